@@ -1,0 +1,85 @@
+"""Mixtures of copulas."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from pyrocopula.distributions.pair import PairCopula
+
+
+class MixtureCopula(PairCopula):
+    """c(u) = Σⱼ wⱼ cⱼ(u): the paper's equation 2.
+
+    Args:
+        components: M two-dimensional copulas, whose batch shapes broadcast.
+        weights: `(..., M)`, on the simplex.
+    """
+
+    arg_constraints = {"weights": constraints.simplex}
+
+    def __init__(
+        self, components: Sequence[PairCopula], weights: Any, validate_args: bool | None = None
+    ) -> None:
+        components = list(components)
+        if not components or not all(isinstance(part, PairCopula) for part in components):
+            raise ValueError("components must be copulas, such as [GaussianCopula(0.5), ...].")
+        self._follow([*components, weights])
+        weights = self._tensor(weights)
+        if weights.shape[-1:] != (len(components),):
+            raise ValueError(
+                f"weights must end in an axis of length {len(components)}, one for each "
+                f"component, but its shape is {tuple(weights.shape)}."
+            )
+        shapes = [weights.shape[:-1], *(part.batch_shape for part in components)]
+        try:
+            batch_shape = torch.broadcast_shapes(*shapes)
+        except RuntimeError:
+            raise ValueError(
+                "The components' and weights' batch shapes do not broadcast."
+            ) from None
+        self.components = components
+        self.weights = weights.expand(*batch_shape, -1)
+        super().__init__(batch_shape, torch.Size([2]), validate_args=validate_args)
+
+    def __repr__(self) -> str:
+        names = ", ".join(type(part).__name__ for part in self.components)
+        return f"MixtureCopula([{names}], batch_shape: {tuple(self.batch_shape)})"
+
+    def transpose(self) -> Self:
+        new = copy.copy(self)
+        new.components = [part.transpose() for part in self.components]
+        return new
+
+    def _map(self, change: Callable[[Tensor], Tensor], batch_shape: torch.Size) -> Self:
+        new = copy.copy(self)
+        new._batch_shape = batch_shape
+        new.components = [part._map(change, batch_shape) for part in self.components]
+        new.weights = torch.stack([change(w) for w in self.weights.unbind(-1)]).movedim(0, -1)
+        return new
+
+    def _average(self, values: Sequence[Tensor]) -> Tensor:
+        weights = self.weights.to(values[0]).unbind(-1)
+        total = weights[0] * values[0]
+        for weight, value in zip(weights[1:], values[1:], strict=True):
+            total = torch.addcmul(total, weight, value)
+        return total
+
+    def _log_prob(self, u: Tensor, v: Tensor) -> Tensor:
+        logs = [part._log_prob(u, v) for part in self.components]
+        # Scaling by the largest weighted term, not adding log weights, keeps the gradient
+        # finite at a weight of zero.
+        with torch.no_grad():
+            shift = torch.full_like(logs[0], -torch.inf)
+            for weight, log in zip(self.weights.to(u).unbind(-1), logs, strict=True):
+                shift = torch.maximum(shift, torch.where(weight > 0, log, -torch.inf))
+        return shift + self._average([(log - shift).clamp_max(80).exp() for log in logs]).log()
+
+    def _hfunc1(self, u: Tensor, v: Tensor) -> Tensor:
+        return self._average([part._hfunc1(u, v) for part in self.components])
+
+    def _cdf(self, u: Tensor, v: Tensor) -> Tensor:
+        return self._average([part._cdf(u, v) for part in self.components])

@@ -1,0 +1,179 @@
+"""The contract of every two-dimensional copula, with numerical defaults."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+from torch.distributions import constraints
+
+from pyrocopula.distributions.inversion import invert_hfunc1
+from pyrocopula.distributions.numerics import inside, integrate_across_diagonals, quadrature
+
+
+def working_dtype(device: torch.device) -> torch.dtype:
+    """Formulas run in float64, wherever the device has it; results return to the input's dtype."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+class Copula(TorchDistribution):
+    """A distribution on the unit cube with uniform margins, sampled by inverse Rosenblatt."""
+
+    support = constraints.independent(constraints.unit_interval, 1)
+    has_rsample = True
+    # Those of the parameters; None if all were plain numbers, which suit any input.
+    _dtype: torch.dtype | None = None
+    _device: torch.device | None = None
+
+    def inverse_rosenblatt(self, p: Tensor) -> Tensor:
+        """Map independent uniforms, `(..., d)`, to draws from the copula."""
+        raise NotImplementedError
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        shape = self._extended_shape(torch.Size(sample_shape))
+        return inside(
+            self.inverse_rosenblatt(torch.rand(shape, dtype=self._dtype, device=self._device))
+        )
+
+    def _columns(self, u: Any) -> tuple[tuple[Tensor, ...], torch.dtype]:
+        """The checked columns of u, broadcast with the batch, and the dtype for results."""
+        if not isinstance(u, Tensor) or not u.is_floating_point():
+            u = torch.as_tensor(u, dtype=torch.float64, device=self._device)
+        if u.shape[-1:] != self.event_shape:
+            raise ValueError(
+                f"u must have {self.event_shape[0]} columns, but its shape is {tuple(u.shape)}."
+            )
+        if self._validate_args and not ((u >= 0) & (u <= 1)).all():
+            raise ValueError("u must lie in [0, 1], with no NaN. Transform it to uniforms first.")
+        try:
+            shape = torch.broadcast_shapes(u.shape[:-1], self.batch_shape)
+        except RuntimeError:
+            raise ValueError(
+                f"u of shape {tuple(u.shape)} does not broadcast with the copula's batch shape "
+                f"{tuple(self.batch_shape)}."
+            ) from None
+        columns = inside(u.movedim(-1, 0).to(working_dtype(u.device)).contiguous())
+        return tuple(column.expand(shape) for column in columns), u.dtype
+
+    def _follow(self, parts: Sequence[Any]) -> None:
+        """Take the dtype and device of these tensors and copulas; plain numbers have none."""
+        for part in parts:
+            if isinstance(part, Copula):
+                dtype, device = part._dtype, part._device
+            elif isinstance(part, Tensor):
+                dtype, device = part.dtype if part.is_floating_point() else None, part.device
+            else:
+                continue
+            if dtype is not None:
+                self._dtype = torch.promote_types(self._dtype or dtype, dtype)
+            if device is not None and (self._device is None or device.type != "cpu"):
+                self._device = device
+
+    def _tensor(self, value: Any) -> Tensor:
+        """A parameter as a floating-point tensor. Plain numbers keep their full precision."""
+        if isinstance(value, Tensor) and value.is_floating_point():
+            return value
+        device = self._device or torch.device("cpu")
+        return torch.as_tensor(value, dtype=working_dtype(device), device=device)
+
+
+class PairCopula(Copula):
+    """A copula of two variables. Methods take `u` of shape `(..., 2)`.
+
+    Subclasses write the underscored methods, which take the two columns already checked, moved
+    inside the unit interval and broadcast with the batch.
+    """
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """log c(u₁, u₂), in nats."""
+        return self._call(self._log_prob, value)
+
+    def cdf(self, value: Tensor) -> Tensor:
+        """P(U₁ ≤ u₁, U₂ ≤ u₂)."""
+        return self._call(self._cdf, value).clamp(0, 1)
+
+    def hfunc1(self, u: Tensor) -> Tensor:
+        """P(U₂ ≤ u₂ | U₁ = u₁)."""
+        return self._call(self._hfunc1, u).clamp(0, 1)
+
+    def hfunc2(self, u: Tensor) -> Tensor:
+        """P(U₁ ≤ u₁ | U₂ = u₂)."""
+        return self._call(self._hfunc2, u).clamp(0, 1)
+
+    def hinv1(self, u: Tensor) -> Tensor:
+        """For u = (u₁, p): the u₂ at which `hfunc1` is p."""
+        return self._call(self._hinv1, u).clamp(0, 1)
+
+    def hinv2(self, u: Tensor) -> Tensor:
+        """For u = (p, u₂): the u₁ at which `hfunc2` is p."""
+        return self._call(self._hinv2, u).clamp(0, 1)
+
+    def rosenblatt(self, u: Tensor) -> Tensor:
+        """(u₁, hfunc1(u)): independent uniforms, if u comes from this copula."""
+        return self._with_first(u, self.hfunc1(u))
+
+    def inverse_rosenblatt(self, p: Tensor) -> Tensor:
+        return self._with_first(p, self.hinv1(p))
+
+    @property
+    def tau(self) -> Tensor:
+        """Kendall's τ, of the batch's shape."""
+        tau = self._tau(order=48).expand(self.batch_shape)
+        return tau.to(self._dtype or tau.dtype)
+
+    def transpose(self) -> Self:
+        """The copula of (U₂, U₁)."""
+        raise NotImplementedError
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
+        return self._map(lambda value: value.expand(batch_shape), torch.Size(batch_shape))
+
+    def _map(self, change: Callable[[Tensor], Tensor], batch_shape: torch.Size) -> Self:
+        """A copy with every parameter passed through `change`, which gives it `batch_shape`."""
+        raise NotImplementedError
+
+    def _call(self, method: Callable[[Tensor, Tensor], Tensor], u: Tensor) -> Tensor:
+        (first, second), dtype = self._columns(u)
+        return method(first, second).to(dtype)
+
+    @staticmethod
+    def _with_first(u: Tensor, second: Tensor) -> Tensor:
+        first = torch.as_tensor(u, dtype=second.dtype)[..., 0]
+        return torch.stack([first.expand(second.shape), second], dim=-1)
+
+    def _log_prob(self, u: Tensor, v: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _hfunc1(self, u: Tensor, v: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _hfunc2(self, u: Tensor, v: Tensor) -> Tensor:
+        return self.transpose()._hfunc1(v, u)
+
+    def _hinv1(self, u: Tensor, p: Tensor) -> Tensor:
+        return invert_hfunc1(self, u, p)
+
+    def _hinv2(self, p: Tensor, v: Tensor) -> Tensor:
+        return self.transpose()._hinv1(v, p)
+
+    def _cdf(self, u: Tensor, v: Tensor) -> Tensor:
+        """C(u, v) = ∫₀ᵘ hfunc1(s, v) ds."""
+        return integrate_across_diagonals(lambda s: self._hfunc1(s, v.expand(s.shape)), v, u, 64)
+
+    def _tau(self, order: int) -> Tensor:
+        """τ = 1 − 4 ∫∫ hfunc1 · hfunc2, on `order` × 3 `order` nodes."""
+        zeros = self._tensor(0.0).expand(self.batch_shape)
+        nodes, weights = quadrature(order, zeros)
+        # A few nodes at a time keep memory bounded on large batches.
+        step = max(1, 2**16 // (order * max(1, zeros.numel())))
+        total = zeros
+        for node, weight in zip(nodes.split(step), weights.split(step), strict=True):
+            u = inside(node + zeros)
+
+            def product(v: Tensor, u: Tensor = u) -> Tensor:
+                return self._hfunc1(u.expand(v.shape), v) * self._hfunc2(u.expand(v.shape), v)
+
+            inner = integrate_across_diagonals(product, u, torch.ones_like(u), order)
+            total = total + (weight * inner).sum(0)
+        return 1 - 4 * total

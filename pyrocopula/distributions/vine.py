@@ -1,0 +1,184 @@
+"""Vine copulas."""
+
+import copy
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from pyrocopula.distributions.independence import IndependenceCopula
+from pyrocopula.distributions.numerics import inside
+from pyrocopula.distributions.pair import Copula, PairCopula
+from pyrocopula.distributions.plan import Plan, Step, compile_plan
+from pyrocopula.distributions.structure import VineStructure
+
+Pair = tuple[int, int]
+
+
+class VineCopula(Copula):
+    """c(u) = Π c_ab|D(F(u_a | u_D), F(u_b | u_D)) over a vine's edges: the paper's equation 6.
+
+    Args:
+        structure: a `VineStructure`, or the order of a C-vine's roots.
+        pair_copulas: `{(a, b): copula}`, where variable a is the copula's first argument. The
+            structure says what each pair is conditioned on. Pairs left out are independent.
+    """
+
+    arg_constraints: dict[str, Any] = {}
+
+    def __init__(
+        self,
+        structure: VineStructure | Sequence[int],
+        pair_copulas: Mapping[Pair, PairCopula],
+        validate_args: bool | None = None,
+    ) -> None:
+        if not isinstance(structure, VineStructure):
+            structure = VineStructure.cvine(list(structure))
+        if not isinstance(pair_copulas, Mapping):
+            raise ValueError("pair_copulas must be a dict, such as {(0, 1): GaussianCopula(0.5)}.")
+        for pair, copula in pair_copulas.items():
+            if not isinstance(copula, PairCopula):
+                raise ValueError(f"The edge {pair} needs a two-dimensional copula, not {copula!r}.")
+            if structure.edge(*pair) and pair[::-1] in pair_copulas:
+                raise ValueError(f"The edge {pair} is given twice; keep one of its two orders.")
+        self.structure = structure
+        self.pair_copulas = {
+            pair: copula
+            for pair, copula in pair_copulas.items()
+            if not isinstance(copula, IndependenceCopula)
+        }
+        self._plan = compile_plan(structure, tuple(self.pair_copulas))
+        self._follow(list(pair_copulas.values()))
+        try:
+            batch_shape = torch.broadcast_shapes(*{c.batch_shape for c in pair_copulas.values()})
+        except RuntimeError:
+            raise ValueError("The pair copulas' batch shapes do not broadcast.") from None
+        super().__init__(batch_shape, torch.Size([len(structure)]), validate_args=validate_args)
+
+    def __repr__(self) -> str:
+        return (
+            f"VineCopula({len(self.structure)} variables, {len(self.pair_copulas)} dependent edges)"
+        )
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
+        new = copy.copy(self)
+        new._batch_shape = torch.empty(self.batch_shape, device="meta").expand(batch_shape).shape
+        return new
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """log c(u), in nats."""
+        columns, dtype = self._columns(value)
+        total = torch.zeros_like(columns[0])
+        for _, term in edge_log_probs(self._plan, self.pair_copulas.__getitem__, columns):
+            total = total + term
+        return total.to(dtype)
+
+    def rosenblatt(self, u: Tensor) -> Tensor:
+        """Each variable's CDF given those before it in the order: independent uniforms."""
+        columns, dtype = self._columns(u)
+        result = rosenblatt(self._plan, self.pair_copulas.__getitem__, columns)
+        return torch.stack(result, dim=-1).to(dtype)
+
+    def inverse_rosenblatt(self, p: Tensor) -> Tensor:
+        columns, dtype = self._columns(p)
+        result, _ = inverse_rosenblatt(self._plan, self.pair_copulas.__getitem__, columns)
+        return torch.stack(result, dim=-1).to(dtype)
+
+
+# The functions below ask for each edge's copula when they reach it, and free each slot after its
+# last use, so that memory grows with the variables and not with the edges.
+Lookup = Callable[[Pair], PairCopula]
+
+
+def walk(
+    plan: Plan, copula_of: Lookup, columns: Sequence[Tensor], keep: Collection[int] = ()
+) -> Iterator[tuple[Step, PairCopula, dict[int, Tensor]]]:
+    """Visit each step, with its copula and the live slots. Slots in `keep` stay alive."""
+    slots, reads = dict(enumerate(columns)), plan.reads.copy()
+    for step in plan.steps:
+        copula = copula_of(step.pair)
+        u, v = (slots[slot] for slot in step.inputs)
+        for slot, hfunc in zip(step.outputs, (copula._hfunc2, copula._hfunc1), strict=True):
+            if slot in reads or slot in keep:
+                slots[slot] = inside(over_gaps(hfunc, u, v, torch.nan))
+        yield step, copula, slots
+        reads.subtract(step.inputs)
+        for slot in step.inputs:
+            if reads[slot] == 0 and slot not in keep:
+                del slots[slot]
+
+
+def over_gaps(
+    method: Callable[[Tensor, Tensor], Tensor], u: Tensor, v: Tensor, fill: float
+) -> Tensor:
+    """`method(u, v)`, with `fill` where either is missing. Formulas never see a NaN."""
+    gaps = (u + v).isnan()
+    if not gaps.any():
+        return method(u, v)
+    return torch.where(gaps, fill, method(torch.where(gaps, 0.5, u), torch.where(gaps, 0.5, v)))
+
+
+def edge_log_probs(
+    plan: Plan, copula_of: Lookup, columns: Sequence[Tensor]
+) -> Iterator[tuple[Pair, Tensor]]:
+    """Each dependent edge's term of log c. An edge that needs a missing value adds nothing."""
+    for step, copula, slots in walk(plan, copula_of, columns):
+        u, v = (slots[slot] for slot in step.inputs)
+        yield step.pair, over_gaps(copula._log_prob, u, v, 0.0)
+
+
+def read_slots(
+    plan: Plan, copula_of: Lookup, columns: Sequence[Tensor], wanted: Sequence[int]
+) -> list[Tensor]:
+    """The conditional uniforms in the wanted slots."""
+    slots = dict(enumerate(columns))
+    for step, _, live in walk(plan, copula_of, columns, set(wanted)):
+        slots = live
+        if step.outputs[1] >= max(wanted):
+            break
+    return [slots[slot] for slot in wanted]
+
+
+def rosenblatt(plan: Plan, copula_of: Lookup, columns: Sequence[Tensor]) -> list[Tensor]:
+    """The Rosenblatt transform, a column for each variable."""
+    last = [
+        chain[-1].outputs[chain[-1].pair.index(variable)] if chain else variable
+        for variable, chain in sorted(plan.chains())
+    ]
+    return read_slots(plan, copula_of, columns, last)
+
+
+def inverse_rosenblatt(
+    plan: Plan, copula_of: Lookup, columns: Sequence[Tensor], given: Collection[int] = ()
+) -> tuple[list[Tensor], Tensor]:
+    """Turn independent uniforms into a draw, except that `given` columns are values to keep.
+
+    Returns the columns, and the log-density of each given value at what was drawn before it:
+    the importance weight of the draw. It is constant if the given variables can come first.
+    """
+    result, log_weight = list(columns), torch.zeros_like(columns[0])
+    slots: dict[int, Tensor] = {}
+    reads = plan.reads.copy()
+    for variable, chain in plan.chains(given):
+        value = columns[variable]
+        for step in chain if variable in given else chain[::-1]:
+            side = step.pair.index(variable)
+            # Oriented so that the partner is the first argument.
+            copula = copula_of(step.pair) if side else copula_of(step.pair).transpose()
+            partner = slots[step.inputs[1 - side]]
+            if variable in given:
+                before, value = value, inside(copula._hfunc1(partner, value))
+                after, log_weight = value, log_weight + copula._log_prob(partner, before)
+            else:
+                after = value
+                before = value = inside(copula._hinv1(partner, value))
+            slots[step.inputs[side]], slots[step.outputs[side]] = before, after
+            if step.outputs[1 - side] in reads:
+                slots[step.outputs[1 - side]] = inside(copula._hfunc2(partner, before))
+            reads.subtract(step.inputs)
+        if variable not in given:
+            result[variable] = value
+        slots[variable] = result[variable]
+        slots = {slot: column for slot, column in slots.items() if reads[slot] > 0}
+    return result, log_weight

@@ -1,0 +1,197 @@
+"""Domains with a continuous x: a line (of numbers or dates), a circle and a plane."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyrocopula.domain.base import Domain, as_array, equal_count_bins
+from pyrocopula.errors import warn
+
+# Rounding, as in float32 copies of x, is not worth a warning.
+_RANGE_SLACK = 1e-5
+_EPOCH = pd.Timestamp(0, tz="UTC")
+
+
+def finite_numbers(x: Any, names: tuple[str, ...]) -> np.ndarray:
+    """x as finite floats, `(n, len(names))`."""
+    label = " and ".join(map(repr, names))
+    if isinstance(x, pd.DataFrame) and set(names) <= set(map(str, x.columns)):
+        x = x.rename(columns=str)[list(names)]
+    values = as_array(x.to_frame() if isinstance(x, pd.MultiIndex) else x)
+    try:
+        if values.dtype.kind in "Mmc":
+            raise TypeError(f"got {values.dtype}")
+        values = values.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"x ({label}) must hold numbers: {error}.") from None
+    if values.ndim < 2 and (len(names) == 1 or values.size == len(names)):
+        values = values.reshape(-1, len(names))
+    if values.ndim != 2 or values.shape[1] != len(names):
+        wanted = "(n,)" if len(names) == 1 else "(n, 2)"
+        raise ValueError(f"x ({label}) must have shape {wanted}, not {values.shape}.")
+    bad = np.flatnonzero(~np.isfinite(values).all(axis=1))
+    if len(bad):
+        raise ValueError(
+            f"x ({label}) is missing or infinite in {len(bad)} rows, first in row {bad[0]}. "
+            "Remove those rows or give them a finite x."
+        )
+    return values
+
+
+def seconds(x: Any, clock: str) -> np.ndarray:
+    """Dates as seconds since 1970, or durations as seconds. `clock` is as in `Line`."""
+    values = x if isinstance(x, pd.Series | pd.Index) else np.ravel(as_array(x))
+    if getattr(values.dtype, "kind", "") in "fiub":
+        raise ValueError("This model's x is a date or time: pass dates or times, not numbers.")
+    try:
+        if clock == "duration":
+            return pd.to_timedelta(pd.Index(values)).total_seconds().to_numpy()
+        dates = pd.DatetimeIndex(values)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"x must hold dates or times, such as '2020-03-31': {error}") from None
+    if dates.tz is None:
+        dates = dates.tz_localize("UTC" if clock == "naive" else clock)
+    return (dates.tz_convert("UTC") - _EPOCH).total_seconds().to_numpy()
+
+
+def _axis_stencil(position: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    scaled = position * (size - 1)
+    left = np.minimum(scaled.astype(np.int64), size - 2)
+    share = scaled - left
+    return np.column_stack([left, left + 1]), np.column_stack([1 - share, share])
+
+
+@dataclass(eq=False, kw_only=True)
+class _Box(Domain):
+    """Axes that run from `low` to `high`. Beyond them, curves keep their value at the edge."""
+
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+
+    @property
+    def nodes(self) -> np.ndarray:
+        axes = np.meshgrid(*(np.linspace(0, 1, size) for size in self.shape), indexing="ij")
+        return np.column_stack([axis.ravel() for axis in axes])
+
+    def _encode(self, x: Any) -> np.ndarray:
+        positions = (finite_numbers(x, self.names) - self.low) / np.subtract(self.high, self.low)
+        outside = (np.abs(positions - 0.5) > 0.5 + _RANGE_SLACK).any(axis=1).sum()
+        if outside:
+            first, last = self.decode(self.nodes[[0, -1]])
+            warn(
+                f"{outside} values of {' and '.join(self.names)} lie beyond the training range "
+                f"({first} to {last}). They get the model at the nearest edge of that range."
+            )
+        return positions.clip(0, 1)
+
+    def _user_units(self, positions: np.ndarray) -> np.ndarray:
+        return self.low + positions * np.subtract(self.high, self.low)
+
+    def distances(self) -> list[np.ndarray]:
+        axes = (np.linspace(0, 1, size) for size in self.shape)
+        return [np.abs(axis[:, None] - axis) for axis in axes]
+
+
+@dataclass(eq=False, kw_only=True)
+class Line(_Box):
+    """An interval.
+
+    `clock` is None for numbers. For times it is "duration", "naive" or a time zone's name,
+    and `low` and `high` are in seconds.
+    """
+
+    kind = "line"
+    clock: str | None = None
+
+    def _encode(self, x: Any) -> np.ndarray:
+        return super()._encode(x if self.clock is None else seconds(x, self.clock))
+
+    def decode(self, positions: np.ndarray) -> pd.Index:
+        values, name = self._user_units(positions)[:, 0], self.names[0]
+        span = self.high[0] - self.low[0]
+        if self.clock is None:
+            return pd.Index(_tidy(values, span), name=name)
+        elapsed = pd.to_timedelta(np.round(values * 1e6).astype(np.int64), unit="us")
+        elapsed = elapsed.round("s") if span > 1e5 else elapsed
+        if self.clock == "duration":
+            return elapsed.rename(name)
+        return (
+            (_EPOCH + elapsed)
+            .tz_convert(None if self.clock == "naive" else self.clock)
+            .rename(name)
+        )
+
+    def stencil(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _axis_stencil(positions[:, 0], self.size)
+
+    def smooth_basis(self, positions: np.ndarray, count: int) -> np.ndarray:
+        return np.cos(np.pi * positions * np.arange(count))
+
+
+@dataclass(eq=False, kw_only=True)
+class Plane(_Box):
+    """A rectangle, on a product grid. Each axis is scaled to [0, 1] by its own range."""
+
+    kind = "plane"
+
+    def decode(self, positions: np.ndarray) -> pd.Index:
+        spans = np.subtract(self.high, self.low)
+        axes = map(_tidy, self._user_units(positions).T, spans)
+        return pd.MultiIndex.from_arrays(list(axes), names=self.names)
+
+    def stencil(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (row, down), (column, across) = map(_axis_stencil, positions.T, self.shape)
+        index = row[:, :, None] * self.shape[1] + column[:, None, :]
+        return index.reshape(-1, 4), (down[:, :, None] * across[:, None, :]).reshape(-1, 4)
+
+    def smooth_basis(self, positions: np.ndarray, count: int) -> np.ndarray:
+        side = int(np.sqrt(2 * count)) + 1
+        waves = sorted(np.ndindex(side, side), key=lambda k: k[0] ** 2 + k[1] ** 2)[:count]
+        return np.cos(np.pi * positions[:, None, :] * np.array(waves)).prod(axis=-1)
+
+    def bins(self, positions: np.ndarray, count: int) -> np.ndarray:
+        strips = equal_count_bins(positions[:, 0], max(1, int(np.sqrt(count))))
+        cuts = count // (strips.max() + 1)
+        bins = strips * cuts
+        for strip in range(strips.max() + 1):
+            bins[strips == strip] += equal_count_bins(positions[strips == strip, 1], cuts)
+        return np.unique(bins, return_inverse=True)[1]
+
+
+@dataclass(eq=False, kw_only=True)
+class Circle(Domain):
+    """A cyclic x: x and x + `period` are the same point."""
+
+    kind = "circle"
+    period: float
+
+    @property
+    def nodes(self) -> np.ndarray:
+        return np.arange(self.size)[:, None] / self.size
+
+    def _encode(self, x: Any) -> np.ndarray:
+        return np.mod(finite_numbers(x, self.names) / self.period, 1.0)
+
+    def decode(self, positions: np.ndarray) -> pd.Index:
+        return pd.Index(_tidy(positions[:, 0] * self.period, self.period), name=self.names[0])
+
+    def stencil(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        index, weight = _axis_stencil(positions[:, 0], self.size + 1)
+        return index % self.size, weight
+
+    def smooth_basis(self, positions: np.ndarray, count: int) -> np.ndarray:
+        # Cosines and sines come in pairs, so that no phase is favoured.
+        order = np.arange(count + 1 - count % 2)
+        phase = np.where((order > 0) & (order % 2 == 0), np.pi / 2, 0.0)
+        return np.cos(2 * np.pi * positions * ((order + 1) // 2) - phase)
+
+    def distances(self) -> list[np.ndarray]:
+        # A kernel of the chord, unlike one of the arc, is positive definite.
+        return [np.abs(np.sin(np.pi * (self.nodes - self.nodes.T))) / np.pi]
+
+
+def _tidy(values: np.ndarray, span: float) -> np.ndarray:
+    """Undo the rounding of the trip through [0, 1], so that frame 7 comes back as 7.0."""
+    return np.round(values, 12 - int(np.ceil(np.log10(span))))

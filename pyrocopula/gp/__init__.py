@@ -1,0 +1,1 @@
+"""Gaussian-process latents, and the mixture's Pyro model and guide."""

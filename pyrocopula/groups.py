@@ -1,0 +1,82 @@
+"""Groups of rows that are not independent of each other, such as trials."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyrocopula.domain.base import as_array
+
+MIN_GROUPS = 2
+DEFAULT_FOLDS = 5
+
+
+def group_codes(groups: Any, blocks: int | None, rows: int) -> np.ndarray | None:
+    """Each row's group, numbered from 0 in order of appearance; None if rows are independent.
+
+    `groups` holds a label for each row. `blocks` instead cuts the rows into that many runs.
+    """
+    if blocks is not None:
+        if groups is not None:
+            raise ValueError("Pass groups= or blocks=, not both: blocks stand in for trials.")
+        if not isinstance(blocks, int | np.integer) or not MIN_GROUPS <= blocks <= rows:
+            raise ValueError(
+                f"blocks must be a whole number from {MIN_GROUPS} to the number of rows ({rows}), "
+                f"not {blocks!r}. 20 suits most series."
+            )
+        return np.arange(rows) * blocks // rows
+    if groups is None:
+        return None
+    labels = as_array(groups)
+    if labels.shape != (rows,):
+        raise ValueError(
+            f"groups has shape {labels.shape} but the data has {rows} rows. Give one label for "
+            "each row, such as its trial, or pass blocks=20 for a series without trials."
+        )
+    codes, distinct = pd.factorize(labels)
+    if (codes < 0).any():
+        raise ValueError(
+            f"groups is missing in {(codes < 0).sum()} rows, first in row {np.argmax(codes < 0)}. "
+            "Give those rows a group, or remove them."
+        )
+    if len(distinct) < MIN_GROUPS:
+        raise ValueError(
+            "groups has one group only, so nothing can be held out. Label each row with its "
+            "trial, or pass blocks=20 for a series without trials."
+        )
+    return codes
+
+
+def assign_folds(codes: np.ndarray, folds: int | None) -> np.ndarray:
+    """Each row's fold. Groups are dealt in turn, so that every fold spans the recording.
+
+    With `folds` None there are five, or one for each group if those are fewer.
+    """
+    count = int(codes.max()) + 1
+    if folds is None:
+        folds = min(DEFAULT_FOLDS, count)
+    if not isinstance(folds, int | np.integer) or folds < 2:
+        raise ValueError(f"folds must be a whole number, 2 or more, not {folds!r}.")
+    if folds > count:
+        raise ValueError(
+            f"folds={folds} is more than the {count} groups. Pass folds={count} or fewer, or "
+            "use smaller groups."
+        )
+    return codes % folds
+
+
+def merge_neighbours(codes: np.ndarray, count: int) -> np.ndarray:
+    """Merge consecutive groups into at most `count`: neighbouring trials are correlated too."""
+    groups = int(codes.max()) + 1
+    return codes if groups <= count else codes * count // groups
+
+
+def standard_error(values: np.ndarray, codes: np.ndarray | None) -> float:
+    """The standard error of the mean over rows, with groups as the independent units."""
+    residuals = values - values.mean()
+    if codes is not None:
+        residuals = np.bincount(codes, residuals)[np.bincount(codes) > 0]
+    count = len(residuals)
+    if count < 2:
+        return float("nan")
+    return float(np.sqrt(residuals @ residuals * count / (count - 1)) / len(values))

@@ -1,0 +1,1 @@
+"""The independence screen, and searches over mixtures."""
