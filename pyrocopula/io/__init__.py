@@ -1,0 +1,1 @@
+"""Tables and model files. Knows nothing of GPs or models."""
