@@ -1,0 +1,99 @@
+"""Randomised quasi-Monte Carlo integration to a tolerance.
+
+A rule is randomised `REPLICATES` times. Each replicate is unbiased and independent of the others,
+so their spread gives the standard error. A tolerance is a bound on that standard error.
+"""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from pyrocopula.errors import warn
+
+BITS = 1 / math.log(2)
+REPLICATES = 16
+MAX_POINTS = 2**18
+ROWS = 2**12  # points sampled at a time
+# Elements in one array of densities: enough to hide Python's overhead, few enough to stay in cache.
+CHUNK = 2**15
+
+Integral = tuple[np.ndarray, np.ndarray]  # values and their standard errors
+
+_FIRST_POINTS = 32
+_HALF_STEP = 2.0**-31  # Sobol' points are multiples of 2⁻³⁰, and may be 0
+
+
+def check_whole(name: str, value: Any, least: int) -> int:
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
+def check_settings(tolerance: Any, seed: Any) -> None:
+    check_whole("seed", seed, 0)
+    if not isinstance(tolerance, numbers.Real) or not 0 < float(tolerance) < math.inf:
+        raise ValueError(
+            f"tolerance must be a positive number of bits, such as 0.01, not {tolerance!r}."
+        )
+
+
+def warn_if_unmet(error: Any, tolerance: float) -> None:
+    worst = float(np.max(error, initial=0.0))
+    if not worst <= tolerance:
+        warn(
+            f"The integration stopped at its limit on points with an error of {worst:.2g} bits, "
+            f"above tolerance={tolerance:.2g}. .mc_se holds the error reached; pass a larger "
+            "tolerance, or average over several seeds."
+        )
+
+
+def replicate_error(replicates: np.ndarray) -> np.ndarray:
+    """The standard error of the mean along the first axis."""
+    return replicates.std(axis=0, ddof=1) / math.sqrt(len(replicates))
+
+
+def integrate(
+    integrand: Callable[[np.ndarray], np.ndarray],
+    dimensions: int,
+    *,
+    tolerance: float,
+    rng: np.random.Generator,
+    rows: int = ROWS,
+    progress: bool = False,
+) -> Integral:
+    """The integral over the unit cube and its standard error, from scrambled Sobol' points.
+
+    `integrand` maps points `(n, dimensions)` to values `(n, ...)`, and gets at most `rows` points
+    at a time (but at least `REPLICATES`). The points double until every error is within
+    `tolerance`, or until there are `MAX_POINTS`: the caller compares, and warns.
+    """
+    from scipy.stats.qmc import Sobol
+
+    engines = [Sobol(dimensions, rng=child) for child in rng.spawn(REPLICATES)]
+    step = 2 ** max(0, int(math.log2(max(rows, 1) / REPLICATES)))
+    sums: Any = 0.0
+    done, wanted = 0, _FIRST_POINTS
+    with tqdm(desc="integrating", unit=" points", disable=not progress, leave=False) as bar:
+        while True:
+            bar.total = wanted * REPLICATES
+            while done < wanted:
+                count = min(step, wanted - done)
+                points = np.concatenate([engine.random(count) for engine in engines])
+                values = integrand(points + _HALF_STEP)
+                sums = sums + values.reshape(REPLICATES, count, *values.shape[1:]).sum(axis=1)
+                done += count
+                bar.update(count * REPLICATES)
+            error = replicate_error(sums / done)
+            # A NaN ends the loop too: more points would not cure it.
+            if not (error > tolerance).any() or done * REPLICATES >= MAX_POINTS:
+                return sums.mean(axis=0) / done, error
+            wanted *= 2
+
+
+def pick(mass: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """The indices that uniforms p select, each with probability `mass`."""
+    return np.searchsorted(np.cumsum(mass)[:-1], p)
