@@ -25,11 +25,11 @@ def listing(names: Sequence[Any], most: int = 12) -> str:
 
 
 def _loose(name: Any) -> str:
-    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().replace("_", " ").split())
 
 
 def matching_columns(name: Any, available: Iterable[Any]) -> list[Any]:
-    """The labels equal to `name`; failing that, those equal but for case and stray spaces."""
+    """The labels equal to `name`; failing that, those equal but for case, spaces and `_`."""
     labels = list(available)
     exact = [label for label in labels if str(label) == str(name)]
     return exact or [label for label in labels if _loose(label) == _loose(name)]
@@ -72,7 +72,10 @@ def _is_formula(text: str) -> bool:
 def _protect(value: Any) -> Any:
     if isinstance(value, list | tuple):
         value = ", ".join(map(str, value))
-    return f"'{value}" if isinstance(value, str) and _is_formula(value) else value
+    if not isinstance(value, str):
+        return value
+    # The csv module leaves a lone carriage return unquoted, where it would start a new row.
+    return "'" * _is_formula(value) + re.sub(r"\r\n?", "\n", value)
 
 
 def unprotect(text: str) -> str:
