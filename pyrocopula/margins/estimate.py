@@ -1,0 +1,116 @@
+"""Fit one column's margin, stage by stage."""
+
+import zlib
+
+import numpy as np
+
+from pyrocopula.domain import Domain
+from pyrocopula.errors import warn
+from pyrocopula.margins.conditional import Conditional
+from pyrocopula.margins.density import ESTIMATORS
+from pyrocopula.margins.holdout import Rows
+from pyrocopula.margins.kinds import KINDS, check_kind, detect_kind
+from pyrocopula.margins.margin import METHODS, Margin
+from pyrocopula.margins.scores import RankScores, Scored, UniformScores, fit_scores
+from pyrocopula.margins.shape import draw_within, fit_shape, normal_shape
+from pyrocopula.margins.trend import fit_trend
+from pyrocopula.margins.uniformity import check_uniformity
+
+MIN_ROWS = 10
+_MIN_ROWS_FOR_SHAPE = 100
+
+
+def check_column(y: np.ndarray, name: str, method: str, kind: str | None) -> None:
+    """Refuse a column, a method or a kind that cannot be fitted. y may have gaps."""
+    if method not in METHODS:
+        raise ValueError(
+            f"Unknown margin method {method!r} for {name!r}. Use one of: {', '.join(METHODS)}."
+        )
+    if kind is not None and kind not in KINDS:
+        raise ValueError(f"Unknown kind {kind!r} for {name!r}. Use one of: {', '.join(KINDS)}.")
+    seen = y[~np.isnan(y)]
+    if len(seen) < MIN_ROWS:
+        raise ValueError(
+            f"Column {name!r} has {len(seen)} values, and a margin needs {MIN_ROWS} or more. "
+            "Leave it out, or add rows."
+        )
+    if seen.min() == seen.max():
+        raise ValueError(f"Column {name!r} is constant (always {seen[0]:g}). Leave it out.")
+    if method == "uniform" and kind not in (None, "continuous"):
+        raise ValueError(f"Column {name!r} cannot be both uniform and {kind!r}. Drop one of them.")
+    if method == "uniform" and (seen.min() < 0 or seen.max() > 1):
+        raise ValueError(
+            f"Column {name!r} runs from {seen.min():g} to {seen.max():g}, so it is not uniform "
+            "on [0, 1]. Use another margin method for it, such as 'fastkde'."
+        )
+    if kind is not None:
+        check_kind(kind, np.unique(seen), name)
+
+
+def estimate_margin(
+    y: np.ndarray,
+    domain: Domain,
+    positions: np.ndarray,
+    groups: np.ndarray | None,
+    *,
+    name: str,
+    method: str,
+    kind: str | None,
+    seed: int,
+) -> Margin:
+    """The margin of a column that passed `check_column`. Warns if its uniforms are not uniform."""
+    seen = ~np.isnan(y)
+    y, positions, groups = y[seen], positions[seen], None if groups is None else groups[seen]
+    values, counts = np.unique(y, return_counts=True)
+    kind = kind or ("continuous" if method == "uniform" else detect_kind(values, counts))
+    # Columns must not share random numbers, or their ties would seem to depend on each other.
+    stream = zlib.crc32(y.tobytes(), zlib.crc32(name.encode(errors="replace")))
+    rng = np.random.default_rng([seed, stream, 1])
+    rows = Rows.deal(domain, positions, groups, rng)
+
+    knots = int(2 * len(y) ** 0.5 if method == "ranks" else 1.2 * len(y) ** (1 / 3))
+    scores: RankScores | UniformScores = (
+        UniformScores() if method == "uniform" else fit_scores(values, counts, kind, knots)
+    )
+    conditional = None
+    if method in ESTIMATORS and domain.size > 1:
+        conditional = _fit_conditional(scores.encode(y), rows, method, len(values), knots, rng)
+    margin = Margin(name, kind, method, domain, scores, conditional, stream)
+
+    margin.distance, doubtful = check_uniformity(margin._transform(y, positions, seed), rows)
+    if doubtful:
+        warn(_not_uniform_message(margin))
+    return margin
+
+
+def _fit_conditional(
+    scored: Scored, rows: Rows, method: str, distinct: int, knots: int, rng: np.random.Generator
+) -> Conditional | None:
+    # One number describes two values fully, so they have a location and nothing else.
+    trend = fit_trend(scored, rows, with_scale=distinct > 2)
+    curves = np.zeros((2, rows.domain.size)) if trend is None else trend
+    points, shape = normal_shape(len(rows.folds))
+    if distinct > 2 and len(rows.folds) >= _MIN_ROWS_FOR_SHAPE:
+        location, log_scale = rows.domain.interpolate(curves.T, rows.positions).T
+        lower, upper = ((end - location) * np.exp(-log_scale) for end in scored[:2])
+        points, shape = fit_shape(draw_within(lower, upper, rng), rows, method, knots)
+    if trend is None and len(shape) == 1:
+        return None
+    return Conditional(curves[0], curves[1], points, shape)
+
+
+def _not_uniform_message(margin: Margin) -> str:
+    where = (
+        "" if margin._domain.size == 1 else f" within bins of {' and '.join(margin._domain.names)}"
+    )
+    if margin.method not in ESTIMATORS:
+        remedy = f"The method {margin.method!r} takes no account of x or of ties; try 'fastkde'."
+    else:
+        remedy = (
+            "If it has many ties, give it the kind 'mixed'. If it changes quickly with x, raise "
+            "grid_size, use smaller groups, or transform x to spread its values evenly."
+        )
+    return (
+        f"Column {margin.name!r} is not uniform{where} after its margin (Kolmogorov distance "
+        f"{margin.distance:.2f}), and a copula may report what is left as dependence. {remedy}"
+    )

@@ -1,0 +1,153 @@
+"""The location and scale of a column's normal scores along x: z ~ N(location(x), scale(x)²).
+
+A count or a point mass only says that z lies in an interval, so for those this is an ordered
+probit. The curves maximise the likelihood, less a penalty on roughness, by Newton's method.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from pyrocopula.margins.holdout import Rows
+from pyrocopula.margins.scores import Scored
+from pyrocopula.margins.segments import log_normal_density, log_normal_mass
+from pyrocopula.margins.smoothing import Smoother
+
+_MAX_STEPS = 20
+_TUNING_STEPS = (0, 2, 5)
+_TOLERANCE = 0.5  # nats in all
+_LOW, _HIGH = np.array([[-12.0], [-6.0]]), np.array([[12.0], [2.0]])
+# The margin's final tails are heavier than a normal's, so no held-out row can lose much more.
+_WORST_LOSS = 10.0
+
+
+def fit_trend(scored: Scored, rows: Rows, with_scale: bool) -> np.ndarray | None:
+    """Location and log-scale on the grid, `(2, size)`; None unless held-out rows support them."""
+    fit = _TrendFit(scored, rows, 2 if with_scale else 1)
+    if not fit.run():
+        return None
+    gains = fit.held_out_log_likelihood() - _likelihood(scored, np.zeros((2, len(rows.folds))))[0]
+    if rows.support(np.maximum(gains, -_WORST_LOSS)):
+        return fit.curves(fit.coefficients)
+    return fit_trend(scored, rows, with_scale=False) if with_scale else None
+
+
+def _likelihood(scored: Scored, curves: np.ndarray) -> np.ndarray:
+    """For each row `(6, n)`: the log-likelihood, its two derivatives, and its curvature in
+    (location, location), (location, log-scale) and (log-scale, log-scale)."""
+    location, log_scale = curves
+    inverse = np.exp(-log_scale)
+    r = (scored.lower - location) * inverse
+    terms = np.empty((6, len(r)))
+    terms[0], terms[1], terms[2] = log_normal_density(r) - log_scale, r, r * r - 1
+    terms[3:] = [[1], [0], [2]]
+    wide = np.flatnonzero(scored.upper > scored.lower)
+    if len(wide):
+        terms[:, wide] = _interval_terms(r[wide], ((scored.upper - location) * inverse)[wide])
+    terms[[1, 4]] *= inverse
+    terms[3] *= inverse**2
+    return terms
+
+
+def _interval_terms(a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
+    """The same for log(Φ(b) − Φ(a)). It is concave in (a, b), so the curvature is positive."""
+    log_mass = log_normal_mass(a, b)
+    at_a, at_b = (np.exp(log_normal_density(end) - log_mass) for end in (a, b))
+    aa, bb, ab = at_a * (at_a - a), at_b * (at_b + b), -at_a * at_b
+    return [
+        log_mass,
+        at_a - at_b,
+        a * at_a - b * at_b,
+        aa + 2 * ab + bb,
+        a * aa + (a + b) * ab + b * bb,
+        a * a * aa + 2 * a * b * ab + b * b * bb,
+    ]
+
+
+class _TrendFit:
+    """Newton's method on the first `free` of the two curves."""
+
+    def __init__(self, scored: Scored, rows: Rows, free: int) -> None:
+        self.scored, self.free = scored, free
+        self.smoother = Smoother(rows.domain)
+        self.folds, size = int(rows.folds.max()) + 1, rows.domain.size
+        nodes, weights = rows.domain.stencil(rows.positions)
+        starts = np.arange(0, nodes.size + 1, nodes.shape[1])
+        # Interpolates to the rows from a separate copy of the grid for each fold.
+        self.spread = sparse.csr_array(
+            (weights.ravel(), (nodes + size * rows.folds[:, None]).ravel(), starts),
+            shape=(len(nodes), self.folds * size),
+        )
+        self.coefficients = np.zeros(free * self.smoother.design.shape[1])
+        self.precision = np.eye(len(self.coefficients))
+        self.sums = self._sums(self.coefficients)
+
+    def curves(self, coefficients: np.ndarray) -> np.ndarray:
+        curves = np.zeros((2, len(self.smoother.design)))
+        curves[: self.free] = coefficients.reshape(self.free, -1) @ self.smoother.design.T
+        return curves.clip(_LOW, _HIGH)
+
+    def run(self) -> bool:
+        """Fit the curves. False if a first look finds nothing along x."""
+        tuned_at = -1
+        for step in range(_MAX_STEPS):
+            if step in _TUNING_STEPS:
+                tuned_at = step
+                if self._tune() < 1 and step == 0:
+                    return False
+            if self._improve() < _TOLERANCE and tuned_at > 0:
+                break
+        return True
+
+    def held_out_log_likelihood(self) -> np.ndarray:
+        """Each row's, under curves one Newton step towards the fit without its fold."""
+        total = self.sums.sum(axis=1)
+        curves = [
+            self.curves(self.coefficients + self._step(total - self.sums[:, fold]))
+            for fold in range(self.folds)
+        ]
+        return self._terms(np.hstack(curves))[0]
+
+    def _terms(self, curves: np.ndarray) -> np.ndarray:
+        return _likelihood(self.scored, np.array([self.spread @ curve for curve in curves]))
+
+    def _sums(self, coefficients: np.ndarray) -> np.ndarray:
+        """The terms of `_likelihood` summed onto the grid, `(6, folds, size)`."""
+        terms = self._terms(np.tile(self.curves(coefficients), self.folds))
+        return (terms @ self.spread).reshape(6, self.folds, -1)
+
+    def _tune(self) -> float:
+        """Choose each curve's roughness; return the larger held-out gain."""
+        curves = self.curves(self.coefficients)
+        choices = [
+            self.smoother.choose(curvature, slope + curvature * curve)
+            for slope, curvature, curve in zip(
+                self.sums[1 : 1 + self.free], self.sums[[3, 5]], curves, strict=False
+            )
+        ]
+        self.precision = block_diag(*(self.smoother.precision(v) for v, _ in choices))
+        return max(gain for _, gain in choices)
+
+    def _step(self, sums: np.ndarray) -> np.ndarray:
+        design, free = self.smoother.design, range(self.free)
+        blocks = [design.T * curvature @ design for curvature in sums[3 : 2 + 2 * self.free]]
+        hessian = np.block([[blocks[i + j] for j in free] for i in free]) + self.precision
+        gradient = (sums[1 : 1 + self.free] @ design).ravel() - self.precision @ self.coefficients
+        return np.linalg.solve(hessian, gradient)
+
+    def _objective(self, coefficients: np.ndarray, sums: np.ndarray) -> float:
+        return sums[0].sum() - coefficients @ self.precision @ coefficients / 2
+
+    def _improve(self) -> float:
+        """Take a Newton step, halved until it helps; return what it gained."""
+        before = self._objective(self.coefficients, self.sums)
+        step = self._step(self.sums.sum(axis=1))
+        for halvings in range(8):
+            trial = self.coefficients + step / 2**halvings
+            with np.errstate(all="ignore"):  # a step so long that it overflows is just refused
+                sums = self._sums(trial)
+            gain = self._objective(trial, sums) - before
+            if gain > 0 and np.isfinite(sums).all():
+                self.coefficients, self.sums = trial, sums
+                return gain
+        return 0.0
