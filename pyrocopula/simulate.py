@@ -21,6 +21,7 @@ from pyrocopula.distributions import (
     VineCopula,
 )
 from pyrocopula.distributions.pair import PairCopula
+from pyrocopula.gp.elements import parse_mixture
 
 __all__ = [
     "equicorrelated_gaussian",
@@ -61,8 +62,6 @@ def mixture_copula(mixture: str, x: Any, vary: _Vary = "parameters") -> PairCopu
     if vary not in ("parameters", "weights"):
         raise ValueError(f"vary must be 'parameters' or 'weights', not {vary!r}.")
     angle = 2 * math.pi * _finite("x", x)
-    from pyrocopula.gp.elements import parse_mixture
-
     elements = parse_mixture(mixture)
     count = len(elements)
     components: list[PairCopula] = []

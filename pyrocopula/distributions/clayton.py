@@ -5,8 +5,9 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from pyrocopula.distributions.family import BivariateCopula
+from pyrocopula.distributions.inversion import Residual
 from pyrocopula.distributions.links import Link, Parameter
-from pyrocopula.distributions.numerics import expm1_ratio, log1p_ratio
+from pyrocopula.distributions.numerics import LOG2_E, exp2_, exp_, expm1_ratio, log1p_ratio
 
 # θ = exp(0.3 f), from 1e-4 to 100.
 _LINK = Link(lambda f: (0.3 * f).exp(), lambda f, theta: 0.3 * theta, low=-30.7, high=15.35)
@@ -34,21 +35,38 @@ class ClaytonCopula(BivariateCopula):
 
     @staticmethod
     def _score(low: Tensor, gap: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
-        negative, inverse, above = -theta, theta.reciprocal(), 1 + theta
-        exponent = negative * gap
-        decay = exponent.clamp_min(-60).exp_()  # subnormal floats are slow
-        term = negative.mul_(low).expm1_().mul_(decay).neg_()
-        log_sum = term.log1p()
-        slope = decay.sub_(term).mul_(low).addcmul_(term, gap, value=-1).div_(term.add_(1))
-        factor = inverse + 2
-        score = above.reciprocal().sub_(gap).addcmul_(log_sum, inverse.square_())
-        value = above.log_().add_(low).add_(exponent).addcmul_(factor, log_sum, value=-1)
-        return value, score.addcmul_(factor, slope, value=-1)
+        # log c = log(1 + θ) + low − θ gap − (2 + 1/θ) log(1 + r), r = e^(−θ gap) (1 − e^(−θ low)).
+        inverse, above = theta.reciprocal(), 1 + theta
+        factor = -2 - inverse
+        decay = exp2_(gap * (theta * -LOG2_E))
+        r = (low * -theta).expm1_().mul_(decay).neg_()
+        log_sum = r.log1p()
+        slope = decay.mul_(low).addcmul_(r, low + gap, value=-1).div_(r.add_(1))
+        score = slope.mul_(factor).sub_(gap).add_(above.reciprocal())
+        score.addcmul_(log_sum, inverse.square_())
+        value = log_sum.mul_(factor).add_(low).add_(above.log_())
+        return value.addcmul_(theta, gap, value=-1), score
 
     @staticmethod
     def h1(u: Tensor, v: Tensor, theta: Tensor) -> Tensor:
-        log_cdf = ClaytonCopula._log_cdf(u, v, theta)
-        return ((1 + theta) * (log_cdf - u.log())).exp()
+        a, b = -u.log(), -v.log()
+        high, gap = torch.maximum(a, b), (a - b).abs()
+        return ((1 + theta) * (a - high - _excess(torch.minimum(a, b), gap, theta))).exp()
+
+    @staticmethod
+    def _slice(u: Tensor, theta: Tensor) -> Residual:
+        # hfunc1 = (1 + r)^(−1 − 1/θ), with r = (u/v)^θ (1 − v^θ).
+        theta = theta.clamp_min(1e-20)
+        offset, power, above = theta * u.log(), -1 - 1 / theta, 1 + theta
+
+        def at(v: Tensor) -> tuple[Tensor, Tensor]:
+            exponent = v.log().mul_(theta)
+            ratio = exp_(offset - exponent)
+            r = exponent.expm1_().mul_(ratio).neg_()
+            h = exp_(r.log1p().mul_(power))
+            return h, ratio.div_(r.add_(1)).mul_(h).mul_(above).div_(v)
+
+        return at
 
     @staticmethod
     def h1_inverse(u: Tensor, p: Tensor, theta: Tensor) -> Tensor:
@@ -62,13 +80,9 @@ class ClaytonCopula(BivariateCopula):
         return (-torch.where(large, far, near * log1p_ratio(theta * near))).exp()
 
     @staticmethod
-    def _log_cdf(u: Tensor, v: Tensor, theta: Tensor) -> Tensor:
-        low, gap = ClaytonCopula.prepare(u, v)
-        return -(low + gap + _excess(low, gap, theta))
-
-    @staticmethod
     def joint_cdf(u: Tensor, v: Tensor, theta: Tensor) -> Tensor:
-        return ClaytonCopula._log_cdf(u, v, theta).exp()
+        low, gap = ClaytonCopula.prepare(u, v)
+        return (-(low + gap + _excess(low, gap, theta))).exp()
 
     @staticmethod
     def kendall_tau(theta: Tensor) -> Tensor:

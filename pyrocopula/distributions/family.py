@@ -8,22 +8,14 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from pyrocopula.distributions.definition import ROTATIONS as ROTATIONS
+from pyrocopula.distributions.definition import check_class_body, check_complete, checked_parameters
+from pyrocopula.distributions.inversion import Residual
 from pyrocopula.distributions.links import Parameter
+from pyrocopula.distributions.numerics import broadcast_shapes
 from pyrocopula.distributions.pair import PairCopula
 
-ROTATIONS = (0, 90, 180, 270)
-
 Formula = Callable[..., Tensor]
-
-_FORMULA_FOR_METHOD = {
-    "log_prob": "log_density",
-    "hfunc1": "h1",
-    "hfunc2": "h2",
-    "hinv1": "h1_inverse",
-    "hinv2": "h2_inverse",
-    "cdf": "joint_cdf",
-    "tau": "kendall_tau",
-}
 
 
 def symmetry(rotation: int, transposed: bool) -> tuple[bool, bool, bool]:
@@ -43,6 +35,20 @@ def unrotate(u: Tensor, v: Tensor, rotation: int, transposed: bool) -> tuple[Ten
 
 def _flip(u: Tensor, flip: bool) -> Tensor:
     return 1 - u if flip else u
+
+
+def _unexpanded(u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    """Shrink the axes along which both only repeat, so that each value is transformed once."""
+    if 0 not in u.stride() or u.shape != v.shape or u.requires_grad or v.requires_grad:
+        return u, v
+    index = tuple(slice(None if a or b else 1) for a, b in zip(u.stride(), v.stride(), strict=True))
+    return u[index], v[index]
+
+
+def _expanded(result: Tensor, shape: torch.Size) -> Tensor:
+    if result.shape == shape:
+        return result
+    return result.expand(broadcast_shapes(result.shape, shape)).contiguous()
 
 
 class BivariateCopula(PairCopula):
@@ -72,6 +78,8 @@ class BivariateCopula(PairCopula):
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     rotations: ClassVar[tuple[int, ...]] = ROTATIONS
 
+    arg_constraints: dict[str, Any] = {}
+
     log_density: ClassVar[Formula]
     h1: ClassVar[Formula]
     h2: ClassVar[Formula | None] = None
@@ -81,6 +89,9 @@ class BivariateCopula(PairCopula):
     kendall_tau: ClassVar[Formula | None] = None
     # A one-parameter family's (log c, ∂ log c / ∂θ), safe in float32 wherever its `Link` reaches.
     _score: ClassVar[Callable[..., tuple[Tensor, Tensor]] | None] = None
+    # An exchangeable family's `_conditional`, from `(u, *parameters)`, in their dtype.
+    _slice: ClassVar[Callable[..., Residual] | None] = None
+    _required: ClassVar[dict[str, str]] = {"log_density": "u, v", "h1": "u, v"}
 
     @staticmethod
     def prepare(u: Tensor, v: Tensor) -> tuple[Tensor, ...]:
@@ -90,25 +101,26 @@ class BivariateCopula(PairCopula):
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         own = vars(cls)
-        for method, formula in _FORMULA_FOR_METHOD.items():
-            if method in own:
-                raise TypeError(
-                    f"{cls.__name__} overrides {method}, which applies rotations and checks. "
-                    f"Write the formula as the static method `{formula}` instead."
-                )
+        check_class_body(cls)
         if "name" not in own:
             cls.name = re.sub(r"[^a-z0-9]", "", cls.__name__.removesuffix("Copula").lower())
-        if not re.fullmatch(r"[a-z][a-z0-9]*(_[a-z][a-z0-9]+)*", cls.name):
-            raise TypeError(f"Give {cls.__name__} a lower-case `name`, such as 'amh' or 'my_t2'.")
-        if "log_density" in own and "_score" not in own:
-            cls._score = None
-        if isinstance(cls.parameters, Parameter):
-            cls.parameters = (cls.parameters,)
-        cls.arg_constraints = {p.name: p.constraint for p in cls.parameters}
+        # A parent's fast paths know nothing of a child's formulas or links.
+        for shortcut in ("_score", "_slice"):
+            if shortcut not in own and own.keys() & {"log_density", "h1", "parameters"}:
+                setattr(cls, shortcut, None)
+        if "parameters" in own:
+            cls.parameters = checked_parameters(cls, reserved=dir(BivariateCopula))
+            cls.arg_constraints = {p.name: p.constraint for p in cls.parameters}
+
+    @classmethod
+    def _check_definition(cls) -> None:
+        """Raise a TypeError if the class is not a complete family."""
+        check_complete(cls, cls._required)
 
     def __init__(
         self, *values: Any, rotation: int = 0, validate_args: bool | None = None, **named: Any
     ) -> None:
+        self._check_definition()
         names = [parameter.name for parameter in self.parameters]
         given = dict(zip(names, values, strict=False)) | named
         if len(values) + len(named) != len(names) or set(given) != set(names):
@@ -121,15 +133,16 @@ class BivariateCopula(PairCopula):
         self._follow(list(given.values()))
         tensors = [self._tensor(given[name]) for name in names]
         try:
-            batch_shape = torch.broadcast_shapes(*(value.shape for value in tensors))
-        except RuntimeError:
+            batch_shape = broadcast_shapes(*(value.shape for value in tensors))
+        except ValueError:
             raise ValueError(f"The shapes of {' and '.join(names)} do not broadcast.") from None
-        for name, value in zip(names, tensors, strict=True):
-            setattr(self, name, value.expand(batch_shape))
-        super().__init__(batch_shape, torch.Size([2]), validate_args=validate_args)
-        for name, value in zip(names, tensors, strict=True):
-            if self._validate_args and not value.isfinite().all():
-                raise ValueError(f"{name} of {type(self).__name__} must be finite.")
+        validate = self._validate_args if validate_args is None else validate_args
+        super().__init__(batch_shape, torch.Size([2]), validate_args=False)
+        self._validate_args = validate
+        for parameter, value in zip(self.parameters, tensors, strict=True):
+            if validate:
+                parameter._check(value, type(self).__name__)
+            setattr(self, parameter.name, value.expand(batch_shape))
 
     def __repr__(self) -> str:
         text = super().__repr__()
@@ -148,13 +161,16 @@ class BivariateCopula(PairCopula):
             setattr(new, parameter.name, change(getattr(self, parameter.name)))
         return new
 
+    def _tracked(self) -> bool:
+        return any(getattr(self, parameter.name).requires_grad for parameter in self.parameters)
+
     def _values(self, like: Tensor) -> list[Tensor]:
         return [getattr(self, parameter.name).to(like) for parameter in self.parameters]
 
     def _log_prob(self, u: Tensor, v: Tensor) -> Tensor:
         family = type(self)
-        data = family.prepare(*unrotate(u, v, self.rotation, self._transposed))
-        return family.log_density(*data, *self._values(u))
+        data = family.prepare(*unrotate(*_unexpanded(u, v), self.rotation, self._transposed))
+        return _expanded(family.log_density(*data, *self._values(u)), u.shape)
 
     def _hfunc1(self, u: Tensor, v: Tensor) -> Tensor:
         return self._given_first(type(self).h1, type(self).h2, u, v)
@@ -166,6 +182,20 @@ class BivariateCopula(PairCopula):
             return super()._hinv1(u, p)
         return self._given_first(needed, needed, u, p)
 
+    def _conditional(self, u: Tensor, rough: bool = False) -> Residual:
+        formula = type(self)._slice
+        if formula is None or type(self).h2 is not None:
+            return super()._conditional(u, rough)
+        flip_u, flip_v, _ = symmetry(self.rotation, self._transposed)
+        u = _flip(u, flip_u).to(torch.float32 if rough else u.dtype)
+        at = formula(u, *self._values(u))
+
+        def flipped(v: Tensor) -> tuple[Tensor, Tensor]:
+            h, density = at(1 - v)
+            return 1 - h, density
+
+        return flipped if flip_v else at
+
     def _conditions_on_second(self) -> bool:
         """Whether u₁ is the second argument of a family for which that matters."""
         return type(self).h2 is not None and symmetry(self.rotation, self._transposed)[2]
@@ -173,10 +203,13 @@ class BivariateCopula(PairCopula):
     def _given_first(self, first: Formula, second: Formula | None, u: Tensor, v: Tensor) -> Tensor:
         """Rotate an h-function or its inverse, written given the `first` or `second` argument."""
         flip_u, flip_v, _ = symmetry(self.rotation, self._transposed)
+        shape, (u, v) = u.shape, _unexpanded(u, v)
         u, v = _flip(u, flip_u), _flip(v, flip_v)
         if second is not None and self._conditions_on_second():
-            return _flip(second(v, u, *self._values(u)), flip_v)
-        return _flip(first(u, v, *self._values(u)), flip_v)
+            result = second(v, u, *self._values(u))
+        else:
+            result = first(u, v, *self._values(u))
+        return _expanded(_flip(result, flip_v), shape)
 
     def _cdf(self, u: Tensor, v: Tensor) -> Tensor:
         formula = type(self).joint_cdf

@@ -8,8 +8,11 @@ from torch.distributions import constraints
 from torch.nn.functional import logsigmoid
 
 from pyrocopula.distributions.family import BivariateCopula
+from pyrocopula.distributions.inversion import Residual
 from pyrocopula.distributions.links import Link, Parameter
 from pyrocopula.distributions.numerics import (
+    LOG2_E,
+    exp_,
     expm1_ratio,
     log1p_ratio,
     log_expm1_ratio,
@@ -50,24 +53,46 @@ class FrankCopula(BivariateCopula):
 
     @staticmethod
     def _score(u: Tensor, v: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
-        # c(u, v; −θ) = c(1 − u, v; θ). Below 1e-3, float32 cannot resolve the score.
-        rate = theta.abs().clamp_min_(1e-3).neg_()
-        sign = rate.copysign(theta).div_(rate).neg_()
-        u = (sign * (u - 0.5)).add_(0.5)
-        by_u, by_v = (rate * u).exp_(), (rate * v).exp_()
-        left, right = (rate * v).expm1_(), (rate * (1 - v)).expm1_()
-        whole = torch.addcmul(left, by_v, right)  # e^−θ − 1
-        denominator = (by_u * left).addcmul_(by_v, right)
-        end = right.add_(1).mul_(by_v)  # e^−θ
-        change = left.mul_(u).addcmul_(by_v, v).mul_(by_u).addcmul_(by_v, v, value=-1).add_(end)
-        score = change.div_(denominator).mul_(2).sub_(u).sub_(v).sub_(rate.reciprocal())
-        density = by_u.div_(denominator).mul_(rate).mul_(by_v.div_(denominator).mul_(whole))
-        return density.log_(), score.addcdiv_(end, whole, value=-1).mul_(sign)
+        # c = (θ/4) / tanh(θ/4) / H², where H = 1 + α K((u − v)/2) + β K((u + v − 1)/2) and
+        # K(x) = 2 cosh θx − 2. Below |θ| = 1e-3, float32 cannot resolve the score.
+        theta = theta.abs().clamp_min_(1e-3).copysign_(theta)
+        half, rate = 0.5 * theta, theta * (0.5 * LOG2_E)
+        alpha, beta = ((-half).expm1_().reciprocal_().mul_(-0.5), -0.5 / half.expm1())
+        cross, spread = alpha * beta, alpha - beta  # dα/dθ = −dβ/dθ, and 1 / 2 tanh(θ/4)
+
+        def terms(twice_x: Tensor) -> tuple[Tensor, Tensor]:
+            """K, and twice its derivative in θ."""
+            power = (twice_x * rate).exp2_()
+            rise = power - 1
+            fall = rise.div(power)
+            return rise * fall, rise.add_(fall).mul_(twice_x)
+
+        (first, first_slope), (second, second_slope) = terms(u - v), terms(u + v - 1)
+        total = first.mul(alpha).addcmul_(second, beta).add_(1)
+        slope = first.sub_(second).mul_(2 * cross)
+        slope.addcmul_(first_slope, alpha).addcmul_(second_slope, beta)
+        score = theta.reciprocal().addcdiv_(cross, spread, value=2).addcdiv(slope, total, value=-1)
+        return spread.mul_(half).log_().sub(total.log_(), alpha=2), score
 
     @staticmethod
     def h1(u: Tensor, v: Tensor, theta: Tensor) -> Tensor:
         below, above = _terms(u, v, theta)
         return (below - above).sigmoid()
+
+    @staticmethod
+    def _slice(u: Tensor, theta: Tensor) -> Residual:
+        rate = -theta.abs().clamp_min(1e-20)
+        u = 0.5 + theta.sign() * (u - 0.5)
+
+        def at(v: Tensor) -> tuple[Tensor, Tensor]:
+            left, right = (rate * v).expm1_(), (1 - v).mul_(rate).expm1_()
+            odds = exp_((u - v).mul_(rate)).mul_(left / right)
+            total = odds + 1
+            h = odds.div_(total)
+            slope = left.reciprocal_().add_(right.reciprocal_()).add_(1).mul_(rate)
+            return h, slope.mul_(h).div_(total)
+
+        return at
 
     @staticmethod
     def h1_inverse(u: Tensor, p: Tensor, theta: Tensor) -> Tensor:
@@ -95,4 +120,4 @@ class FrankCopula(BivariateCopula):
             integral = torch.where(size > 40, math.pi**2 / 6, integral)
             return theta.sign() * (1 - 4 / size + 4 * integral / size**2)
 
-        return patch(theta, theta.abs() < 0.02, debye_form, lambda t: t / 9 - t**3 / 900)
+        return patch(theta, 0.02, debye_form, lambda t: t / 9 - t**3 / 900)

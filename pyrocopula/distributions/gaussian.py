@@ -8,23 +8,9 @@ from torch.distributions import constraints
 from torch.special import ndtri
 
 from pyrocopula.distributions.family import BivariateCopula
+from pyrocopula.distributions.inversion import Residual
 from pyrocopula.distributions.links import Link, Parameter
-from pyrocopula.distributions.numerics import normal_cdf
-
-
-class _Correlation(constraints.interval):  # type: ignore[misc, valid-type]
-    """The open interval (−1, 1): at ±1 there is no density."""
-
-    def check(self, value: Tensor) -> Tensor:
-        return value.abs() < 1
-
-    def __repr__(self) -> str:
-        return "OpenInterval(-1, 1)"
-
-
-correlation = _Correlation(-1.0, 1.0)
-for _registry in (torch.distributions.biject_to, torch.distributions.transform_to):
-    _registry.register(_Correlation, lambda _: torch.distributions.TanhTransform())
+from pyrocopula.distributions.numerics import exp_, normal_cdf
 
 # ρ = erf(f / 1.4), which stops at |ρ| = 0.9999.
 CORRELATION_LINK = Link(
@@ -33,6 +19,7 @@ CORRELATION_LINK = Link(
     low=-3.85,
     high=3.85,
 )
+CORRELATION = Parameter("rho", constraints.interval(-1.0, 1.0), CORRELATION_LINK, excluded=(-1, 1))
 
 
 class GaussianCopula(BivariateCopula):
@@ -42,7 +29,7 @@ class GaussianCopula(BivariateCopula):
     log c = −½ log(1 − ρ²) + ρ (x + y)² / 4(1 + ρ) − ρ (x − y)² / 4(1 − ρ).
     """
 
-    parameters = (Parameter("rho", correlation, CORRELATION_LINK),)
+    parameters = (CORRELATION,)
     rotations = (0,)
 
     @staticmethod
@@ -58,13 +45,29 @@ class GaussianCopula(BivariateCopula):
     @staticmethod
     def _score(along: Tensor, across: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
         plus, minus = 1 + rho, 1 - rho
-        along, across, determinant = along / plus, across / minus, plus * minus
-        score = (rho / determinant).addcdiv_(along, plus).addcdiv_(across, minus, value=-1)
-        return along.sub_(across).mul_(rho).sub_(determinant.log_(), alpha=0.5), score
+        determinant, up, down = plus * minus, plus.reciprocal_(), minus.reciprocal_()
+        score = torch.addcmul(rho / determinant, along, up * up)
+        value = torch.addcmul(determinant.log_().mul_(-0.5), along, rho * up)
+        value.addcmul_(across, rho * down, value=-1)
+        return value, score.addcmul_(across, down * down, value=-1)
 
     @staticmethod
     def h1(u: Tensor, v: Tensor, rho: Tensor) -> Tensor:
         return normal_cdf((ndtri(v) - rho * ndtri(u)) * ((1 - rho) * (1 + rho)).rsqrt())
+
+    @staticmethod
+    def _slice(u: Tensor, rho: Tensor) -> Residual:
+        # Normal scores are over √2 here, which is how erfinv and erfc want them.
+        scale = ((1 - rho) * (1 + rho)).rsqrt()
+        shift = (2 * u - 1).erfinv_().mul_(rho * scale)
+
+        def at(v: Tensor) -> tuple[Tensor, Tensor]:
+            y = (2 * v - 1).erfinv_()
+            t = shift.addcmul(y, scale, value=-1)
+            density = exp_(y.square_().addcmul_(t, t, value=-1)).mul_(scale)
+            return t.erfc_().mul_(0.5), density
+
+        return at
 
     @staticmethod
     def h1_inverse(u: Tensor, p: Tensor, rho: Tensor) -> Tensor:

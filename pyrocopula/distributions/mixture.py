@@ -2,12 +2,15 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from pyrocopula.distributions.inversion import Residual
+from pyrocopula.distributions.numerics import broadcast_shapes
 from pyrocopula.distributions.pair import PairCopula
 
 
@@ -36,8 +39,8 @@ class MixtureCopula(PairCopula):
             )
         shapes = [weights.shape[:-1], *(part.batch_shape for part in components)]
         try:
-            batch_shape = torch.broadcast_shapes(*shapes)
-        except RuntimeError:
+            batch_shape = broadcast_shapes(*shapes)
+        except ValueError:
             raise ValueError(
                 "The components' and weights' batch shapes do not broadcast."
             ) from None
@@ -61,6 +64,9 @@ class MixtureCopula(PairCopula):
         new.weights = torch.stack([change(w) for w in self.weights.unbind(-1)]).movedim(0, -1)
         return new
 
+    def _tracked(self) -> bool:
+        return self.weights.requires_grad or any(part._tracked() for part in self.components)
+
     def _average(self, values: Sequence[Tensor]) -> Tensor:
         weights = self.weights.to(values[0]).unbind(-1)
         total = weights[0] * values[0]
@@ -73,13 +79,26 @@ class MixtureCopula(PairCopula):
         # Scaling by the largest weighted term, not adding log weights, keeps the gradient
         # finite at a weight of zero.
         with torch.no_grad():
-            shift = torch.full_like(logs[0], -torch.inf)
-            for weight, log in zip(self.weights.to(u).unbind(-1), logs, strict=True):
-                shift = torch.maximum(shift, torch.where(weight > 0, log, -torch.inf))
+            absent = torch.where(self.weights > 0, 0.0, -torch.inf).to(u).unbind(-1)
+            shift = reduce(torch.maximum, map(torch.add, logs, absent))
         return shift + self._average([(log - shift).clamp_max(80).exp() for log in logs]).log()
 
     def _hfunc1(self, u: Tensor, v: Tensor) -> Tensor:
         return self._average([part._hfunc1(u, v) for part in self.components])
+
+    def _conditional(self, u: Tensor, rough: bool = False) -> Residual:
+        parts = [part._conditional(u, rough) for part in self.components]
+        dtype = torch.float32 if rough else u.dtype
+        weights = [w.to(u.device, dtype).contiguous() for w in self.weights.unbind(-1)]
+
+        def at(v: Tensor) -> tuple[Tensor, Tensor]:
+            h, density = (value.mul_(weights[0]) for value in parts[0](v))
+            for part, weight in zip(parts[1:], weights[1:], strict=True):
+                for total, value in zip((h, density), part(v), strict=True):
+                    total.addcmul_(value, weight)
+            return h, density
+
+        return at
 
     def _cdf(self, u: Tensor, v: Tensor) -> Tensor:
         return self._average([part._cdf(u, v) for part in self.components])

@@ -1,12 +1,16 @@
 """Elementary functions that stay accurate, and differentiable, at their removable singularities."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
+Function = Callable[[Tensor], Tensor]
+
+LOG2_E = 1 / math.log(2)
 EPSILON = 1e-10
 """Uniforms are moved into [EPSILON, 1 - EPSILON] before any formula sees them."""
 
@@ -17,33 +21,55 @@ def inside(u: Tensor) -> Tensor:
     return u.clamp(margin, 1 - margin)
 
 
-def patch(
-    x: Tensor, near: Tensor, formula: Callable[[Tensor], Tensor], series: Callable[[Tensor], Tensor]
-) -> Tensor:
-    """`formula(x)`, or `series(x)` where `near` is true, with no NaN in the gradient."""
-    if x.device.type == "cpu" and not near.any():
+def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
+    """As torch's, which is several times slower and imports SymPy. A mismatch is a ValueError."""
+    return torch.Size(np.broadcast_shapes(*map(tuple, shapes)))
+
+
+def patch(x: Tensor, radius: float, formula: Function, series: Function) -> Tensor:
+    """`formula(x)`, or `series(x)` where |x| < `radius`, with no NaN in the gradient."""
+    size = x.detach().abs()
+    if x.device.type == "cpu" and (size.numel() == 0 or size.amin().item() >= radius):
         return formula(x)
+    near = size < radius
     return torch.where(near, series(torch.where(near, x, 0.0)), formula(torch.where(near, 1.0, x)))
+
+
+def _ratio(x: Tensor, radius: float, formula: Function, series: Function) -> Tensor:
+    """`patch` for a formula whose value is accurate at all x but 0. Only its gradient is not."""
+    if x.requires_grad:
+        return patch(x, radius, formula, series)
+    return formula(x + torch.finfo(x.dtype).tiny)
 
 
 def expm1_ratio(x: Tensor) -> Tensor:
     """(eˣ − 1) / x."""
-    return patch(x, x.abs() < 1e-5, lambda x: x.expm1() / x, lambda x: 1 + x / 2 * (1 + x / 3))
+    return _ratio(x, 1e-5, lambda x: x.expm1() / x, lambda x: 1 + x / 2 * (1 + x / 3))
 
 
 def log_expm1_ratio(x: Tensor) -> Tensor:
     """log((eˣ − 1) / x), with no overflow."""
-    return patch(
-        x,
-        x.abs() < 1e-4,
-        lambda x: x.relu() + (-(-x.abs()).expm1() / x.abs()).log(),
-        lambda x: x / 2 * (1 + x / 12),
-    )
+
+    def formula(x: Tensor) -> Tensor:
+        falling = -x.abs()
+        return x.relu() + (falling.expm1() / falling).log()
+
+    return _ratio(x, 1e-4, formula, lambda x: x / 2 * (1 + x / 12))
 
 
 def log1p_ratio(x: Tensor) -> Tensor:
     """log(1 + x) / x."""
-    return patch(x, x.abs() < 1e-5, lambda x: x.log1p() / x, lambda x: 1 - x * (0.5 - x / 3))
+    return _ratio(x, 1e-5, lambda x: x.log1p() / x, lambda x: 1 - x * (0.5 - x / 3))
+
+
+def exp_(x: Tensor) -> Tensor:
+    """eˣ in place, for the fast paths, and kept within float32's normal range."""
+    return exp2_(x.mul_(LOG2_E))
+
+
+def exp2_(x: Tensor) -> Tensor:
+    """2ˣ in place. On a CPU it is thrice as quick as eˣ, but subnormal results are very slow."""
+    return x.clamp_(-90, 90).exp2_()
 
 
 def normal_cdf(z: Tensor) -> Tensor:
@@ -70,7 +96,7 @@ def quadrature(order: int, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def integrate_across_diagonals(
-    integrand: Callable[[Tensor], Tensor], other: Tensor, upper: Tensor, order: int
+    integrand: Function, other: Tensor, upper: Tensor, order: int
 ) -> Tensor:
     """∫₀^upper integrand(s) ds, split at s = other and s = 1 − other.
 

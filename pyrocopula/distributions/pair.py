@@ -8,8 +8,13 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
-from pyrocopula.distributions.inversion import invert_hfunc1
-from pyrocopula.distributions.numerics import inside, integrate_across_diagonals, quadrature
+from pyrocopula.distributions.inversion import Residual, invert_hfunc1
+from pyrocopula.distributions.numerics import (
+    broadcast_shapes,
+    inside,
+    integrate_across_diagonals,
+    quadrature,
+)
 
 
 def working_dtype(device: torch.device) -> torch.dtype:
@@ -47,14 +52,23 @@ class Copula(TorchDistribution):
         if self._validate_args and not ((u >= 0) & (u <= 1)).all():
             raise ValueError("u must lie in [0, 1], with no NaN. Transform it to uniforms first.")
         try:
-            shape = torch.broadcast_shapes(u.shape[:-1], self.batch_shape)
-        except RuntimeError:
+            shape = broadcast_shapes(u.shape[:-1], self.batch_shape)
+        except ValueError:
             raise ValueError(
                 f"u of shape {tuple(u.shape)} does not broadcast with the copula's batch shape "
                 f"{tuple(self.batch_shape)}."
             ) from None
         columns = inside(u.movedim(-1, 0).to(working_dtype(u.device)).contiguous())
         return tuple(column.expand(shape) for column in columns), u.dtype
+
+    def _expanded_shape(self, batch_shape: Sequence[int]) -> torch.Size:
+        try:
+            return torch.empty(self.batch_shape, device="meta").expand(batch_shape).shape
+        except RuntimeError:
+            raise ValueError(
+                f"The batch shape {tuple(self.batch_shape)} does not expand to "
+                f"{tuple(batch_shape)}."
+            ) from None
 
     def _follow(self, parts: Sequence[Any]) -> None:
         """Take the dtype and device of these tensors and copulas; plain numbers have none."""
@@ -127,10 +141,22 @@ class PairCopula(Copula):
         raise NotImplementedError
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
-        return self._map(lambda value: value.expand(batch_shape), torch.Size(batch_shape))
+        shape = self._expanded_shape(batch_shape)
+        return self._map(lambda value: value.expand(shape), shape)
 
     def _map(self, change: Callable[[Tensor], Tensor], batch_shape: torch.Size) -> Self:
         """A copy with every parameter passed through `change`, which gives it `batch_shape`."""
+        raise NotImplementedError
+
+    def _rows(self, shape: torch.Size, rows: Tensor | slice) -> Self:
+        """Some entries of the batch, once it is expanded to `shape` and flattened."""
+        if not self.batch_shape:
+            return self
+        count = len(rows) if isinstance(rows, Tensor) else len(range(shape.numel())[rows])
+        return self._map(lambda value: value.expand(shape).reshape(-1)[rows], torch.Size([count]))
+
+    def _tracked(self) -> bool:
+        """Whether any parameter needs a gradient."""
         raise NotImplementedError
 
     def _call(self, method: Callable[[Tensor, Tensor], Tensor], u: Tensor) -> Tensor:
@@ -150,6 +176,19 @@ class PairCopula(Copula):
 
     def _hfunc2(self, u: Tensor, v: Tensor) -> Tensor:
         return self.transpose()._hfunc1(v, u)
+
+    def _conditional(self, u: Tensor, rough: bool = False) -> Residual:
+        """The function from v to (hfunc1, density) at u, in new tensors with no gradient.
+
+        If `rough`, it takes and gives float32, and may fail in the tails.
+        """
+
+        def at(v: Tensor) -> tuple[Tensor, Tensor]:
+            exact = inside(v.to(u))
+            h, density = self._hfunc1(u, exact), self._log_prob(u, exact).exp()
+            return h.to(v, copy=True), density.to(v)
+
+        return at
 
     def _hinv1(self, u: Tensor, p: Tensor) -> Tensor:
         return invert_hfunc1(self, u, p)

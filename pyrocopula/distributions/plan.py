@@ -60,7 +60,7 @@ class Plan:
         steps, left = self.steps, list(self.structure.order)
         chains = []
         while left:
-            for variable in sorted(reversed(left), key=lambda v: v in early):
+            for variable in sorted(left, key=lambda v: v not in early)[::-1]:
                 chain = [step for step in steps if variable in step.ancestors]
                 if _is_chain(variable, chain):
                     break

@@ -59,7 +59,7 @@ class VineStructure:
 
     @classmethod
     def from_trees(cls, trees: Sequence[Iterable[tuple[int, int]]]) -> Self:
-        """The vine in which `trees[t - 1]` lists the pairs that tree t joins, for all d − 1 trees."""
+        """The vine in which `trees[t - 1]` lists the pairs of tree t, for all d − 1 trees."""
         remaining = [set(tree) for tree in trees]
         order: list[int] = []
         partners: list[list[int]] = []

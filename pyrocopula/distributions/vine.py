@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyrocopula.distributions.independence import IndependenceCopula
-from pyrocopula.distributions.numerics import inside
+from pyrocopula.distributions.numerics import broadcast_shapes, inside
 from pyrocopula.distributions.pair import Copula, PairCopula
 from pyrocopula.distributions.plan import Plan, Step, compile_plan
 from pyrocopula.distributions.structure import VineStructure
@@ -51,8 +51,8 @@ class VineCopula(Copula):
         self._plan = compile_plan(structure, tuple(self.pair_copulas))
         self._follow(list(pair_copulas.values()))
         try:
-            batch_shape = torch.broadcast_shapes(*{c.batch_shape for c in pair_copulas.values()})
-        except RuntimeError:
+            batch_shape = broadcast_shapes(*{c.batch_shape for c in pair_copulas.values()})
+        except ValueError:
             raise ValueError("The pair copulas' batch shapes do not broadcast.") from None
         super().__init__(batch_shape, torch.Size([len(structure)]), validate_args=validate_args)
 
@@ -63,7 +63,7 @@ class VineCopula(Copula):
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
         new = copy.copy(self)
-        new._batch_shape = torch.empty(self.batch_shape, device="meta").expand(batch_shape).shape
+        new._batch_shape = self._expanded_shape(batch_shape)
         return new
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -113,9 +113,9 @@ def over_gaps(
     method: Callable[[Tensor, Tensor], Tensor], u: Tensor, v: Tensor, fill: float
 ) -> Tensor:
     """`method(u, v)`, with `fill` where either is missing. Formulas never see a NaN."""
-    gaps = (u + v).isnan()
-    if not gaps.any():
+    if not (u.sum() + v.sum()).isnan():
         return method(u, v)
+    gaps = (u + v).isnan()
     return torch.where(gaps, fill, method(torch.where(gaps, 0.5, u), torch.where(gaps, 0.5, v)))
 
 

@@ -1,0 +1,58 @@
+"""The Student-t copula."""
+
+from torch import Tensor
+from torch.distributions import constraints
+
+from pyrocopula.distributions import student_t
+from pyrocopula.distributions.family import BivariateCopula
+from pyrocopula.distributions.gaussian import CORRELATION, GaussianCopula
+from pyrocopula.distributions.links import Link, Parameter
+
+# df = 2 + 6 exp(0.5 f), from 2.005 to 1,000.
+_LINK = Link(lambda f: 2 + 6 * (0.5 * f).exp(), lambda f, df: 0.5 * (df - 2), low=-14, high=10.23)
+
+
+def _conditional_scale(x: Tensor, rho: Tensor, s: Tensor) -> Tensor:
+    """Given x, y is ρx plus this scale times a Student variable with df + 1."""
+    return ((1 + s * x * x) * ((1 - rho) * (1 + rho) / (1 + s))).sqrt()
+
+
+class StudentCopula(BivariateCopula):
+    """The copula of a bivariate t with correlation −1 < `rho` < 1 and `df` ≥ 2.
+
+    Both tails are dependent, and less so as df grows. With x and y the t quantiles of u and v,
+    c = t₂(x, y; ρ, df) / t(x; df) t(y; df).
+    """
+
+    parameters = (CORRELATION, Parameter("df", constraints.greater_than_eq(2.0), _LINK))
+    rotations = (0,)
+
+    @staticmethod
+    def prepare(u: Tensor, v: Tensor) -> tuple[Tensor, ...]:
+        return student_t.quantile_series(u), student_t.quantile_series(v)
+
+    @staticmethod
+    def log_density(series_u: Tensor, series_v: Tensor, rho: Tensor, df: Tensor) -> Tensor:
+        s, determinant = df.reciprocal(), (1 - rho) * (1 + rho)
+        w_u, w_v = student_t.wallace(series_u, s), student_t.wallace(series_v, s)
+        x, y = student_t.from_wallace(w_u, s), student_t.from_wallace(w_v, s)
+        distance = x * x + (y - rho * x).square() / determinant
+        margins = (1 + s) * (w_u * w_u + w_v * w_v)
+        joint = determinant.log() + (df + 2) * (s * distance).log1p()
+        return student_t.log_gamma_ratio(s) + 0.5 * (margins - joint)
+
+    @staticmethod
+    def h1(u: Tensor, v: Tensor, rho: Tensor, df: Tensor) -> Tensor:
+        s = df.reciprocal()
+        x, y = student_t.quantile(u, s), student_t.quantile(v, s)
+        return student_t.cdf((y - rho * x) / _conditional_scale(x, rho, s), s / (1 + s))
+
+    @staticmethod
+    def h1_inverse(u: Tensor, p: Tensor, rho: Tensor, df: Tensor) -> Tensor:
+        s = df.reciprocal()
+        x, t = student_t.quantile(u, s), student_t.quantile(p, s / (1 + s))
+        return student_t.cdf(rho * x + t * _conditional_scale(x, rho, s), s)
+
+    @staticmethod
+    def kendall_tau(rho: Tensor, df: Tensor) -> Tensor:
+        return GaussianCopula.kendall_tau(rho)

@@ -1,0 +1,103 @@
+"""Student's t distribution, which torch lacks, as polynomials fitted to SciPy's on first use.
+
+Everything is written in s = 1 / df, from 0 to ½. Wallace's w = sign(t) √(log(1 + s t²) / s) is
+nearly the normal score z of the same probability, so w / z and z / w are smooth in both arguments.
+Polynomials give them to about 1e-8, and are quick and differentiable.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrocopula.distributions.numerics import expm1_ratio, log1p_ratio, normal_cdf
+
+_SCORE_TERMS, _DF_TERMS = 16, 18
+# Logarithmic axes, log(1 + z² / 8) and log(1 + 8 s), halve the number of terms.
+_STRETCH = 8.0
+_DF_SPAN = math.log1p(_STRETCH / 2)
+_LARGEST_Z, _LARGEST_W = 6.5, 8.5  # past EPSILON, and past float64's resolution of 1 − p
+
+
+def quantile_series(p: Tensor) -> Tensor:
+    """Coefficients, on a new last axis, of the polynomial in df that gives p's w."""
+    z = torch.special.ndtri(p)
+    return _series(z, _tables()[0], _LARGEST_Z)
+
+
+def wallace(series: Tensor, s: Tensor) -> Tensor:
+    """The w of a `quantile_series`."""
+    return _horner(series.unbind(-1), _df_axis(s))
+
+
+def from_wallace(w: Tensor, s: Tensor) -> Tensor:
+    """The t with that w."""
+    return w * expm1_ratio(s * w * w).sqrt()
+
+
+def quantile(p: Tensor, s: Tensor) -> Tensor:
+    """The t below which lies probability p."""
+    return from_wallace(wallace(quantile_series(p), s), s)
+
+
+def cdf(t: Tensor, s: Tensor) -> Tensor:
+    """P(T ≤ t)."""
+    w = t * log1p_ratio(s * t * t).sqrt()
+    return normal_cdf(_horner(_series(w, _tables()[1], _LARGEST_W).unbind(-1), _df_axis(s)))
+
+
+def log_gamma_ratio(s: Tensor) -> Tensor:
+    """log [Γ(df/2 + 1) Γ(df/2) / Γ(df/2 + ½)²]."""
+    return _horner(s.new_tensor(_tables()[2]).unbind(), _df_axis(s))
+
+
+def _df_axis(s: Tensor) -> Tensor:
+    return (_STRETCH * s).log1p() * (2 / _DF_SPAN) - 1
+
+
+def _series(score: Tensor, table: np.ndarray, largest: float) -> Tensor:
+    """The score times the table's polynomials in it, one for each power of the df axis."""
+    flat = score.reshape(-1)
+    span = math.log1p(largest**2 / _STRETCH)
+    axis = ((flat * flat / _STRETCH).log1p() * (2 / span) - 1).clamp_max(1)
+    powers = [flat]
+    for _ in range(_SCORE_TERMS - 1):
+        powers.append(powers[-1] * axis)
+    series = flat.new_tensor(table) @ torch.stack(powers)
+    return series.reshape(_DF_TERMS, *score.shape).movedim(0, -1)
+
+
+def _horner(coefficients: Sequence[Tensor], x: Tensor) -> Tensor:
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = torch.addcmul(coefficient, total, x)
+    return total
+
+
+@cache
+def _tables() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Polynomials through w / z, z / w and `log_gamma_ratio` at Chebyshev nodes."""
+    from scipy import special
+
+    score_nodes, df_nodes = map(np.polynomial.chebyshev.chebpts1, (_SCORE_TERMS, _DF_TERMS))
+    s = np.expm1((df_nodes[:, None] + 1) / 2 * _DF_SPAN) / _STRETCH
+    half = 0.5 / s
+
+    def fit(nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(np.vander(nodes, increasing=True), values)
+
+    def ratio(convert: Callable[[np.ndarray], np.ndarray], largest: float) -> np.ndarray:
+        score = np.sqrt(_STRETCH * ((1 + largest**2 / _STRETCH) ** ((score_nodes + 1) / 2) - 1))
+        return fit(score_nodes, fit(df_nodes, convert(score) / score).T).T
+
+    def to_w(z: np.ndarray) -> np.ndarray:
+        return np.sqrt(-np.log(special.betaincinv(half, 0.5, 2 * special.ndtr(-z))) / s)
+
+    def to_z(w: np.ndarray) -> np.ndarray:
+        return -special.ndtri(0.5 * special.betainc(half, 0.5, np.exp(-s * w * w)))
+
+    gammas = np.log(half) + 2 * (special.gammaln(half) - special.gammaln(half + 0.5))
+    return ratio(to_w, _LARGEST_Z), ratio(to_z, _LARGEST_W), fit(df_nodes, gammas[:, 0])
