@@ -117,9 +117,10 @@ class Domain(ABC):
 
 def equal_count_bins(values: np.ndarray, count: int) -> np.ndarray:
     """Bins of about equal size, numbered from 0 with none empty. Equal values share a bin."""
-    edges = np.quantile(values, np.arange(1, count) / count)
-    bins = np.searchsorted(edges, values, side="right")
-    return (np.cumsum(np.bincount(bins) > 0) - 1)[bins]
+    _, codes, sizes = np.unique(values, return_inverse=True, return_counts=True)
+    # By the middle of its ranks, a value that fills many rows gets a bin to itself.
+    bins = (2 * np.cumsum(sizes) - sizes) * count // (2 * len(values))
+    return np.unique(bins, return_inverse=True)[1][codes]
 
 
 @dataclass(eq=False, kw_only=True)

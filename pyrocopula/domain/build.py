@@ -1,12 +1,15 @@
 """Choose the domain that suits a user's x, or restore a saved one."""
 
+import re
+from datetime import timezone
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyrocopula.domain.base import Domain, Point, as_array
-from pyrocopula.domain.continuous import Circle, Line, Plane, finite_numbers, seconds
+from pyrocopula.domain.continuous import Circle, Line, Plane, as_dates, finite_numbers, seconds
 from pyrocopula.domain.labels import Labels
 
 MAX_GRID_NODES = 4096
@@ -31,7 +34,10 @@ def infer_domain(x: Any, *, period: float | None = None, grid_size: int | None =
             raise ValueError("period= describes a cyclic x, but no x was given. Pass x too.")
         return Point()
     table = x if isinstance(x, pd.DataFrame) else None
-    if isinstance(x, pd.Series | pd.Index):
+    x = pd.Series(x) if isinstance(x, pd.Categorical) else x
+    if isinstance(x, pd.MultiIndex):
+        table = x.to_frame(index=False)
+    elif isinstance(x, pd.Series | pd.Index):
         table = x.to_frame(name="x" if x.name is None else x.name)
     if table is None:
         values = as_array(x)
@@ -41,6 +47,8 @@ def infer_domain(x: Any, *, period: float | None = None, grid_size: int | None =
         table.columns = ["x"] if table.shape[1] == 1 else [f"x{i + 1}" for i in table.columns]
     if table.shape[1] not in (1, 2):
         raise ValueError(f"x must have one or two columns, not {table.shape[1]}.")
+    if table.empty:
+        raise ValueError("x is empty. Give one value for each row of the data.")
     domain = _empty_domain(table, period, _grid_shape(table.shape[1], grid_size))
     domain.observe(domain.encode(table if table.shape[1] == 2 else table.iloc[:, 0]))
     if len(domain.mass) < 2:
@@ -65,25 +73,45 @@ def _empty_domain(table: pd.DataFrame, period: float | None, shape: tuple[int, .
     names, column = tuple(map(str, table.columns)), table.iloc[:, 0]
     content = pd.api.types.infer_dtype(column)
     if period is not None:
-        if len(names) == 2 or not (np.isfinite(period) and period > 0):
+        if len(names) == 2 or not (isinstance(period, Real) and 0 < float(period) < np.inf):
             raise ValueError("period must be a positive number, and x a single column of numbers.")
         return Circle(names=names, shape=shape, period=float(period))
     clock = None
-    if len(names) == 1 and content in ("string", "categorical", "boolean", "mixed"):
+    if len(names) == 1 and content in (
+        "string",
+        "categorical",
+        "boolean",
+        "mixed",
+        "mixed-integer",
+    ):
         return _labels(column, names)
     if len(names) == 1 and content.startswith("timedelta"):
         clock = "duration"
-    elif len(names) == 1 and content.startswith("date"):
-        zone = pd.DatetimeIndex(column).tz
-        clock = "naive" if zone is None else str(zone)
+    elif len(names) == 1 and content.startswith(("date", "period")):
+        clock = _clock(as_dates(column))
     values = finite_numbers(table if clock is None else seconds(column, clock), names)
     low, high = tuple(values.min(axis=0).tolist()), tuple(values.max(axis=0).tolist())
     for name, first, last in zip(names, low, high, strict=True):
         if first == last:
             raise ValueError(_constant_message(name))
+        if last - first == np.inf:
+            raise ValueError(f"The range of x ({name!r}) overflows. Give it in larger units.")
     if len(names) == 2:
         return Plane(names=names, shape=shape, low=low, high=high)
     return Line(names=names, shape=shape, low=low, high=high, clock=clock)
+
+
+def _clock(dates: pd.DatetimeIndex) -> str:
+    """A name that restores the dates' time zone, or failing that their offset from UTC."""
+    if dates.tz is None:
+        return "naive"
+    # dateutil's zones print as the path of their file.
+    name = re.sub(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", r"\1", str(dates.tz))
+    try:
+        dates[:1].tz_convert(name)
+    except (LookupError, ValueError):
+        return str(timezone(dates[0].utcoffset()))
+    return name
 
 
 def _labels(column: pd.Series, names: tuple[str, ...]) -> Labels:
@@ -103,7 +131,27 @@ def domain_from_state(state: dict[str, Any]) -> Domain:
     kinds: dict[str, type[Domain]] = {c.kind: c for c in (Point, Line, Circle, Plane, Labels)}
     values: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in state.items()}
     domain = kinds[values.pop("kind")](**values)
-    axes = len(domain.shape)
-    if not 1 <= domain.size <= MAX_GRID_NODES or domain.support.shape != (len(domain.mass), axes):
+    if not _is_sound(domain):
         raise ValueError("the grid of x is malformed")
+    domain.decode(domain.support)  # Fails now, and not on first use, for an unknown time zone.
     return domain
+
+
+def _is_sound(domain: Domain) -> bool:
+    axes = 2 if isinstance(domain, Plane) else 1
+    least = 1 if isinstance(domain, Point) else 2
+    if isinstance(domain, Line | Plane):
+        spans = [high - low for low, high in zip(domain.low, domain.high, strict=True)]
+    else:
+        spans = [domain.period if isinstance(domain, Circle) else 1.0]
+    return bool(
+        len(domain.shape) == len(domain.names) == len(spans) == axes
+        and all(isinstance(size, int) and least <= size <= MAX_GRID_NODES for size in domain.shape)
+        and domain.size <= MAX_GRID_NODES
+        and all(0 < span < np.inf for span in spans)
+        and (not isinstance(domain, Labels) or len(domain.labels) == domain.size)
+        and domain.support.shape == (len(domain.mass), axes)
+        and (np.abs(domain.support - 0.5) <= 0.5).all()
+        and (domain.mass >= 0).all()
+        and np.isclose(domain.mass.sum(), 1)
+    )

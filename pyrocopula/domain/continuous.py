@@ -11,7 +11,8 @@ from pyrocopula.errors import warn
 
 # Rounding, as in float32 copies of x, is not worth a warning.
 _RANGE_SLACK = 1e-5
-_EPOCH = pd.Timestamp(0, tz="UTC")
+# In microseconds: nanoseconds would not reach dates before 1677.
+_EPOCH = pd.Timestamp(0, tz="UTC").as_unit("us")
 
 
 def finite_numbers(x: Any, names: tuple[str, ...]) -> np.ndarray:
@@ -40,6 +41,12 @@ def finite_numbers(x: Any, names: tuple[str, ...]) -> np.ndarray:
     return values
 
 
+def as_dates(values: Any) -> pd.DatetimeIndex:
+    """Dates in any container. A period, such as a month, stands for its start."""
+    index = pd.Index(values)
+    return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else pd.DatetimeIndex(index)
+
+
 def seconds(x: Any, clock: str) -> np.ndarray:
     """Dates as seconds since 1970, or durations as seconds. `clock` is as in `Line`."""
     values = x if isinstance(x, pd.Series | pd.Index) else np.ravel(as_array(x))
@@ -48,11 +55,18 @@ def seconds(x: Any, clock: str) -> np.ndarray:
     try:
         if clock == "duration":
             return pd.to_timedelta(pd.Index(values)).total_seconds().to_numpy()
-        dates = pd.DatetimeIndex(values)
+        dates = as_dates(values)
     except (TypeError, ValueError) as error:
         raise ValueError(f"x must hold dates or times, such as '2020-03-31': {error}") from None
     if dates.tz is None:
-        dates = dates.tz_localize("UTC" if clock == "naive" else clock)
+        zone = "UTC" if clock == "naive" else clock
+        local = dates.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+        if len(unclear := dates[local.isna() & dates.notna()]):
+            raise ValueError(
+                f"The clocks in {zone} skip or repeat the time {unclear[0]}. Give it an offset "
+                "from UTC, such as +01:00."
+            )
+        dates = local
     return (dates.tz_convert("UTC") - _EPOCH).total_seconds().to_numpy()
 
 
@@ -113,7 +127,8 @@ class Line(_Box):
         span = self.high[0] - self.low[0]
         if self.clock is None:
             return pd.Index(_tidy(values, span), name=name)
-        elapsed = pd.to_timedelta(np.round(values * 1e6).astype(np.int64), unit="us")
+        unit, ticks = ("ns", 1e9) if np.abs(values).max(initial=span) < 1e3 else ("us", 1e6)
+        elapsed = pd.TimedeltaIndex(np.round(values * ticks).astype(np.int64).view(f"m8[{unit}]"))
         elapsed = elapsed.round("s") if span > 1e5 else elapsed
         if self.clock == "duration":
             return elapsed.rename(name)
