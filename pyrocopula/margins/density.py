@@ -13,22 +13,27 @@ _MIN_ROWS = 20
 
 
 def fastkde_masses(w: np.ndarray, positions: np.ndarray, domain: Domain) -> list[np.ndarray]:
-    """The self-consistent estimate of O'Brien et al. (2016), which needs no bandwidth."""
+    """The self-consistent estimate of O'Brien et al. (2016), which needs no bandwidth.
+
+    It takes rows to be independent, and is too rough for a series, so blurred copies follow it.
+    """
     if isinstance(domain, Labels):
         label = domain.stencil(positions)[0][:, 0]
-        return [np.array([_fastkde([w[label == k]], []) for k in range(domain.size)])]
-    # The Fourier transform wraps round, so each axis is padded.
-    points = 257 if len(domain.shape) == 1 else 33
-    axis = np.linspace(-0.5, 1.5, points) if len(domain.shape) == 1 else np.linspace(-1, 7, 33) / 6
-    masses = _fastkde([w, *positions.T], [axis] * len(domain.shape))
-    circular = isinstance(domain, Circle)
-    for number, size in enumerate(domain.shape):
-        nodes = np.arange(size) / (size if circular else size - 1)
-        offset = nodes[:, None] - axis
-        if circular:
-            offset = (offset + 0.5) % 1 - 0.5
-        masses = _along(number, np.maximum(1 - np.abs(offset) / (axis[1] - axis[0]), 0), masses)
-    return [masses.reshape(domain.size, -1)]
+        masses = np.array([_fastkde([w[label == k]], []) for k in range(domain.size)])
+    else:
+        # The Fourier transform wraps round, so each axis is padded.
+        padding, points = (0.5, 129) if len(domain.shape) == 1 else (1 / 6, 33)
+        axis = np.linspace(-padding, 1 + padding, points)
+        masses = _onto_nodes(_fastkde([w, *positions.T], [axis] * len(domain.shape)), axis, domain)
+    return [masses, *_blurred(masses, domain, 0.4, _X_BANDWIDTHS[1:3])]
+
+
+def kernel_masses(w: np.ndarray, positions: np.ndarray, domain: Domain) -> list[np.ndarray]:
+    """Gaussian kernel estimates, one for each of a few bandwidths along x."""
+    nodes, weights = domain.stencil(positions)
+    cells = nodes * len(GRID) + np.searchsorted((GRID[1:] + GRID[:-1]) / 2, w)[:, None]
+    counts = np.bincount(cells.ravel(), weights.ravel(), domain.size * len(GRID))
+    return _blurred(counts, domain, 0.9 * max(1, len(w)) ** (-1 / 6), _X_BANDWIDTHS)
 
 
 def _fastkde(columns: list[np.ndarray], axes: list[np.ndarray]) -> np.ndarray:
@@ -44,16 +49,25 @@ def _fastkde(columns: list[np.ndarray], axes: list[np.ndarray]) -> np.ndarray:
     return len(columns[0]) * np.moveaxis(estimate.pdf.T, 0, -1)
 
 
-def kernel_masses(w: np.ndarray, positions: np.ndarray, domain: Domain) -> list[np.ndarray]:
-    """Gaussian kernel estimates, one for each of a few bandwidths along x."""
-    nodes, weights = domain.stencil(positions)
-    cells = nodes * len(GRID) + np.searchsorted((GRID[1:] + GRID[:-1]) / 2, w)[:, None]
-    counts = np.bincount(cells.ravel(), weights.ravel(), domain.size * len(GRID))
-    bandwidth = 0.9 * len(w) ** (-1 / 6)
-    blurred = counts.reshape(*domain.shape, -1) @ _gaussian(GRID[:, None] - GRID, bandwidth)
+def _onto_nodes(masses: np.ndarray, axis: np.ndarray, domain: Domain) -> np.ndarray:
+    """Interpolate from `axis` to the domain's grid. A circle gets back what spilt off its ends."""
+    circular = isinstance(domain, Circle)
+    for number, size in enumerate(domain.shape):
+        offset = np.linspace(0, 1, size, endpoint=not circular)[:, None] - axis
+        if circular:
+            offset = (offset + 0.5) % 1 - 0.5
+        masses = _along(number, np.maximum(1 - np.abs(offset) / (axis[1] - axis[0]), 0), masses)
+    return masses.reshape(domain.size, -1)
+
+
+def _blurred(
+    masses: np.ndarray, domain: Domain, along_w: float, along_x: tuple[float, ...]
+) -> list[np.ndarray]:
+    """The masses under Gaussian kernels of one bandwidth along w and each of several along x."""
+    smooth = masses.reshape(*domain.shape, -1) @ _gaussian(GRID[:, None] - GRID, along_w)
     distances, candidates = domain.distances(), []
-    for bandwidth in _X_BANDWIDTHS if distances else _X_BANDWIDTHS[:1]:
-        masses = blurred
+    for bandwidth in along_x if distances else along_x[:1]:
+        masses = smooth
         for number, distance in enumerate(distances):
             masses = _along(number, _gaussian(distance, bandwidth * len(distances)), masses)
         candidates.append(masses.reshape(domain.size, -1))

@@ -77,7 +77,8 @@ def estimate_margin(
         conditional = _fit_conditional(scores.encode(y), rows, method, len(values), knots, rng)
     margin = Margin(name, kind, method, domain, scores, conditional, stream)
 
-    margin.distance, doubtful = check_uniformity(margin._transform(y, positions, seed), rows)
+    u = margin._transform(y, positions, seed)
+    margin.distance, doubtful = check_uniformity(u, domain, positions, rows.groups)
     if doubtful:
         warn(_not_uniform_message(margin))
     return margin
@@ -88,15 +89,17 @@ def _fit_conditional(
 ) -> Conditional | None:
     # One number describes two values fully, so they have a location and nothing else.
     trend = fit_trend(scored, rows, with_scale=distinct > 2)
-    curves = np.zeros((2, rows.domain.size)) if trend is None else trend
+    curves = np.zeros((3, 2, rows.domain.size)) if trend is None else trend
     points, shape = normal_shape(len(rows.folds))
     if distinct > 2 and len(rows.folds) >= _MIN_ROWS_FOR_SHAPE:
-        location, log_scale = rows.domain.interpolate(curves.T, rows.positions).T
-        lower, upper = ((end - location) * np.exp(-log_scale) for end in scored[:2])
-        points, shape = fit_shape(draw_within(lower, upper, rng), rows, method, knots)
+        location, log_scale = rows.domain.interpolate(curves.T, rows.positions).transpose(1, 2, 0)
+        scale = np.exp(log_scale)
+        lower, upper = ((end - location[-1]) / scale[-1] for end in scored[:2])
+        z = location[-1] + scale[-1] * draw_within(lower, upper, rng)
+        points, shape = fit_shape((z - location) / scale, rows, method, knots, trend is not None)
     if trend is None and len(shape) == 1:
         return None
-    return Conditional(curves[0], curves[1], points, shape)
+    return Conditional(curves[-1, 0], curves[-1, 1], points, shape)
 
 
 def _not_uniform_message(margin: Margin) -> str:

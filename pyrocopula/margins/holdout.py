@@ -35,6 +35,11 @@ class Rows:
         distinct, codes = np.unique(groups, return_inverse=True)
         return cls(domain, positions, codes, rng.permutation(len(distinct))[codes] % DEFAULT_FOLDS)
 
-    def support(self, gains: np.ndarray) -> bool:
-        """Whether held-out gains in log-likelihood, one a row, exceed their standard error."""
-        return bool(gains.mean() > standard_error(gains, self.groups))
+    @property
+    def halves(self) -> np.ndarray:
+        """The folds merged into two, for estimates too slow to make five times."""
+        return self.folds % 2
+
+    def support(self, gains: np.ndarray, errors: float = 1.0) -> bool:
+        """Whether the rows' held-out gains in log-likelihood exceed so many standard errors."""
+        return bool(gains.mean() > errors * standard_error(gains, self.groups))

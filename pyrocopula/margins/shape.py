@@ -1,16 +1,21 @@
 """The shape of what is left of a column's scores once their location and scale are removed."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
+from pyrocopula.margins.conditional import Conditional
 from pyrocopula.margins.density import ESTIMATORS, GRID
 from pyrocopula.margins.holdout import Rows
-from pyrocopula.margins.scores import fit_scores
+from pyrocopula.margins.scores import RankScores, fit_scores
 from pyrocopula.margins.segments import locate, log_normal_density
+from pyrocopula.margins.uniformity import HARMLESS, check_uniformity
 
 # Shares of the pooled shape to blend into the estimate at each x. Some is always kept: an
 # estimate of zero would make a new value impossible.
-_POOLED_SHARES = (0.02, 0.1, 0.3, 0.6)
+_POOLED_SHARES = (0.04, 0.15, 0.4, 0.7)
+_AIM = 0.9 * HARMLESS
 
 
 def draw_within(lower: np.ndarray, upper: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -24,20 +29,27 @@ def draw_within(lower: np.ndarray, upper: np.ndarray, rng: np.random.Generator) 
 
 
 def fit_shape(
-    residuals: np.ndarray, rows: Rows, method: str, knots: int
+    residuals: np.ndarray, rows: Rows, method: str, knots: int, has_trend: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Knots `(k,)`, and the normal score of each: `(size, k)` if held-out rows support a shape
-    that changes along x, else `(1, k)`."""
-    pooled = fit_scores(*np.unique(residuals, return_counts=True), "continuous", knots)
+    """Knots `(k,)`, and the normal score of each: `(size, k)` if it changes along x, else `(1, k)`.
+
+    `residuals` is `(3, n)`: from the trend without each half of the rows, and then from all rows.
+    """
+    pooled = fit_scores(*np.unique(residuals[-1], return_counts=True), "continuous", knots)
     w, _, log_slope = pooled.encode(residuals)
-    varying = _varying_shape(w, pooled.scores, rows, method)
-    if varying is not None:
-        return pooled.values, varying
+    # The kernel estimate is the cheaper by far, so it screens for the other.
+    for estimator in dict.fromkeys(["kernel", method]):
+        shapes = _VaryingShapes(w.clip(-6, 6), pooled.scores, rows, estimator)
+        shape = _choose(shapes, pooled, residuals[-1], rows, has_trend)
+        if len(shape) == 1:
+            break
+    else:
+        return pooled.values, shape
     # Akaike's rule: each knot must earn a nat, or the normal shape is the better guess.
-    gain = np.sum(log_normal_density(w) + log_slope - log_normal_density(residuals))
+    gain = np.sum(log_normal_density(w) + log_slope - log_normal_density(residuals), axis=1)[-1]
     if gain > len(pooled.values):
-        return pooled.values, pooled.scores[None]
-    return normal_shape(len(residuals))
+        return pooled.values, shape
+    return normal_shape(len(rows.folds))
 
 
 def normal_shape(rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -46,31 +58,67 @@ def normal_shape(rows: int) -> tuple[np.ndarray, np.ndarray]:
     return ends, ends[None]
 
 
-def _varying_shape(w: np.ndarray, scores: np.ndarray, rows: Rows, method: str) -> np.ndarray | None:
-    """Estimate on each half of the folds, judge on the other half, and refit if that pays."""
-    estimate, domain = ESTIMATORS[method], rows.domain
-    nodes, weights = domain.stencil(rows.positions)
-    node = nodes[np.arange(len(w)), weights.argmax(axis=1)]
-    cell = locate(scores, w)
-    half = rows.folds % 2
-    ratios = np.log(
-        [
+class _VaryingShapes:
+    """Numbered estimates of the shape at each x, made on each half and judged on the other."""
+
+    def __init__(self, w: np.ndarray, scores: np.ndarray, rows: Rows, method: str) -> None:
+        self._w, self._scores, self._rows = w[-1], scores, rows
+        self._estimate, half = ESTIMATORS[method], rows.halves
+        halves = [
+            self._estimate(w[k, half != k], rows.positions[half != k], rows.domain) for k in (0, 1)
+        ]
+        self._log_ratios = np.log(
             [
-                _density_ratio(masses, scores, share)
-                for masses in estimate(w[half != k], rows.positions[half != k], domain)
+                [_density_ratio(masses, scores, share) for masses in pair]
+                for pair in zip(*halves, strict=True)
                 for share in _POOLED_SHARES
             ]
-            for k in (0, 1)
-        ]
-    )
-    seen = np.zeros((2, *ratios.shape[2:]))
-    np.add.at(seen, (half, node, cell), 1)
-    best = int(np.einsum("hcnk,hnk->c", ratios, seen).argmax())
-    if not rows.support(ratios[half, best, node, cell]):
-        return None
-    candidate, share = divmod(best, len(_POOLED_SHARES))
-    masses = estimate(w, rows.positions, domain)[candidate]
-    return _knot_scores(_density_ratio(masses, scores, _POOLED_SHARES[share]), scores)
+        )
+        nodes, weights = rows.domain.stencil(rows.positions)
+        nearest = nodes[np.arange(len(nodes)), weights.argmax(axis=1)]
+        cell = locate(scores, np.where(half, w[1], w[0]))
+        self._places = np.ravel_multi_index((half, nearest, cell), self._log_ratios.shape[1:])
+        seen = np.bincount(self._places, minlength=self._log_ratios[0].size)
+        self.ranking = np.argsort(-self._log_ratios.reshape(-1, len(seen)) @ seen)
+
+    def gains(self, number: int) -> np.ndarray:
+        """Each row's held-out log-likelihood, less that of the pooled shape."""
+        return self._log_ratios[number].take(self._places)
+
+    @cached_property
+    def _masses(self) -> list[np.ndarray]:
+        return self._estimate(self._w, self._rows.positions, self._rows.domain)
+
+    def knot_scores(self, number: int) -> np.ndarray:
+        """The estimate from all rows, as the normal score of each knot at each node."""
+        candidate, choice = divmod(number, len(_POOLED_SHARES))
+        # Twice the rows halve the estimate's variance, and so the best odds of the pooled shape.
+        share, scores = _POOLED_SHARES[choice] / (2 - _POOLED_SHARES[choice]), self._scores
+        ratio = _density_ratio(self._masses[candidate], scores, share)
+        below = np.cumsum(ratio * np.diff(ndtr(_cell_edges(scores))), axis=1)[:, :-1]
+        first, last = ratio[:, :1] * ndtr(scores[0]), ratio[:, -1:] * ndtr(-scores[-1])
+        return np.hstack([ndtri(first), ndtri(below), -ndtri(last)])
+
+
+def _choose(
+    shapes: _VaryingShapes, pooled: RankScores, residuals: np.ndarray, rows: Rows, has_trend: bool
+) -> np.ndarray:
+    """The estimate that held-out rows support best, or else the pooled shape."""
+
+    def is_even(shape: np.ndarray) -> bool:
+        flat = np.zeros(rows.domain.size)
+        conditional = Conditional(flat, flat, pooled.values, shape)
+        u = ndtr(conditional.forward(residuals, rows.domain, rows.positions)[0])
+        return not check_uniformity(u, rows.domain, rows.positions, None, _AIM)[1]
+
+    best = shapes.ranking[0]
+    shape = shapes.knot_scores(best) if rows.support(shapes.gains(best)) else pooled.scores[None]
+    if not has_trend or is_even(shape):
+        return shape
+    # A copula reads uneven uniforms as dependence. So where x is known to matter, take the best
+    # estimate that evens them, unless held-out rows speak clearly against it.
+    allowed = (k for k in shapes.ranking if rows.support(shapes.gains(k), errors=-2))
+    return next(filter(is_even, map(shapes.knot_scores, allowed)), shape)
 
 
 def _cell_edges(scores: np.ndarray) -> np.ndarray:
@@ -90,9 +138,3 @@ def _density_ratio(masses: np.ndarray, scores: np.ndarray, share: float) -> np.n
     weight = (cells.sum(axis=1, keepdims=True) + 1 / len(cells)) / 2
     cells = (1 - share) * cells + share * weight * pooled
     return cells / cells.sum(axis=1, keepdims=True) / pooled
-
-
-def _knot_scores(ratio: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    below = np.cumsum(ratio * np.diff(ndtr(_cell_edges(scores))), axis=1)[:, :-1]
-    first, last = ratio[:, :1] * ndtr(scores[0]), ratio[:, -1:] * ndtr(-scores[-1])
-    return np.hstack([ndtri(first), ndtri(below), -ndtri(last)])

@@ -22,13 +22,16 @@ _WORST_LOSS = 10.0
 
 
 def fit_trend(scored: Scored, rows: Rows, with_scale: bool) -> np.ndarray | None:
-    """Location and log-scale on the grid, `(2, size)`; None unless held-out rows support them."""
+    """Location and log-scale on the grid; None unless held-out rows support them.
+
+    Returns `(3, 2, size)`: the curves without each of `rows.halves`, and then from all rows.
+    """
     fit = _TrendFit(scored, rows, 2 if with_scale else 1)
     if not fit.run():
         return None
     gains = fit.held_out_log_likelihood() - _likelihood(scored, np.zeros((2, len(rows.folds))))[0]
     if rows.support(np.maximum(gains, -_WORST_LOSS)):
-        return fit.curves(fit.coefficients)
+        return np.array([fit.without(0, 2), fit.without(1, 2), fit.curves(fit.coefficients)])
     return fit_trend(scored, rows, with_scale=False) if with_scale else None
 
 
@@ -99,14 +102,13 @@ class _TrendFit:
                 break
         return True
 
+    def without(self, fold: int, folds: int) -> np.ndarray:
+        """The curves one Newton step towards the fit that lacks one of `folds` parts of the rows."""
+        kept = np.arange(self.folds) % folds != fold
+        return self.curves(self.coefficients + self._step(self.sums[:, kept].sum(axis=1)))
+
     def held_out_log_likelihood(self) -> np.ndarray:
-        """Each row's, under curves one Newton step towards the fit without its fold."""
-        total = self.sums.sum(axis=1)
-        curves = [
-            self.curves(self.coefficients + self._step(total - self.sums[:, fold]))
-            for fold in range(self.folds)
-        ]
-        return self._terms(np.hstack(curves))[0]
+        return self._terms(np.hstack([self.without(k, self.folds) for k in range(self.folds)]))[0]
 
     def _terms(self, curves: np.ndarray) -> np.ndarray:
         return _likelihood(self.scored, np.array([self.spread @ curve for curve in curves]))
