@@ -82,6 +82,7 @@ def read_numpy(content: bytes, source: str) -> pd.DataFrame:
     columns = {name: array for name, array in arrays.items() if len(array) == rows}
     if others := [name for name in loaded.files if name not in columns]:
         warn(f"Left out {listing(others)} of {source}: they are not columns of {rows:,} rows.")
+    limits.check_size(rows, cells[rows] // max(rows, 1))
     return table_from_columns(columns)
 
 

@@ -101,7 +101,7 @@ def decimal_lean(cells: Iterable[Any]) -> float:
 
 
 def read_numbers(column: pd.Series, lean: float = 0.0) -> Numbers:
-    """Read a column with one decimal mark: the one that its cells and `lean` vote for.
+    """Read a column. Where a cell has two readings, the other cells and `lean` vote on its mark.
 
     With no votes, 1.234 has a decimal point, and 1,234 is ambiguous.
     """
@@ -111,7 +111,8 @@ def read_numbers(column: pd.Series, lean: float = 0.0) -> Numbers:
     codes, cells = distinct_cells(column)
     point, comma = np.array([readings(cell) for cell in cells]).T
     votes = lean + np.isnan(comma).sum() - np.isnan(point).sum()
-    values = comma if votes < 0 else point
+    chosen, other = (comma, point) if votes < 0 else (point, comma)
+    values = np.where(np.isnan(chosen), other, chosen)
     words = np.isnan(values) & ~np.array([is_gap(cell) for cell in cells])
     ambiguous = (votes == 0) & (np.abs(point) > np.abs(comma))
     return Numbers(np.where(ambiguous, np.nan, values)[codes], words[codes], ambiguous[codes])

@@ -13,8 +13,9 @@ import pandas as pd
 
 from pyrocopula import limits
 from pyrocopula.errors import warn
+from pyrocopula.io.body import ReadOptions, finish_table
 from pyrocopula.io.cells import MISSING, decimal_lean, is_number, readings
-from pyrocopula.io.layout import SAMPLE_ROWS, ReadOptions, find_header, finish_table
+from pyrocopula.io.header import SAMPLE_ROWS, find_header
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

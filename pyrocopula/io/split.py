@@ -12,9 +12,9 @@ from pyrocopula import limits
 from pyrocopula.domain.base import as_array
 from pyrocopula.errors import warn
 from pyrocopula.io.arrays import table_from_array, table_from_columns
+from pyrocopula.io.body import ReadOptions
 from pyrocopula.io.cells import SOURCE, place
 from pyrocopula.io.columns import checked_values, variable_numbers, why_not_variable, x_column
-from pyrocopula.io.layout import ReadOptions
 from pyrocopula.io.names import find_column, listing, matching_columns
 from pyrocopula.io.tables import read_numbered
 
@@ -209,10 +209,10 @@ def _find_variables(
     if not variables:
         raise ValueError(
             f"The data has no column of measurements{f', only {account}' if account else ''}. "
-            "Check the table, or name the columns with columns= (--columns)."
+            "Check the table, or name the columns with columns=."
         )
     if account:
-        warn(f"Left out {account}. To choose the columns yourself, pass columns= (--columns).")
+        warn(f"Left out {account}. To choose the columns yourself, pass columns=.")
     return variables
 
 

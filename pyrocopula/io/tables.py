@@ -15,15 +15,15 @@ import pandas as pd
 
 from pyrocopula import limits
 from pyrocopula.io.arrays import read_numpy
+from pyrocopula.io.body import ReadOptions
 from pyrocopula.io.cells import SOURCE
 from pyrocopula.io.delimited import read_delimited
-from pyrocopula.io.layout import ReadOptions
 from pyrocopula.io.names import listing
 from pyrocopula.io.workbook import read_workbook
 
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh91AY": bz2.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
 _OTHER_FORMATS = {

@@ -10,8 +10,9 @@ import pandas as pd
 
 from pyrocopula import limits
 from pyrocopula.errors import warn
+from pyrocopula.io.body import ReadOptions, finish_table
 from pyrocopula.io.cells import decimal_lean, is_number
-from pyrocopula.io.layout import SAMPLE_ROWS, ReadOptions, find_header, finish_table
+from pyrocopula.io.header import SAMPLE_ROWS, find_header
 from pyrocopula.io.names import listing, matching_columns
 
 
