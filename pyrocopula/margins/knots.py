@@ -32,7 +32,7 @@ def choose_knots(
         if last - first < 2:
             continue
         span = slice(first, last + 1)
-        gains = rows * _split_gains(values[span], levels[span], scores[span])
+        gains = _split_gains(values[span], levels[span], scores[span], rows)
         if gains.max() > _SPLIT_GAIN:
             point = first + 1 + gains.argmax()
             chosen[point] = True
@@ -40,10 +40,16 @@ def choose_knots(
     return np.flatnonzero(chosen)
 
 
-def _split_gains(values: np.ndarray, levels: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """For each inner point, the log-likelihood a row gained by getting its level right."""
+def _split_gains(
+    values: np.ndarray, levels: np.ndarray, scores: np.ndarray, rows: int
+) -> np.ndarray:
+    """For each inner point, the log-likelihood gained by getting its level right."""
     ends = [0, -1]
     line = segment_at(values[ends], scores[ends], np.zeros(1, dtype=int))
-    fitted, seen = ndtr(line.forward(values[1:-1])[0]), levels[1:-1]
-    below = rel_entr(seen - levels[0], np.maximum(fitted - levels[0], 1e-300))
-    return below + rel_entr(levels[-1] - seen, np.maximum(levels[-1] - fitted, 1e-300))
+    seen, fitted = (
+        rows * np.abs(level - levels[ends, None])
+        for level in (levels[1:-1], ndtr(line.forward(values[1:-1])[0]))
+    )
+    # A few rows may well lie close by chance, and a spike on them would make the tail too thin.
+    spike = ((seen > fitted) & (seen < _MIN_ROWS)).any(axis=0)
+    return np.where(spike, 0, rel_entr(seen, np.maximum(fitted, 1e-300)).sum(axis=0))

@@ -103,7 +103,7 @@ class _TrendFit:
         return True
 
     def without(self, fold: int, folds: int) -> np.ndarray:
-        """The curves one Newton step towards the fit that lacks one of `folds` parts of the rows."""
+        """The curves one Newton step towards the fit that lacks one of `folds` parts."""
         kept = np.arange(self.folds) % folds != fold
         return self.curves(self.coefficients + self._step(self.sums[:, kept].sum(axis=1)))
 
