@@ -13,9 +13,11 @@ if TYPE_CHECKING:
     from pyrocopula.errors import CopulaWarning as CopulaWarning
     from pyrocopula.errors import EdgeFitError as EdgeFitError
     from pyrocopula.errors import ModelFileError as ModelFileError
+    from pyrocopula.fitting.baselines import bi_ksg_entropy as bi_ksg_entropy
     from pyrocopula.fitting.information import mutual_information as mutual_information
     from pyrocopula.fitting.margin import fit_margin as fit_margin
     from pyrocopula.fitting.pair import fit_pair as fit_pair
+    from pyrocopula.fitting.sizes import information_by_size as information_by_size
     from pyrocopula.fitting.table import fit as fit
     from pyrocopula.fitting.vine import fit_vine as fit_vine
     from pyrocopula.information.estimate import Estimate as Estimate
@@ -36,10 +38,12 @@ _HOMES = {
     "ModelFileError": "errors",
     "PairModel": "models.pair",
     "VineModel": "models.vine",
+    "bi_ksg_entropy": "fitting.baselines",
     "fit": "fitting.table",
     "fit_margin": "fitting.margin",
     "fit_pair": "fitting.pair",
     "fit_vine": "fitting.vine",
+    "information_by_size": "fitting.sizes",
     "load": "models.loading",
     "mutual_information": "fitting.information",
     "read_table": "io.tables",

@@ -80,3 +80,8 @@ def standard_error(values: np.ndarray, codes: np.ndarray | None) -> float:
     if count < 2:
         return float("nan")
     return float(np.sqrt(residuals @ residuals * count / (count - 1)) / len(values))
+
+
+def independent_units(codes: np.ndarray) -> np.ndarray:
+    """Groups merged about five at a time, into 24 to 48 units that count as independent."""
+    return merge_neighbours(codes, int(np.clip((codes.max() + 1) // 5, 24, 48)))

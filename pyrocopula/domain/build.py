@@ -56,6 +56,20 @@ def infer_domain(x: Any, *, period: float | None = None, grid_size: int | None =
     return domain
 
 
+def domain_of_range(x_range: Any, period: float | None, grid_size: int | None) -> Domain:
+    """The domain of (low, high), of two such ranges, or of a period. p(x) is uniform on its grid."""
+    if x_range is None and period is None:
+        return Point()
+    ends = np.array([0, 0.5]) if x_range is None else as_array(x_range).T
+    if ends.shape not in ((2,), (2, 2)) or not np.all(ends[0] < ends[1]):
+        raise ValueError(
+            f"x_range must be (low, high) with low < high, or two of those, not {x_range!r}."
+        )
+    domain = infer_domain(ends, period=period, grid_size=grid_size)
+    domain.observe(domain.nodes)
+    return domain
+
+
 def _constant_message(name: str) -> str:
     return f"x ({name!r}) has one value only. Leave it out, to fit constant parameters."
 

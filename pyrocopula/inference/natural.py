@@ -1,0 +1,219 @@
+"""Natural-gradient variational inference: the default engine.
+
+Each step turns the rows into Gaussian pseudo-observations of the latents, with the mean score as
+their gradient and the mean outer product of scores (Fisher) as their curvature. It blends them
+with the last step's, chooses hyperparameters by their marginal likelihood, and solves for the
+guide. A step that lowers the ELBO is taken again, at half the blend.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from pyrocopula.gp.elements import Mixture, mixture_name
+from pyrocopula.gp.mixture import MixtureGP, latent_names
+from pyrocopula.gp.prior import Prior
+from pyrocopula.inference.evidence import (
+    Hyperparameters,
+    best_hyperparameters,
+    initial_hyperparameters,
+)
+from pyrocopula.inference.posterior import Posterior, PseudoObservations
+from pyrocopula.inference.rows import Rows
+from pyrocopula.inference.scores import log_density, log_density_and_scores
+
+MAX_STEPS = 200
+_TOLERANCE_A_ROW = 2e-5
+_MIN_TOLERANCE = 0.02
+_INITIAL_VARIANCE = 0.1
+# The curvature is only local, so no latent may move further than this in one step.
+_MAX_MOVE = 4.0
+_MIN_BLEND = 0.1
+_MIN_NOISE_VALUES = 1024
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where a fit begins: each latent's mean and variance, `(K, nodes)`, and hyperparameters."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    hyperparameters: list[Hyperparameters]
+
+    @classmethod
+    def at(cls, mean: np.ndarray, prior: Prior) -> "Start":
+        variance = np.full(mean.shape, _INITIAL_VARIANCE)
+        return cls(mean, variance, [initial_hyperparameters(prior)] * len(mean))
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A mixture's posterior, which is None if it has no latents. `elbo` is in nats, in all."""
+
+    elements: Mixture
+    posterior: Posterior | None
+    elbo: float
+    steps: int
+    converged: bool
+    abandoned: bool = False
+
+    @property
+    def state(self) -> Start:
+        """Its latents, as a start for a related fit."""
+        if self.posterior is None:
+            return Start(np.zeros((0, 1)), np.zeros((0, 1)), [])
+        return Start(self.posterior.mean, self.posterior.variance, self.posterior.hyperparameters)
+
+    def to_gp(self) -> MixtureGP:
+        return MixtureGP(self.elements, [] if self.posterior is None else self.posterior.latents())
+
+
+@lru_cache(maxsize=16)
+def fixed_noise(latents: int, pairs: int, chunks: int) -> np.ndarray:
+    """Standard normal values, `(latents, 2 pairs, chunks)`, in antithetic pairs.
+
+    They come from a lattice, not a random stream: every few neighbouring chunks cover the
+    distribution evenly, and the ELBO is a smooth, repeatable function of the guide.
+    """
+    primes = [p for p in range(2, 20 * latents + 20) if all(p % q for q in range(2, p))]
+    steps = np.sqrt(primes[:latents])[:, None, None]
+    index = np.arange(1, pairs * chunks + 1).reshape(chunks, pairs).T
+    noise = ndtri((steps * index % 1).clip(1e-3, 1 - 1e-3))
+    noise /= np.sqrt(np.square(noise).mean((1, 2), keepdims=True))
+    return np.concatenate([noise, -noise], axis=1).astype(np.float32)
+
+
+def draw_latents(rows: Rows, mean: np.ndarray, variance: np.ndarray, pairs: int = 1) -> Tensor:
+    """Draws of f at every chunk, `(K, draws, 1, chunks)`. Few chunks get more than `pairs`."""
+    chunks = len(rows.sizes)
+    noise = fixed_noise(len(mean), pairs * max(1, round(_MIN_NOISE_VALUES / chunks)), chunks)
+    centre, spread = rows.at_chunks(np.stack([mean, variance])).astype(np.float32)
+    return rows.tensor(centre[:, None] + np.sqrt(spread)[:, None] * noise)[:, :, None]
+
+
+def score_moments(scores: Tensor) -> Tensor:
+    """For each chunk, the sums of the scores and of their products, averaged over draws."""
+    count, draws = scores.shape[:2]
+    flat = scores.flatten(1, 2)
+    sums = [flat.sum(1)] + [(flat[k] * flat[: k + 1]).sum(1) for k in range(count)]
+    return torch.cat(sums) / draws
+
+
+def pseudo_observations(rows: Rows, mean: np.ndarray, moments: list[Tensor]) -> PseudoObservations:
+    """Sum each block's `score_moments` onto the grid."""
+    count = len(mean)
+    sums = rows.on_grid(torch.cat(moments, dim=-1).cpu().numpy().astype(float))
+    larger, smaller = (
+        np.maximum.outer(*[np.arange(count)] * 2),
+        np.minimum.outer(*[np.arange(count)] * 2),
+    )
+    precision = sums[count + larger * (larger + 1) // 2 + smaller]
+    # Rounding in float32 must not make a nearly singular curvature indefinite.
+    precision[np.arange(count), np.arange(count)] *= 1 + 1e-4
+    return PseudoObservations.around(mean, sums[:count], precision)
+
+
+def _observe(
+    rows: Rows, elements: Mixture, mean: np.ndarray, variance: np.ndarray
+) -> tuple[float, PseudoObservations]:
+    """One pass over the rows: the expected log-likelihood, and the pseudo-observations."""
+    latents = draw_latents(rows, mean, variance)
+    expected, moments = 0.0, []
+    for block in rows.blocks:
+        values, scores = log_density_and_scores(elements, block, latents[..., block.chunks])
+        expected += block.total(values)
+        moments.append(score_moments(scores))
+    observations = pseudo_observations(rows, mean, moments)
+    return expected if np.isfinite(observations.shift).all() else math.nan, observations
+
+
+def _update(
+    prior: Prior,
+    current: Start | Posterior,
+    old: PseudoObservations,
+    new: PseudoObservations,
+    blend: float,
+    search: str | None,
+) -> Posterior:
+    """The next guide. `search` is "survey", "climb", or None to keep the hyperparameters."""
+    blended = old.plus(new, 1 - blend, blend)
+    hyperparameters = current.hyperparameters
+    if search is not None:
+        hyperparameters = [
+            best_hyperparameters(
+                prior, *blended.of_latent(k, current.mean), values.rung, survey=search == "survey"
+            )
+            for k, values in enumerate(hyperparameters)
+        ]
+    posterior = Posterior(prior, hyperparameters, blended)
+    move = np.sqrt(np.square(posterior.mean - current.mean).mean(1)).max()
+    if move > _MAX_MOVE:
+        blend *= _MAX_MOVE / move
+        posterior = Posterior(prior, hyperparameters, old.plus(new, 1 - blend, blend))
+    return posterior
+
+
+@torch.no_grad()
+def fit_natural(
+    rows: Rows,
+    prior: Prior,
+    elements: Mixture,
+    start: Start | None = None,
+    to_beat: float = -math.inf,
+    max_steps: int = MAX_STEPS,
+) -> Fit:
+    """Maximise the ELBO. The fit is abandoned once it clearly cannot reach the ELBO `to_beat`."""
+    count = len(latent_names(elements))
+    if count == 0:
+        none = rows.tensor(np.zeros((0, 1, 1, 1)))
+        logs = (block.total(log_density(elements, block, none)) for block in rows.blocks)
+        return Fit(elements, None, sum(logs), 0, True)
+    start = start or Start.at(np.zeros((count, prior.size)), prior)
+    expected, new = _observe(rows, elements, start.mean, start.variance)
+    if not math.isfinite(expected):
+        raise ValueError(
+            f"The log-density of {mixture_name(elements)}, or its gradient, is not finite on this "
+            "data. If the family is your own, run pyrocopula.testing.check_family on it."
+        )
+    tolerance = max(_TOLERANCE_A_ROW * rows.count, _MIN_TOLERANCE)
+    old = PseudoObservations.around(start.mean, 0 * start.mean, new.precision)
+    best: Posterior | None = None
+    elbo, blend, calm, surveyed = -math.inf, 1.0, 0, False
+    search: str | None = "climb"
+    for step in range(1, max_steps + 1):
+        proposal = _update(prior, best or start, old, new, blend, search)
+        expected, observed = _observe(rows, elements, proposal.mean, proposal.variance)
+        gain = expected - proposal.penalty() - elbo
+        if TRACE:
+            print(
+                step,
+                round(gain, 3),
+                round(expected - proposal.penalty(), 2),
+                blend,
+                search,
+                [(h.rung, h.log_scale) for h in proposal.hyperparameters],
+            )
+        if gain > 0:
+            elbo = expected - proposal.penalty()
+            best, old, new = proposal, proposal.observations, observed
+            blend = min(1.0, 1.5 * blend)
+        else:
+            blend /= 2
+        calm = calm + 1 if abs(gain) < tolerance else 0
+        settled = calm >= 2 or blend < _MIN_BLEND
+        if (settled and surveyed) or (gain > 0 and step > 3 and elbo + 8 * gain < to_beat):
+            break
+        search = "climb" if gain > 0 else None
+        if not surveyed and (0 < gain < 30 * tolerance or settled):
+            search, surveyed = "survey", True
+    if best is None:
+        raise ValueError(f"{mixture_name(elements)} has no finite ELBO on this data.")
+    return Fit(elements, best, elbo, step, settled, not settled and step < max_steps)
+
+
+TRACE = False

@@ -1,0 +1,66 @@
+"""The paper's searches: Algorithm 1 (greedy), Algorithm 2 (heuristic) and `reduce`."""
+
+from itertools import combinations
+
+from pyrocopula.gp.elements import INDEPENDENCE, Element, Mixture, parse_mixture
+from pyrocopula.selection.scorer import Candidate, Scorer, best_of, without
+
+_MIN_WEIGHT = 0.1
+
+_GAUSSIAN, _FRANK = parse_mixture("gaussian+frank")
+# The two elements whose heavy tail lies in each corner of the unit square.
+_CORNERS = [
+    parse_mixture(f"clayton_{rotation}+gumbel_{(rotation + 180) % 360}")
+    for rotation in (0, 90, 180, 270)
+]
+
+
+def reduce(scorer: Scorer, mixture: Candidate) -> Candidate:
+    """Drop the elements whose mean weight is under 0.1 at every x."""
+    peaks = scorer.rows.at_chunks(mixture.mean_weights()).max(axis=1)
+    floor = min(_MIN_WEIGHT, peaks.max())
+    kept = [element for element, peak in zip(mixture.elements, peaks, strict=True) if peak >= floor]
+    return scorer.score(kept, "reduce", mixture)
+
+
+def greedy(scorer: Scorer, candidates: Mixture) -> tuple[Candidate, str]:
+    """Add the element that helps most, for as long as it gains the tolerance."""
+    best = best_of(scorer.score([c], "add") for c in without(candidates, INDEPENDENCE))
+    while unused := without(candidates, *best.elements):
+        larger = best_of(scorer.score([c, *best.elements], "add", best) for c in unused)
+        if not scorer.earns_its_size(larger, best):
+            reason = f"no further element gains {scorer.margin(larger, best):.2g} nats a row"
+            return reduce(scorer, best), reason
+        best = larger
+    return reduce(scorer, best), "no element is left to add"
+
+
+def heuristic(scorer: Scorer, candidates: Mixture) -> tuple[Candidate, str]:
+    """Choose each corner's tail, reduce, then try Frank and Gaussian as substitutes.
+
+    It works on the paper's own families, so `candidates` is always those.
+    """
+
+    def replace(mixture: Candidate, old: Mixture, new: Element) -> Candidate:
+        """The mixture with `new` in place of `old`, if that is better."""
+        other = scorer.score([new, *without(mixture.elements, *old, new)], "replace", mixture)
+        if len(other.elements) < len(mixture.elements):
+            return mixture if scorer.earns_its_size(mixture, other) else other
+        return best_of([mixture, other])
+
+    gaussian = scorer.score([_GAUSSIAN], "start")
+    best = best_of(
+        scorer.score([INDEPENDENCE, _GAUSSIAN, *tails], "start")
+        for tails in zip(*_CORNERS, strict=True)
+    )
+    if not scorer.earns_its_size(best, gaussian):
+        return replace(gaussian, (_GAUSSIAN,), _FRANK), "no tail improves on a lone Gaussian"
+    for corner in _CORNERS:
+        best = replace(best, corner, without(corner, *best.elements)[0])
+    best = reduce(scorer, best)
+    if _GAUSSIAN in best.elements:
+        best = replace(best, (_GAUSSIAN,), _FRANK)
+    for pair in combinations(best.elements, 2):
+        if set(pair) <= set(best.elements):
+            best = replace(best, pair, _GAUSSIAN)
+    return reduce(scorer, best), "every substitution was tried"

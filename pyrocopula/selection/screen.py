@@ -1,0 +1,162 @@
+"""Test many pairs for independence given x at once, as matrix products.
+
+Each column gives two features, the Legendre polynomials of degree 1 and 2 of u, less their trend
+along x. A pair's four products of features see correlation, asymmetric tails and X-shaped
+dependence. Weighted by cosines of x, they also see dependence that changes along x. A few nested
+subsets of these statistics are tested, and their p-values joined by a weighted Bonferroni bound.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc
+
+from pyrocopula.domain import Domain
+
+_TRENDS = 8
+_MAX_BINS = 32
+_ROWS_A_BIN = 25
+_WAVES = 12
+# (products used, cosines used): its share of the level. The first product is the correlation.
+_ROW_TESTS = {(1, 1): 0.3, (1, 4): 0.2, (1, None): 0.15, (4, 1): 0.15, (4, 4): 0.1, (4, None): 0.1}
+_GROUP_TESTS = {(1, 1): 0.5, (1, 4): 0.25, (4, 1): 0.15, (4, 3): 0.1}
+_GROUP_WAVES = 4
+
+
+class Verdicts(NamedTuple):
+    """For each pair tested: its p-value, and its mean squared local correlation, less noise."""
+
+    p_values: np.ndarray
+    strengths: np.ndarray
+
+
+class Screen:
+    """The tests for one set of rows. `units` numbers each row's independent group, if any."""
+
+    def __init__(self, domain: Domain, positions: np.ndarray, units: np.ndarray | None) -> None:
+        rows = len(positions)
+        count = int(np.clip(rows // _ROWS_A_BIN, 1, _MAX_BINS))
+        bins = domain.bins(positions, count)
+        # Rows are sorted by bin, so that each bin is a slice.
+        self._order = np.argsort(bins.astype(np.int16), kind="stable")
+        sizes = np.bincount(bins)
+        self._starts, self._sizes = np.cumsum(sizes) - sizes, sizes
+        centres = np.column_stack([np.bincount(bins, axis) / sizes for axis in positions.T])
+        waves = domain.smooth_basis(centres, _WAVES)[:, : len(sizes)]
+        self._waves = np.linalg.qr(waves * np.sqrt(sizes)[:, None])[0].astype(np.float32)
+        trends = min(_TRENDS, count) if domain.distances() else 0
+        self._trends = domain.smooth_basis(positions[self._order], max(1, trends))[:, :trends]
+        self._projector = _projector(self._trends)
+        self._members: list[np.ndarray] = []
+        if units is not None:
+            self._members = [np.flatnonzero(units[self._order] == g) for g in np.unique(units)]
+            self._row_waves = np.repeat(
+                self._waves.T[:_GROUP_WAVES] / np.sqrt(sizes), sizes, axis=1
+            )
+
+    def features(self, column: np.ndarray) -> np.ndarray:
+        """A column's two features, `(2, n)`, in the screen's order of rows. Gaps are exactly 0."""
+        centred = column[self._order] - 0.5
+        features, present = np.stack([centred, centred**2]), ~np.isnan(centred)
+        trends, projector = self._trends, self._projector
+        if not present.all():
+            features[:, ~present], trends = 0, trends * present[:, None]
+            projector = _projector(trends)
+        features -= (features @ trends) @ projector @ trends.T
+        means = self._bin_sums(features) / self._bin_sums(present.astype(float)).clip(1)
+        features -= np.repeat(means, self._sizes, axis=1) * present
+        return features.astype(np.float32)
+
+    def autocorrelation(self, features: np.ndarray) -> float:
+        """Between consecutive rows of the data, after the trend along x is removed."""
+        series = np.empty(len(self._order))
+        series[self._order] = features[0]
+        return float(series[1:] @ series[:-1] / max(series @ series, 1e-30))
+
+    def test(
+        self, features: Sequence[np.ndarray], first: np.ndarray, second: np.ndarray
+    ) -> Verdicts:
+        """Test the pairs of columns `(first[i], second[i])`, given each column's features."""
+        stacked = np.concatenate(features)
+        # Where a pair's four products lie in a matrix of all products of features.
+        left = 2 * first + np.array([[0], [0], [1], [1]])
+        products = left * len(stacked) + 2 * second + np.array([[0], [1], [0], [1]])
+        squares = np.square(self._standard_scores(stacked, products))
+        strengths = (squares.sum((0, 1)) - 4 * len(squares)) / len(self._order)
+        if self._members:
+            return Verdicts(self._group_p_values(stacked, products), strengths)
+        bounds = [
+            chdtrc(used * waves, squares[:waves, :used].sum((0, 1), dtype=float)) / share
+            for (used, waves), share in _distinct(_ROW_TESTS, len(squares)).items()
+        ]
+        return Verdicts(np.min(bounds, axis=0).clip(max=1), strengths)
+
+    def _bin_sums(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, self._starts, axis=-1)
+
+    def _standard_scores(self, stacked: np.ndarray, products: np.ndarray) -> np.ndarray:
+        """`(waves, 4, pairs)`: independent standard normals, if the pairs are independent."""
+        scores = np.empty((len(self._sizes), *products.shape), dtype=np.float32)
+        has_gaps = not stacked[::2].all()
+        for k, (start, size) in enumerate(zip(self._starts, self._sizes, strict=True)):
+            part = stacked[:, start : start + size]
+            gram = part @ part.T
+            norms = np.sqrt(gram.diagonal()).clip(1e-6)
+            scale = np.sqrt(np.float32(size - 1))
+            if has_gaps:
+                present = (part != 0).astype(np.float32)
+                shared = present @ present.T
+                norms = norms / np.sqrt((shared.diagonal() - 1).clip(1))
+                scale = 1 / np.sqrt((shared - 1).clip(1))
+            scores[k] = (gram * (scale / norms) / norms[:, None]).take(products)
+        return np.tensordot(self._waves.T, scores, axes=1)
+
+    def _group_p_values(self, stacked: np.ndarray, products: np.ndarray) -> np.ndarray:
+        """Hotelling's test that the groups' sums have mean zero."""
+        groups, waves = len(self._members), len(self._row_waves)
+        sums = np.empty((products.shape[1], groups, waves, 4))
+        for g, rows in enumerate(self._members):
+            part = stacked[:, rows]
+            for k, wave in enumerate(self._row_waves[:, rows].astype(np.float32)):
+                sums[:, g, k] = ((part * wave) @ part.T).take(products).T
+        tests = _distinct(_GROUP_TESTS, waves)
+        tests = {key: share for key, share in tests.items() if key[0] * key[1] <= groups / 2}
+        bounds = [
+            _hotelling(sums[:, :, :count, :used].reshape(len(sums), groups, -1)) / share
+            for (used, count), share in tests.items()
+        ]
+        return (sum(tests.values()) * np.min(bounds, axis=0)).clip(max=1)
+
+
+def _projector(basis: np.ndarray) -> np.ndarray:
+    """(BᵀB)⁺, which copes with an x that has few distinct values."""
+    return (
+        np.linalg.pinv(basis.T @ basis, 1e-10, hermitian=True) if basis.size else np.zeros((0, 0))
+    )
+
+
+def _distinct(tests: dict, waves: int) -> dict[tuple[int, int], float]:
+    """The tests when there are only so many cosines. Those that coincide pool their shares."""
+    pooled: dict[tuple[int, int], float] = Counter()
+    for (used, count), share in tests.items():
+        pooled[used, min(count or waves, waves)] += share
+    return pooled
+
+
+def _hotelling(samples: np.ndarray) -> np.ndarray:
+    """p-values for a zero mean, from samples `(tests, groups, dimensions)`."""
+    _, groups, size = samples.shape
+    samples = samples / np.sqrt(np.square(samples).mean(1, keepdims=True)).clip(1e-30)
+    mean = samples.mean(1, keepdims=True)
+    scatter = (samples - mean).swapaxes(1, 2) @ (samples - mean) + 1e-9 * np.eye(size)
+    distance = (mean @ np.linalg.solve(scatter, mean.swapaxes(1, 2)))[:, 0, 0]
+    return fdtrc(size, groups - size, distance * groups * (groups - size) / size)
+
+
+def discovery_threshold(p_values: np.ndarray, rate: float) -> float:
+    """Benjamini and Hochberg's cut-off for this false discovery rate; −1 if nothing passes."""
+    limits = rate * np.arange(1, len(p_values) + 1) / len(p_values)
+    passed = np.flatnonzero(np.sort(p_values) <= limits)
+    return float(limits[passed[-1]]) if len(passed) else -1.0
