@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pyrocopula.domain import infer_domain, missing_x
-from pyrocopula.domain.base import as_array
 from pyrocopula.errors import warn
 from pyrocopula.groups import group_codes
 from pyrocopula.margins.estimate import check_column, estimate_margin
 from pyrocopula.margins.margin import Margin
-from pyrocopula.margins.values import check_seed, column_values
+from pyrocopula.margins.values import check_seed, column_values, select_rows
 
 
 def fit_margin(
@@ -52,7 +51,7 @@ def fit_margin(
             )
         if not kept.all():
             warn(f"{np.sum(~kept)} of {len(kept)} rows have no x, and are left out.")
-            x = x[kept] if isinstance(x, pd.DataFrame | pd.Series | pd.Index) else as_array(x)[kept]
+            x = select_rows(x, kept)
             values, codes = values[kept], None if codes is None else codes[kept]
     check_column(values, name, method, kind)
     domain = infer_domain(x, period=period, grid_size=grid_size)

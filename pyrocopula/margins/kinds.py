@@ -4,8 +4,9 @@ import numpy as np
 
 KINDS = ("continuous", "counts", "binary", "discrete", "mixed")
 MAX_LEVELS = 256
+LARGEST_COUNT = 1e15
 # Larger whole numbers are measurements, such as times in nanoseconds, more often than counts.
-_MAX_COUNT = 1e7
+_LIKELY_COUNT = 1e7
 
 
 def is_whole(values: np.ndarray) -> np.ndarray:
@@ -17,7 +18,7 @@ def detect_kind(values: np.ndarray, counts: np.ndarray) -> str:
     rows = counts.sum()
     if len(values) == 2:
         return "binary"
-    if is_whole(values).all() and np.abs(values).max() <= _MAX_COUNT:
+    if is_whole(values).all() and np.abs(values).max() <= _LIKELY_COUNT:
         return "counts"
     # The share of values seen once is the chance that the next one is new (Good-Turing).
     if len(values) <= min(MAX_LEVELS, rows / 5) and (counts == 1).sum() <= rows / 1000:
@@ -31,8 +32,8 @@ def check_kind(kind: str, values: np.ndarray, name: str) -> None:
         problem = f"it has {len(values)} different values"
     elif kind == "counts" and not is_whole(values).all():
         problem = f"it holds {values[~is_whole(values)][0]}, which is not a whole number"
-    elif kind == "counts" and np.abs(values).max() > 1e15:
-        problem = "its values exceed 1e15"
+    elif kind == "counts" and np.abs(values).max() > LARGEST_COUNT:
+        problem = f"its values exceed {LARGEST_COUNT:g}"
     elif kind == "discrete" and len(values) > MAX_LEVELS:
         problem = f"it has {len(values)} different values, and the limit is {MAX_LEVELS}"
     else:

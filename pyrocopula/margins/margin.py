@@ -10,7 +10,7 @@ from pyrocopula.domain import Domain
 from pyrocopula.domain.base import as_array
 from pyrocopula.errors import warn
 from pyrocopula.margins.conditional import Conditional
-from pyrocopula.margins.kinds import KINDS
+from pyrocopula.margins.kinds import KINDS, LARGEST_COUNT, is_whole
 from pyrocopula.margins.scores import EPSILON, RankScores, UniformScores
 from pyrocopula.margins.segments import log_normal_density, log_normal_mass
 from pyrocopula.margins.values import check_seed, column_values
@@ -112,6 +112,13 @@ class Margin:
     def _has_atoms(self) -> bool:
         """Whether some values have a probability of their own."""
         return self._scores.whole or len(self._scores.atoms) > 0
+
+    @property
+    def _is_whole(self) -> bool:
+        """Whether every value is a whole number."""
+        atoms = self._scores.atoms
+        small = bool(np.all(is_whole(atoms) & (np.abs(atoms) <= LARGEST_COUNT)))
+        return self.kind == "counts" or self.kind in ("binary", "discrete") and small
 
     @property
     def _varies(self) -> bool:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pyrocopula.margins.kinds import is_whole, point_masses
+from pyrocopula.margins.kinds import LARGEST_COUNT, is_whole, point_masses
 from pyrocopula.margins.knots import choose_knots
 from pyrocopula.margins.segments import check_knots, locate, log_normal_density, segment_at
 
@@ -77,7 +77,8 @@ class RankScores:
     def decode(self, z: np.ndarray) -> np.ndarray:
         """The value whose scores include z."""
         y = segment_at(self.values, self.scores, locate(self.scores, z)).inverse(z)
-        y = y.clip(0 if self.nonnegative else -LARGEST, LARGEST)
+        limit = 1000 * LARGEST_COUNT if self.whole else LARGEST
+        y = y.clip(0 if self.nonnegative else -limit, limit)
         return np.floor(y + 0.5) if self.whole else y
 
     def _forward(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -40,6 +40,11 @@ def column_values(y: Any, name: str) -> np.ndarray:
     return values
 
 
+def select_rows(x: Any, kept: np.ndarray) -> Any:
+    """Some rows of x, with any names and time zone that it has."""
+    return x[kept] if isinstance(x, pd.DataFrame | pd.Series | pd.Index) else as_array(x)[kept]
+
+
 def check_seed(seed: Any) -> None:
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise ValueError(f"seed must be a whole number, 0 or more, not {seed!r}.")
