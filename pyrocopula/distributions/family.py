@@ -145,8 +145,12 @@ class BivariateCopula(PairCopula):
             setattr(self, parameter.name, value.expand(batch_shape))
 
     def __repr__(self) -> str:
-        text = super().__repr__()
-        return f"{text[:-1]}, rotation: {self.rotation})" if self.rotation else text
+        values = {parameter.name: getattr(self, parameter.name) for parameter in self.parameters}
+        parts = [f"{name}={x.item():.6g}" for name, x in values.items() if not self.batch_shape]
+        parts += [f"batch_shape={tuple(self.batch_shape)}"] if self.batch_shape else []
+        rotation = -self.rotation % 360 if self._transposed else self.rotation
+        parts += [f"rotation={rotation}"] if rotation else []
+        return f"{type(self).__name__}({', '.join(parts)}){'.transpose()' * self._transposed}"
 
     def transpose(self) -> Self:
         new = copy.copy(self)

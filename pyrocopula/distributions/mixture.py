@@ -49,8 +49,10 @@ class MixtureCopula(PairCopula):
         super().__init__(batch_shape, torch.Size([2]), validate_args=validate_args)
 
     def __repr__(self) -> str:
-        names = ", ".join(type(part).__name__ for part in self.components)
-        return f"MixtureCopula([{names}], batch_shape: {tuple(self.batch_shape)})"
+        if self.batch_shape:
+            return f"MixtureCopula({self.components}, batch_shape={tuple(self.batch_shape)})"
+        weights = ", ".join(f"{weight:.6g}" for weight in self.weights.tolist())
+        return f"MixtureCopula({self.components}, weights=[{weights}])"
 
     def transpose(self) -> Self:
         new = copy.copy(self)

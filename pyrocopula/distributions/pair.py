@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
@@ -44,7 +45,7 @@ class Copula(TorchDistribution):
     def _columns(self, u: Any) -> tuple[tuple[Tensor, ...], torch.dtype]:
         """The checked columns of u, broadcast with the batch, and the dtype for results."""
         if not isinstance(u, Tensor) or not u.is_floating_point():
-            u = torch.as_tensor(u, dtype=torch.float64, device=self._device)
+            u = self._tensor(u)
         if u.shape[-1:] != self.event_shape:
             raise ValueError(
                 f"u must have {self.event_shape[0]} columns, but its shape is {tuple(u.shape)}."
@@ -85,11 +86,13 @@ class Copula(TorchDistribution):
                 self._device = device
 
     def _tensor(self, value: Any) -> Tensor:
-        """A parameter as a floating-point tensor. Plain numbers keep their full precision."""
+        """The value as a floating-point tensor. Plain numbers keep their full precision."""
         if isinstance(value, Tensor) and value.is_floating_point():
             return value
         device = self._device or torch.device("cpu")
-        return torch.as_tensor(value, dtype=working_dtype(device), device=device)
+        if not isinstance(value, Tensor):
+            value = torch.from_numpy(np.array(value, dtype=float, order="C"))
+        return value.to(device, working_dtype(device))
 
 
 class PairCopula(Copula):
@@ -163,9 +166,8 @@ class PairCopula(Copula):
         (first, second), dtype = self._columns(u)
         return method(first, second).to(dtype)
 
-    @staticmethod
-    def _with_first(u: Tensor, second: Tensor) -> Tensor:
-        first = torch.as_tensor(u, dtype=second.dtype)[..., 0]
+    def _with_first(self, u: Tensor, second: Tensor) -> Tensor:
+        first = self._tensor(u)[..., 0]
         return torch.stack([first.expand(second.shape), second], dim=-1)
 
     def _log_prob(self, u: Tensor, v: Tensor) -> Tensor:

@@ -38,6 +38,8 @@ class VineCopula(Copula):
         if not isinstance(pair_copulas, Mapping):
             raise ValueError("pair_copulas must be a dict, such as {(0, 1): GaussianCopula(0.5)}.")
         for pair, copula in pair_copulas.items():
+            if not isinstance(pair, tuple) or len(pair) != 2:
+                raise ValueError(f"Each key must be a pair of variables, as (0, 1), not {pair!r}.")
             if not isinstance(copula, PairCopula):
                 raise ValueError(f"The edge {pair} needs a two-dimensional copula, not {copula!r}.")
             if structure.edge(*pair) and pair[::-1] in pair_copulas:
