@@ -1,0 +1,85 @@
+"""Users' names on a figure: as plain text, and short enough to fit."""
+
+import textwrap
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+from matplotlib.axes import Axes
+
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""Text options under which a name such as "$a_1$" is shown as it is written."""
+
+# A generous mean width of a character, as a share of the font's size.
+_CHARACTER_WIDTH = 0.62
+
+
+def shorten(name: Any, width: int) -> str:
+    """One printable line of at most `width` characters. The end stays: it often holds the unit."""
+    text = " ".join("".join(c if c.isprintable() else " " for c in str(name)).split())
+    if len(text) <= width:
+        return text
+    tail = (width - 1) // 2
+    return f"{text[: width - 1 - tail]}…{text[len(text) - tail :]}"
+
+
+def shorten_all(names: Iterable[Any], width: int) -> list[str]:
+    """Short names. Those that would look alike get their position in the list."""
+    names = list(names)
+    counts = Counter(shorten(name, width) for name in names)
+    return [
+        shorten(name, width)
+        if counts[shorten(name, width)] == 1
+        else f"{shorten(name, width - len(str(k)) - 3)} [{k}]"
+        for k, name in enumerate(names)
+    ]
+
+
+def wrap(name: Any, width: int, lines: int = 2) -> str:
+    """At most `lines` lines of `width` characters."""
+    text = shorten(name, width * lines)
+    parts = textwrap.wrap(text, width)
+    if len(parts) > lines:
+        parts = textwrap.wrap(shorten(name, width * lines), width, break_on_hyphens=False)
+        parts = [*parts[: lines - 1], shorten(" ".join(parts[lines - 1 :]), width)]
+    return "\n".join(parts)
+
+
+def characters(inches: float, points: float) -> int:
+    """How many characters of a font fit in a length."""
+    return max(8, int(72 * inches / (_CHARACTER_WIDTH * points)))
+
+
+def size_in_inches(ax: Axes) -> tuple[float, float]:
+    """A panel's width and height."""
+    return ax.bbox.width / ax.figure.dpi, ax.bbox.height / ax.figure.dpi
+
+
+def label(ax: Axes, x: Any = None, y: Any = None, title: Any = None) -> None:
+    """Set the labels that are given, wrapped to the panel's size."""
+    width, height = size_in_inches(ax)
+    points = ax.xaxis.label.get_fontproperties().get_size_in_points()
+    if x is not None:
+        ax.set_xlabel(wrap(x, characters(width, points)), **PLAIN)
+    if y is not None:
+        ax.set_ylabel(wrap(y, characters(height, points)), **PLAIN)
+    if title is not None:
+        ax.set_title(wrap(title, characters(width, points), 3), fontsize=points, **PLAIN)
+
+
+def legend(ax: Axes, columns: int = 1, **options: Any) -> None:
+    """A legend above the panel, where it hides no data."""
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2, "borderpad": 0}
+    style = {"frameon": False, "fontsize": "small", "columnspacing": 1.2, "labelspacing": 0.2}
+    for text in ax.legend(ncols=columns, **(place | style | options)).get_texts():
+        text.update(PLAIN)
+
+
+def variable_name(name: Any) -> str:
+    """The columns of an array have numbers for names."""
+    return name if isinstance(name, str) else f"column {name}"
+
+
+def pair_name(names: Iterable[Any]) -> str:
+    """Such as "cell_1 and speed"."""
+    return " and ".join(shorten_all(map(variable_name, names), 40))
