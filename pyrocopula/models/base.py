@@ -19,7 +19,8 @@ from pyrocopula.gp.mixture import MixtureGP, Stencil
 from pyrocopula.gp.prior import Prior
 from pyrocopula.inputs import Name, check_count, check_uniforms
 from pyrocopula.io.archive import write_archive
-from pyrocopula.models import measures
+from pyrocopula.models import goodness, measures
+from pyrocopula.models.draws import waic
 from pyrocopula.models.sampling import check_given, sample_uniforms
 
 if TYPE_CHECKING:
@@ -131,6 +132,33 @@ class CopulaModel:
     ) -> "Estimate":
         """I(X; U) in bits: the paper's equation 4. `tolerance` bounds `.mc_se`."""
         return measures.copula_information(self, tolerance=tolerance, seed=seed, progress=progress)
+
+    def waic(
+        self,
+        u: Any,
+        x: Any = None,
+        *,
+        draws: int = 500,
+        seed: int | None = 0,
+        progress: bool = False,
+    ) -> float:
+        """WAIC in nats a row, from draws of the guide. Lower is better; independence scores 0.
+
+        It is ArviZ's −elpd, over the number of rows that have two values or more.
+        """
+        return waic(self, u, x, draws, seed, progress)
+
+    def uniformity(
+        self, u: Any, x: Any = None, *, bins: int = 8, groups: Any = None, blocks: int | None = None
+    ) -> pd.DataFrame:
+        """Test that `rosenblatt(u, x)` is independent uniforms, in equal-count bins of x.
+
+        Each bin, indexed by its mean x, gives its least uniform `variable`, with its Kolmogorov
+        `distance` and `p_value`; and its least independent `pair`, with `joint_distance` (on the
+        scale of a correlation) and `joint_p_value`. The p-values allow for the number of
+        variables or pairs, but not of bins. Where rows are correlated, pass `groups` or `blocks`.
+        """
+        return goodness.uniformity_by_bin(self, u, x, bins, groups, blocks)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, which `pyrocopula.load` reads."""

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import pyro
 from torch import Tensor
@@ -18,6 +19,7 @@ from pyrocopula.inputs import Name, check_count
 from pyrocopula.models.base import CopulaModel
 from pyrocopula.models.curves import curve_table
 from pyrocopula.models.display import html_summary
+from pyrocopula.models.goodness import r_squared_by_interval
 from pyrocopula.models.report import Report
 
 
@@ -119,6 +121,14 @@ class PairModel(CopulaModel):
         """
         positions = self._domain.nodes if x is None else self._domain.encode(x)
         return curve_table(self._gp, self._domain, positions, check_count("draws", draws), seed)
+
+    def r_squared(self, u: Any, x: Any = None, edges: Any = None) -> np.ndarray:
+        """The paper's R² in each interval of x, for the copula at the interval's mean x.
+
+        Intervals run from one of `edges` up to the next; the last includes its end. With no
+        `edges` there are four of equal count, or one for each label. Rows with a gap are not used.
+        """
+        return r_squared_by_interval(self, u, x, edges)
 
     def model(self, x: Any = None, u: Any = None, *, batch_size: int | None = None) -> Tensor:
         """The Pyro model. It samples the latents, and observes or samples `u`, `(n, 2)`.
