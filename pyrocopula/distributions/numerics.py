@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -95,6 +96,11 @@ def quadrature(order: int, like: Tensor) -> tuple[Tensor, Tensor]:
     return nodes, weights
 
 
+def nodes_at_once(size: int) -> int:
+    """How many nodes of this many entries each to evaluate together, to bound memory."""
+    return max(1, 2**15 // max(1, size))
+
+
 def integrate_across_diagonals(
     integrand: Function, other: Tensor, upper: Tensor, order: int
 ) -> Tensor:
@@ -107,7 +113,9 @@ def integrate_across_diagonals(
     near = torch.minimum(other, 1 - other)
     cuts = [torch.zeros_like(upper), near.minimum(upper), (1 - near).minimum(upper), upper]
     total = torch.zeros_like(upper)
-    for start, end in zip(cuts, cuts[1:], strict=False):
-        values = integrand(inside(start + (end - start) * nodes))
-        total = total + (end - start) * (weights * values).sum(0)
+    step = nodes_at_once(upper.numel())
+    for start, end in pairwise(cuts):
+        for node, weight in zip(nodes.split(step), weights.split(step), strict=True):
+            values = integrand(inside(start + (end - start) * node))
+            total = total + (end - start) * (weight * values).sum(0)
     return total

@@ -14,6 +14,7 @@ from pyrocopula.distributions.numerics import (
     broadcast_shapes,
     inside,
     integrate_across_diagonals,
+    nodes_at_once,
     quadrature,
 )
 
@@ -206,8 +207,7 @@ class PairCopula(Copula):
         """τ = 1 − 4 ∫∫ hfunc1 · hfunc2, on `order` × 3 `order` nodes."""
         zeros = self._tensor(0.0).expand(self.batch_shape)
         nodes, weights = quadrature(order, zeros)
-        # A few nodes at a time keep memory bounded on large batches.
-        step = max(1, 2**16 // (order * max(1, zeros.numel())))
+        step = nodes_at_once(order * zeros.numel())
         total = zeros
         for node, weight in zip(nodes.split(step), weights.split(step), strict=True):
             u = inside(node + zeros)

@@ -2,7 +2,7 @@
 
 Everything is written in s = 1 / df, from 0 to ½. Wallace's w = sign(t) √(log(1 + s t²) / s) is
 nearly the normal score z of the same probability, so w / z and z / w are smooth in both arguments.
-Polynomials give them to about 1e-8, and are quick and differentiable.
+Polynomials give them to about 1e-9, and are quick and differentiable.
 """
 
 import math
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from pyrocopula.distributions.numerics import expm1_ratio, log1p_ratio, normal_cdf
 
-_SCORE_TERMS, _DF_TERMS = 16, 18
+_SCORE_TERMS, _DF_TERMS = 20, 18
 # Logarithmic axes, log(1 + z² / 8) and log(1 + 8 s), halve the number of terms.
 _STRETCH = 8.0
 _DF_SPAN = math.log1p(_STRETCH / 2)

@@ -194,6 +194,17 @@ def test_independence_inside_a_family_has_density_1_and_the_right_gradient(famil
             assert torch.allclose(gradient[interior], rise[interior] / 1e-6, atol=1e-3), method
 
 
+@pytest.mark.parametrize("family", [family for family in BUILT_IN if family.parameters])
+def test_hinv1_inverts_hfunc1_from_tail_to_tail_over_the_whole_link(family):
+    f = torch.linspace(-31, 31, 21).double()[:, None]
+    copula = family(*(parameter.link(f) for parameter in family.parameters))
+    p = grid(1e-7, 1e-4, 0.02, 0.5, 0.9, 0.999, 1 - 1e-7).expand(len(f), -1, -1)
+    u = copula.inverse_rosenblatt(p)
+    interior = (u[..., 1] - 0.5).abs() < 0.5 - 1e-9
+    assert interior.double().mean() > 0.8
+    assert (copula.rosenblatt(u) - p)[interior].abs().max() < 1e-6
+
+
 def test_frank_score_at_independence():
     theta = tensor(0.0).requires_grad_()
     d.FrankCopula(theta).log_prob(tensor([0.3, 0.2])).backward()

@@ -122,6 +122,18 @@ def test_weighted_draws_have_the_conditional_mean_of_a_gaussian(given):
     assert (log_weight.std() < 1e-12) == (len(given) == 1)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_weights_undo_the_giving_of_uniform_values_on_sparse_vines(seed):
+    vine, _ = without_some_edges(*twin_vines(6, seed), 0.5, seed)
+    given = np.random.default_rng(seed).permutation(6)[: 1 + seed % 3].tolist()
+    p = uniforms(6, 5).requires_grad_()
+    columns, log_weight = inverse_rosenblatt(vine._plan, vine.pair_copulas.get, p, given)
+    # The draw's density is 1 / |∂u/∂p|, and the weight must turn that into the vine's.
+    rows = [torch.autograd.grad(u.sum(), p, retain_graph=True)[0] for u in columns]
+    log_jacobian = torch.stack(rows).movedim(-1, 0).slogdet().logabsdet
+    assert torch.allclose(log_weight - log_jacobian, vine.log_prob(torch.stack(columns, dim=-1)))
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_giving_every_variable_weights_by_the_density(seed):
     (vine, _), u = twin_vines(6, seed), uniforms(10, 6)
