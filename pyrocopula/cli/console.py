@@ -1,0 +1,79 @@
+"""What the user sees: results on standard output, and everything else on standard error."""
+
+import io
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TextIO
+
+from tqdm import tqdm
+
+# The library's messages name its keyword arguments; these have a flag of the same name.
+_KEYWORD = re.compile(
+    r"(?<![\w'-])(groups|blocks|folds|period|columns|margins|kinds|families|select|structure|order"
+    r"|max_trees|grid_size|workers|checkpoint)=(?:(\d+)|[\"'](\w+)[\"']|(?![^\s.,:;)]))"
+    r"(?: \(--[\w-]+\))?"
+)
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+
+
+def prepare_streams() -> None:
+    """Let a name in any script be printed under any locale."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def plain(text: Any) -> str:
+    """One line, without the control characters that a terminal would obey."""
+    return _CONTROL.sub(" ", str(text))
+
+
+@contextmanager
+def open_pipe(stream: TextIO) -> Iterator[TextIO]:
+    """Write to a stream whose reader may have gone, as `head` does. Later output is discarded."""
+    try:
+        yield stream
+        stream.flush()
+    except OSError as error:
+        # Python flushes again on exit, and would report the same failure there.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        if not isinstance(error, BrokenPipeError):
+            raise
+
+
+def show(text: str = "") -> None:
+    """Print a result."""
+    with open_pipe(sys.stdout) as stream:
+        print("\n".join(map(plain, text.split("\n"))), file=stream)
+
+
+def tell(line: str) -> None:
+    """Print one line on standard error, clear of any progress bar."""
+    with open_pipe(sys.stderr) as stream:
+        tqdm.write(plain(line), file=stream)
+
+
+def _with_flags(message: Any) -> str:
+    def flag(match: re.Match[str]) -> str:
+        return f"--{match[1].replace('_', '-')} {match[2] or match[3] or ''}".rstrip()
+
+    return _KEYWORD.sub(flag, str(message))
+
+
+def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    """Stands in for `warnings.showwarning`, without the file and line."""
+    tell(f"warning: {_with_flags(message)}")
+
+
+def show_error(error: BaseException) -> None:
+    """Print an error and its notes as one line."""
+    if isinstance(error, MemoryError):
+        message = "Out of memory. Use fewer rows, columns or --workers."
+    elif isinstance(error, OSError) and error.strerror:
+        message = f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    else:
+        message = _with_flags(error)
+    tell(" ".join(["error:", message, *getattr(error, "__notes__", ())]))

@@ -1,0 +1,82 @@
+"""`pyrocopula info`: describe a saved model."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import pyrocopula as pc
+from pyrocopula.cli import console
+from pyrocopula.domain import Circle, Domain, Labels, Plane, Point
+from pyrocopula.io.names import listing
+
+MODEL_FILE = "model.pcop"
+
+
+def run(args: argparse.Namespace) -> None:
+    describe(open_model(args.model))
+
+
+def open_model(path: Path) -> Any:
+    """The model in a file, or in a folder that `fit` wrote."""
+    if path.is_dir() and not (path / MODEL_FILE).exists():
+        raise ValueError(
+            f"{path} has no {MODEL_FILE}. Name a model file, or the --out folder of a finished fit."
+        )
+    file = path / MODEL_FILE if path.is_dir() else path
+    file.stat()  # A mistyped path need not wait for torch to load.
+    return pc.load(file)
+
+
+def describe(model: Any, most: int | None = None) -> None:
+    """Print a model's x, margins and edges, with at most `most` rows in each table."""
+    console.show(console.plain(model))
+    console.show(console.plain(f"x: {_describe_x(model._domain)}"))
+    if isinstance(model, pc.JointModel):
+        console.show("\nMargins (distance: from uniform, in the worst bin of x)")
+        show_table(model.margin_summary(), most)
+        model = model.vine
+    else:
+        console.show(console.plain(f"variables: {', '.join(map(str, model.names))}"))
+    edges = model.summary()
+    if edges.empty:
+        console.show("\nNo dependence was found.")
+        return
+    gain = "; gain: on held-out groups, higher is stronger" if "gain" in edges else ""
+    console.show(f"\nEdges, in nats a row (waic: lower is stronger{gain})")
+    show_table(edges, most)
+
+
+def show_table(table: pd.DataFrame, most: int | None = None) -> None:
+    """Print a table with its text to the left and its numbers to the right."""
+    columns = []
+    for name, column in table.iloc[:most].items():
+        cells = [str(name), *map(_cell, column)]
+        align = str.rjust if column.dtype.kind in "fiu" else str.ljust
+        columns.append([align(cell, max(map(len, cells))) for cell in cells])
+    console.show("\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True)))
+    if most is not None and len(table) > most:
+        console.show(f"... and {len(table) - most:,} more, which 'pyrocopula info' lists")
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, tuple):
+        names = list(map(str, value))
+        value = ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more"
+    return f"{value:.4f}" if isinstance(value, float) else console.plain(value)
+
+
+def _describe_x(domain: Domain) -> str:
+    if isinstance(domain, Point):
+        return "none"
+    name = domain.names[0]
+    if isinstance(domain, Labels):
+        return f"{name}, with the labels {listing(domain.labels)}"
+    if isinstance(domain, Circle):
+        return f"{name}, cyclic with period {domain.period:.10g}"
+    low, high = domain.decode(domain.nodes[[0, -1]])
+    if not isinstance(domain, Plane):
+        low, high = [low], [high]
+    ends = ([f"{v:.10g}" if isinstance(v, float) else v for v in end] for end in (low, high))
+    return "; ".join(f"{n}, from {a} to {b}" for n, a, b in zip(domain.names, *ends, strict=True))

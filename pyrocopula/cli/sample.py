@@ -1,0 +1,100 @@
+"""`pyrocopula sample`: draw rows from a saved model."""
+
+import argparse
+import io
+import sys
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyrocopula import limits
+from pyrocopula.cli import console
+from pyrocopula.cli.info import open_model
+from pyrocopula.cli.lists import by_column
+from pyrocopula.domain import Domain, Labels, Plane, Point
+from pyrocopula.io.dates import read_dates
+from pyrocopula.io.names import listing, matching_columns, write_csv
+
+
+def run(args: argparse.Namespace) -> None:
+    model = open_model(args.model)
+    domain = model._domain
+    limits.check_size(args.n * len(args.x or [None]), len(model.names))
+    given = _given(args.given, list(model.names)) if args.given else None
+    if isinstance(domain, Point):
+        if args.x:
+            raise ValueError("This model was fitted with no x. Leave --x out.")
+        table = pd.DataFrame(model.sample(n=args.n, given=given, seed=args.seed))
+    else:
+        if args.x:
+            x = _typed_x(domain, args.x).repeat(args.n)
+        else:
+            x = domain.decode(domain.draw(args.n, np.random.default_rng([args.seed, 1])))
+        table = pd.DataFrame(model.sample(x, given=given, seed=args.seed))
+        table = table.set_axis(x.set_names(list(domain.names)))
+    if all(isinstance(name, int) for name in model.names):
+        table = table.rename(columns=lambda name: f"u{name + 1}")
+    if args.out is not None:
+        write_csv(table, args.out)
+        return
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    with console.open_pipe(sys.stdout) as stream:
+        write_csv(table, stream)
+
+
+def _number(text: str, what: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = np.nan
+    if not np.isfinite(value):
+        raise ValueError(f"{what} must be a finite number, such as 2.5, not {text!r}.")
+    return value
+
+
+def _given(texts: list[str], names: list[Any]) -> dict[Any, float]:
+    printed = {f"u{name + 1}" if isinstance(name, int) else name: name for name in names}
+    common, settings = by_column(texts, list(printed))
+    if common is not None:
+        raise ValueError(f"--given takes COLUMN=VALUE, such as {next(iter(printed))}=0.5.")
+    return {printed[name]: _number(text, f"--given {name}") for name, text in settings.items()}
+
+
+def _typed_x(domain: Domain, texts: list[str]) -> pd.Index:
+    """The values of --x, as the kind of x that the model was fitted on."""
+    what = f"--x ({' and '.join(domain.names)})"
+    if isinstance(domain, Labels):
+        return pd.Index([_label(text, domain) for text in texts])
+    if isinstance(domain, Plane):
+        points = [text.split(",") for text in texts]
+        if any(len(point) != 2 for point in points):
+            raise ValueError(f"{what} takes two numbers and a comma, such as --x 1.5,20.")
+        return pd.MultiIndex.from_tuples([(_number(a, what), _number(b, what)) for a, b in points])
+    clock = getattr(domain, "clock", None)
+    if clock is None:
+        return pd.Index([_number(text, what) for text in texts])
+    return pd.Index([_time(text, clock, what) for text in texts])
+
+
+def _label(text: str, domain: Labels) -> Any:
+    found = matching_columns(text, domain.labels)
+    if len(found) != 1:
+        raise ValueError(f"--x must be one of {listing(domain.labels)}, not {text!r}.")
+    return found[0]
+
+
+def _time(text: str, clock: str, what: str) -> Any:
+    try:
+        times = read_dates(pd.Series([text]))
+    except ValueError:
+        times = None
+    if times is None or (times.dtype.kind == "m") != (clock == "duration"):
+        example = "01:30:00" if clock == "duration" else "2024-01-31 or '2024-01-31 09:30'"
+        raise ValueError(f"{what} must be written like {example}, not {text!r}.")
+    time = times[0]
+    if clock == "duration":
+        return time
+    zone = None if clock == "naive" else clock
+    return time.tz_localize(zone) if time.tz is None else time.tz_convert(zone)
