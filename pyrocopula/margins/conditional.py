@@ -1,6 +1,6 @@
 """What x says about a column's normal score z: a map, for each x, from z to a standard normal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,12 @@ class Conditional:
         check_knots(knots, strictly=True)
         check_knots(shape, strictly=True)
         return cls(curves[0], curves[1], knots, shape)
+
+    def compact(self) -> "Conditional":
+        """With a changing shape, which is most of a saved margin, in single precision."""
+        single = self.shape.astype(np.float32)
+        fits = len(single) > 1 and np.all(np.diff(single) > 0)
+        return replace(self, shape=single) if fits else self
 
     def forward(
         self, z: np.ndarray, domain: Domain, positions: np.ndarray

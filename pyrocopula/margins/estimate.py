@@ -6,12 +6,13 @@ import numpy as np
 
 from pyrocopula.domain import Domain
 from pyrocopula.errors import warn
+from pyrocopula.margins.calibration import calibrate
 from pyrocopula.margins.conditional import Conditional
 from pyrocopula.margins.density import ESTIMATORS
 from pyrocopula.margins.holdout import Rows
 from pyrocopula.margins.kinds import KINDS, check_kind, detect_kind
 from pyrocopula.margins.margin import METHODS, Margin
-from pyrocopula.margins.scores import RankScores, Scored, UniformScores, fit_scores
+from pyrocopula.margins.scores import RankScores, UniformScores, fit_scores
 from pyrocopula.margins.shape import draw_within, fit_shape, normal_shape
 from pyrocopula.margins.trend import fit_trend
 from pyrocopula.margins.uniformity import check_uniformity
@@ -73,8 +74,8 @@ def estimate_margin(
         UniformScores() if method == "uniform" else fit_scores(values, counts, kind, knots)
     )
     conditional = None
-    if method in ESTIMATORS and domain.size > 1:
-        conditional = _fit_conditional(scores.encode(y), rows, method, len(values), knots, rng)
+    if isinstance(scores, RankScores) and method in ESTIMATORS and domain.size > 1:
+        scores, conditional = _fit_along_x(y, scores, rows, method, knots, rng)
     margin = Margin(name, kind, method, domain, scores, conditional, stream)
 
     u = margin._transform(y, positions, seed)
@@ -84,22 +85,27 @@ def estimate_margin(
     return margin
 
 
-def _fit_conditional(
-    scored: Scored, rows: Rows, method: str, distinct: int, knots: int, rng: np.random.Generator
-) -> Conditional | None:
+def _fit_along_x(
+    y: np.ndarray, scores: RankScores, rows: Rows, method: str, knots: int, rng: np.random.Generator
+) -> tuple[RankScores, Conditional | None]:
+    """Fit the trend, then the shape, and calibrate. None if held-out rows support neither."""
+    scored = scores.encode(y)
     # One number describes two values fully, so they have a location and nothing else.
-    trend = fit_trend(scored, rows, with_scale=distinct > 2)
+    is_rich = bool(np.any((y > y.min()) & (y < y.max())))
+    trend = fit_trend(scored, rows, with_scale=is_rich)
     curves = np.zeros((3, 2, rows.domain.size)) if trend is None else trend
-    points, shape = normal_shape(len(rows.folds))
-    if distinct > 2 and len(rows.folds) >= _MIN_ROWS_FOR_SHAPE:
+    points, shape = normal_shape(len(y))
+    if is_rich and len(y) >= _MIN_ROWS_FOR_SHAPE:
         location, log_scale = rows.domain.interpolate(curves.T, rows.positions).transpose(1, 2, 0)
         scale = np.exp(log_scale)
         lower, upper = ((end - location[-1]) / scale[-1] for end in scored[:2])
         z = location[-1] + scale[-1] * draw_within(lower, upper, rng)
         points, shape = fit_shape((z - location) / scale, rows, method, knots, trend is not None)
     if trend is None and len(shape) == 1:
-        return None
-    return Conditional(curves[-1, 0], curves[-1, 1], points, shape)
+        return scores, None
+    conditional = Conditional(curves[-1, 0], curves[-1, 1], points, shape)
+    scores, conditional = calibrate(scored.upper, scores, conditional, rows)
+    return scores, conditional.compact()
 
 
 def _not_uniform_message(margin: Margin) -> str:

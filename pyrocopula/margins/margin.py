@@ -111,7 +111,7 @@ class Margin:
     @property
     def _has_atoms(self) -> bool:
         """Whether some values have a probability of their own."""
-        return self._scores.whole or len(self._scores.atoms) > 0
+        return self._scores.has_atoms
 
     @property
     def _is_whole(self) -> bool:

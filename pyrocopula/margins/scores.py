@@ -59,6 +59,10 @@ class RankScores:
         """The point masses of a column that is not counts."""
         return self.values[1:][np.diff(self.values) == 0]
 
+    @property
+    def has_atoms(self) -> bool:
+        return self.whole or len(self.atoms) > 0
+
     def encode(self, y: np.ndarray) -> Scored:
         if self.whole:
             return self._encode_counts(y)
@@ -101,7 +105,7 @@ class UniformScores:
     """The scores of a column that is uniform already."""
 
     atoms = np.empty(0)
-    whole = False
+    whole = has_atoms = False
 
     def encode(self, y: np.ndarray) -> Scored:
         z = ndtri(y.clip(EPSILON, 1 - EPSILON))

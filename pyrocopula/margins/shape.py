@@ -15,7 +15,6 @@ from pyrocopula.margins.uniformity import HARMLESS, check_uniformity
 # Shares of the pooled shape to blend into the estimate at each x. Some is always kept: an
 # estimate of zero would make a new value impossible.
 _POOLED_SHARES = (0.04, 0.15, 0.4, 0.7)
-_AIM = 0.9 * HARMLESS
 
 
 def draw_within(lower: np.ndarray, upper: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -105,20 +104,20 @@ def _choose(
 ) -> np.ndarray:
     """The estimate that held-out rows support best, or else the pooled shape."""
 
-    def is_even(shape: np.ndarray) -> bool:
+    def evens(shape: np.ndarray) -> bool:
         flat = np.zeros(rows.domain.size)
         conditional = Conditional(flat, flat, pooled.values, shape)
         u = ndtr(conditional.forward(residuals, rows.domain, rows.positions)[0])
-        return not check_uniformity(u, rows.domain, rows.positions, None, _AIM)[1]
+        return not check_uniformity(u, rows.domain, rows.positions, None, 0.9 * HARMLESS)[1]
 
     best = shapes.ranking[0]
     shape = shapes.knot_scores(best) if rows.support(shapes.gains(best)) else pooled.scores[None]
-    if not has_trend or is_even(shape):
+    if not has_trend or evens(shape):
         return shape
     # A copula reads uneven uniforms as dependence. So where x is known to matter, take the best
     # estimate that evens them, unless held-out rows speak clearly against it.
     allowed = (k for k in shapes.ranking if rows.support(shapes.gains(k), errors=-2))
-    return next(filter(is_even, map(shapes.knot_scores, allowed)), shape)
+    return next(filter(evens, map(shapes.knot_scores, allowed)), shape)
 
 
 def _cell_edges(scores: np.ndarray) -> np.ndarray:
