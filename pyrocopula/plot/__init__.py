@@ -1,7 +1,11 @@
 """Figures of fitted models. Each draws on `ax`, or on a new figure, and returns the figure."""
 
+from pyrocopula.plot._density import density
 from pyrocopula.plot._entropy import entropy
+from pyrocopula.plot._families import families
+from pyrocopula.plot._history import history
+from pyrocopula.plot._margins import margins
 from pyrocopula.plot._matrix import vine_matrix
 from pyrocopula.plot._parameters import parameters
 
-__all__ = ["entropy", "parameters", "vine_matrix"]
+__all__ = ["density", "entropy", "families", "history", "margins", "parameters", "vine_matrix"]

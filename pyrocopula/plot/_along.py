@@ -80,7 +80,7 @@ class XAxis:
             locator = dates.AutoDateLocator(index.tz, minticks=2, maxticks=max(6, int(1.5 * width)))
             ax.xaxis.set_major_locator(locator)
             ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, index.tz))
-        elif self._period is not None and index.min() >= 0 and index.max() <= self._period:
+        elif self._period is not None and np.abs(index / self._period - 0.5).max() < 0.501:
             ticks = np.linspace(0, self._period, 5)
             radians = math.isclose(self._period, 2 * math.pi, rel_tol=1e-3)
             ax.set_xticks(ticks, ["0", "π/2", "π", "3π/2", "2π"] if radians else None)

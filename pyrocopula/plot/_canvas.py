@@ -44,6 +44,7 @@ def _new_figure(
     title = title and wrap(title, characters(width, 1.2 * matplotlib.rcParams["font.size"]), 4)
     headroom = 0.1 + 0.2 * len(title.splitlines()) if title else 0
     figure = pyplot.figure(figsize=(width, size[1] * rows + headroom), layout="constrained")
+    figure.get_layout_engine().set(w_pad=0.08, h_pad=0.06)  # type: ignore[union-attr, call-arg]
     if title:
         figure.suptitle(title, fontsize="large", **PLAIN)
     grid = figure.add_gridspec(rows, columns)

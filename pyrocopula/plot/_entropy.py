@@ -47,6 +47,7 @@ def entropy(
         check_kind("entropy", copula, CopulaModel, "a fitted pair, vine or model, or an Estimate")
         domain, names = copula._domain, copula.names
         x = plotted_x(domain, 16 if isinstance(domain, Plane) else 65) if x is None else x
+        x = x.to_frame() if isinstance(x, pd.MultiIndex) else x
         x = [x] if domain.is_single(x) else x
         estimate = model.entropy(x, draws=draws, seed=seed, progress=progress)
         title = pair_name(names) if len(names) <= 2 else f"{len(names)} variables"

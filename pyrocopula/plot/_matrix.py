@@ -91,7 +91,7 @@ def _annotate(ax: Axes, edges: pd.DataFrame, colours: ScalarMappable, inches: fl
         parts = edge.mixture.split("+")
         parts = parts if len(parts) <= 3 else [f"{len(parts)} elements"]
         lines = [shorten(part, characters(inches, 7.5)) for part in parts]
-        dark = colours.norm(edge.strength) > 0.5
+        dark = np.mean(colours.to_rgba(edge.strength)[:3]) < 0.42
         style = {"color": "white" if dark else "black", "fontsize": 7.5, **PLAIN}
         text = "\n".join([*lines, f"(tree {edge.tree})"])
         ax.text(edge.column, edge.row, text, ha="center", va="center", **style)

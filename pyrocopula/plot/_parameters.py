@@ -8,7 +8,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pyrocopula.domain import Circle, Plane
+from pyrocopula.domain import Plane
 from pyrocopula.gp.elements import canonical
 from pyrocopula.gp.mixture import Stencil
 from pyrocopula.models.pair import PairModel
@@ -96,6 +96,7 @@ def _maps(curves: pd.DataFrame, observed: pd.Series | None, ax: Any, title: str)
     figure, axes = panels(ax, len(maps), MAP_SIZE, title=title)
     for panel, (name, values) in zip(axes, maps.items(), strict=True):
         draw_map(panel, values.index, values, name, (0, 1) if name.endswith(".weight") else None)
+        panel.set(xlim=axes[0].get_xlim(), ylim=axes[0].get_ylim())
     return figure
 
 
@@ -106,7 +107,7 @@ def _binned_correlation(pair: PairModel, u: Any, x: Any) -> pd.Series:
     values, positions, domain = values[complete], positions[complete], pair._domain
     if len(values) < _LEAST_ROWS:
         raise ValueError(f"u has {len(values)} complete rows; a correlation needs {_LEAST_ROWS}.")
-    most = 64 if isinstance(domain, Plane) else 24 if isinstance(domain, Circle) else 20
+    most = 64 if isinstance(domain, Plane) else 20
     bins = domain.bins(positions, min(most, max(1, len(values) // _ROWS_A_BIN)))
     centres = pd.DataFrame(positions).groupby(bins).mean().to_numpy()
     matrices = pd.DataFrame(values).groupby(bins).corr(min_periods=_LEAST_ROWS).to_numpy()

@@ -1,7 +1,8 @@
 """Users' names on a figure: as plain text, and short enough to fit."""
 
+import os
 import textwrap
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -24,25 +25,34 @@ def shorten(name: Any, width: int) -> str:
 
 
 def shorten_all(names: Iterable[Any], width: int) -> list[str]:
-    """Short names. Those that would look alike get their position in the list."""
-    names = list(names)
-    counts = Counter(shorten(name, width) for name in names)
-    return [
-        shorten(name, width)
-        if counts[shorten(name, width)] == 1
-        else f"{shorten(name, width - len(str(k)) - 3)} [{k}]"
-        for k, name in enumerate(names)
-    ]
+    """Short names that differ from each other: in their own words, or else by their position."""
+    texts = list(map(str, names))
+    result = [shorten(text, width) for text in texts]
+    for alike in _repeats(result):
+        shared = os.path.commonprefix([texts[k] for k in alike])
+        head, start = shorten(shared[: width // 3], width), max(0, len(shared) - width // 4)
+        for k in alike:
+            rest = shorten(texts[k][start:], len(texts[k]))
+            result[k] = f"{head}…{rest}" if start > len(head) else shorten(texts[k], len(texts[k]))
+            result[k] = result[k] if len(result[k]) <= width else result[k][: width - 1] + "…"
+    for alike in _repeats(result):
+        for k in alike:
+            result[k] = f"{shorten(texts[k], width - len(str(k)) - 3)} [{k}]"
+    return result
+
+
+def _repeats(texts: list[str]) -> list[list[int]]:
+    """The positions of each text that occurs more than once."""
+    positions = defaultdict(list)
+    for k, text in enumerate(texts):
+        positions[text].append(k)
+    return [alike for alike in positions.values() if len(alike) > 1]
 
 
 def wrap(name: Any, width: int, lines: int = 2) -> str:
     """At most `lines` lines of `width` characters."""
-    text = shorten(name, width * lines)
-    parts = textwrap.wrap(text, width)
-    if len(parts) > lines:
-        parts = textwrap.wrap(shorten(name, width * lines), width, break_on_hyphens=False)
-        parts = [*parts[: lines - 1], shorten(" ".join(parts[lines - 1 :]), width)]
-    return "\n".join(parts)
+    attempts = (textwrap.wrap(shorten(name, kept), width) for kept in range(width * lines, 0, -1))
+    return "\n".join(next(parts for parts in attempts if len(parts) <= lines))
 
 
 def characters(inches: float, points: float) -> int:
@@ -69,8 +79,18 @@ def label(ax: Axes, x: Any = None, y: Any = None, title: Any = None) -> None:
 
 def legend(ax: Axes, columns: int = 1, **options: Any) -> None:
     """A legend above the panel, where it hides no data."""
-    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2, "borderpad": 0}
-    style = {"frameon": False, "fontsize": "small", "columnspacing": 1.2, "labelspacing": 0.2}
+    place: dict[str, Any] = {
+        "loc": "lower left",
+        "bbox_to_anchor": (0, 1),
+        "borderaxespad": 0.2,
+        "borderpad": 0,
+    }
+    style: dict[str, Any] = {
+        "frameon": False,
+        "fontsize": "small",
+        "columnspacing": 1.2,
+        "labelspacing": 0.2,
+    }
     for text in ax.legend(ncols=columns, **(place | style | options)).get_texts():
         text.update(PLAIN)
 

@@ -1,0 +1,184 @@
+"""What the figures draw is what the model and the data say."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy.stats import kstest
+
+import pyrocopula as pc
+from pyrocopula.distributions import ClaytonCopula
+
+
+def line(ax, label):
+    return next(line for line in ax.lines if line.get_label() == label)
+
+
+def band(ax):
+    return ax.collections[0].get_paths()[0].vertices[:, 1]
+
+
+@pytest.fixture(scope="module")
+def gaussian():
+    u, x = pc.simulate.mixture("gaussian", 2000)
+    return pc.fit_pair(u, 160 * x, mixture="gaussian"), u, 160 * x
+
+
+def test_parameters_draws_the_curves_in_the_users_units(gaussian):
+    pair, u, x = gaussian
+    first, last = pc.plot.parameters(pair, u, x).axes
+    along, rho = first.lines[0].get_data()
+    curves = pair.curves(along)
+    assert (along.min(), along.max()) == (0, 160)
+    assert np.allclose(rho, curves["gaussian.rho"])
+    assert np.isclose(band(first).max(), curves["gaussian.rho_upper"].max())
+    assert np.allclose(line(last, "Kendall's τ").get_ydata(), 2 / np.pi * np.arcsin(rho))
+    spearman = 6 / np.pi * np.arcsin(rho / 2)
+    assert np.allclose(line(last, "Pearson r, model").get_ydata(), spearman, atol=0.003)
+    observed = [np.corrcoef(rows.T)[0, 1] for rows in np.split(u, 20)]
+    assert np.allclose(line(last, "Pearson r, data").get_ydata(), observed)
+
+
+def test_gaps_are_left_out_of_the_datas_plots(gaussian):
+    pair, u, x = gaussian
+    gaps, kept = u.copy(), np.arange(len(u)) % 7 > 0
+    gaps[~kept, 1] = np.nan
+    lines = [
+        line(pc.plot.parameters(pair, *data).axes[-1], "Pearson r, data").get_xydata()
+        for data in ((gaps, x), (u[kept], x[kept]))
+    ]
+    assert np.allclose(*lines)
+    assert pc.plot.density(pair, gaps, x).axes[0].collections
+
+
+def test_an_estimate_is_drawn_as_it_is(gaussian):
+    estimate = gaussian[0].entropy([120.0, 10.0, 50.0], draws=10)
+    (ax,) = pc.plot.entropy(estimate).axes
+    assert np.allclose(ax.lines[0].get_xydata().T, [[10, 50, 120], estimate.value[[1, 2, 0]]])
+    assert np.allclose(np.unique(band(ax)), np.sort([*estimate.lower, *estimate.upper]))
+    assert "posterior" in ax.get_legend().get_texts()[0].get_text()
+
+
+def test_an_integration_error_never_passes_for_a_posterior_band():
+    estimate = pc.Estimate(name="H(U)", value=[-1, -2], mc_se=0.1, x=pd.Index([0, 1]))
+    (ax,) = pc.plot.entropy(estimate).axes
+    assert np.allclose(np.unique(band(ax)), [-2.2, -1.8, -1.2, -0.8])
+    assert "integration error" in ax.get_legend().get_texts()[0].get_text()
+
+
+def test_a_whole_model_shows_its_copulas_share(fitted):
+    estimate = fitted("line").model.entropy([20.0, 50.0])
+    total, share = pc.plot.entropy(estimate).axes
+    assert np.allclose(total.lines[0].get_ydata(), estimate.value)
+    assert np.allclose(share.lines[0].get_ydata(), estimate.copula)
+
+
+@pytest.mark.parametrize("kind", ["none", "dates", "durations", "labels", "plane"])
+def test_an_estimate_alone_knows_its_kind_of_x(fitted, kind):
+    case = fitted(kind)
+    estimate = case.pair.entropy(None if case.x is None else case.x[::200])
+    ax = pc.plot.entropy(estimate).axes[0]
+    drawn = ax.images[0].get_array().compressed() if kind == "plane" else ax.lines[0].get_ydata()
+    assert np.allclose(np.unique(drawn), np.unique(estimate.value))
+
+
+def test_a_map_has_the_first_axis_across():
+    index = pd.MultiIndex.from_product([range(4), [10, 20, 30]], names=["east", "north"])
+    east = index.get_level_values(0).to_numpy(float)
+    ax = pc.plot.entropy(pc.Estimate(name="H", value=east, x=index)).axes[0]
+    pixels = ax.images[0].get_array()
+    assert ax.images[0].get_extent() == [0, 3, 10, 30] and ax.get_xlabel() == "east"
+    assert not pixels.mask.any() and (pixels[:, 0] == 0).all() and (pixels[:, -1] == 3).all()
+
+
+def test_density_puts_model_and_data_in_the_same_corner():
+    p = torch.from_numpy(np.random.default_rng(0).random((3000, 2)))
+    u = ClaytonCopula(2.0, rotation=90).inverse_rosenblatt(p).numpy()
+    pair = pc.fit_pair(u, mixture="clayton_90")
+    ax = pc.plot.density(pair, u).axes[0]
+    shown = ax.images[0].get_array()
+    expected = pair.at().log_prob(torch.tensor([48.5 / 64, 10.5 / 64])).exp()
+    assert np.isclose(shown[10, 48], expected, rtol=0.01) and np.isclose(shown.mean(), 1)
+    for contours in ax.collections:
+        across, up = contours.get_paths()[-1].vertices.mean(axis=0)
+        assert across > 0.75 and up < 0.25
+    assert len(ax.collections) == 2
+
+
+def test_density_names_each_interval_with_its_r_squared(gaussian):
+    pair, u, x = gaussian
+    with pytest.warns(pc.CopulaWarning, match="no complete row"):
+        figure = pc.plot.density(pair, u, x, edges=[0, 62.5, 160.5, 200])
+    scores = pair.r_squared(u, x, edges=[0, 62.5, 160.5])
+    assert [ax.get_title() for ax in figure.axes[:3]] == [
+        f"x 0 to 62.5\nR² = {scores[0]:.3f}",
+        f"x 62.5 to 160.5\nR² = {scores[1]:.3f}",
+        "x 160.5 to 200\nno rows",
+    ]
+
+
+def test_density_takes_dates_as_edges(fitted):
+    case = fitted("dates")
+    figure = pc.plot.density(case.pair, case.u, case.x, ["2010-01-01", "2014-06-01", "2019-01-01"])
+    assert "2014-06-01 to 2019-01-01" in figure.axes[1].get_title()
+
+
+@pytest.fixture(scope="module")
+def vine():
+    position = np.linspace(0, 160, 1500)
+    p = torch.from_numpy(np.random.default_rng(0).random((1500, 5)))
+    u = pc.simulate.recording_copula(position).inverse_rosenblatt(p).numpy()
+    return pc.fit_vine(pd.DataFrame(u, columns=list("abcde")), position, workers=1)
+
+
+def test_each_cell_of_the_matrix_is_its_edge(vine):
+    ax = pc.plot.vine_matrix(vine).axes[0]
+    cells = ax.collections[1].get_array()
+    rows, columns = ([t.get_text() for t in a.get_ticklabels()] for a in (ax.yaxis, ax.xaxis))
+    shown = {frozenset((rows[i], columns[j])): cells[i, j] for i, j in np.argwhere(~cells.mask)}
+    assert shown == {frozenset((e.first, e.second)): -e.waic for e in vine.edges.itertuples()}
+    assert len(shown) >= 4
+
+
+def test_families_counts_the_edges_that_hold_each_element(vine):
+    labels = {ax.get_title(): ax.get_xlabel() for ax in pc.plot.families(vine).axes}
+    counts = vine.edges["mixture"].str.split("+").explode().value_counts()
+    assert len(labels) == 11
+    for name, text in labels.items():
+        assert text == f"{counts.get(name, 0) / len(vine.edges):.0%} ({counts.get(name, 0)})"
+
+
+def test_history_has_a_row_for_each_step_and_marks_the_choice(vine):
+    pair = vine.pair("a", "c")
+    (ax,) = pc.plot.history(pair).axes
+    names = [label.get_text() for label in ax.get_yticklabels()]
+    assert len(names) == len(pair.history) and names[-1].endswith(pair.mixture)
+    assert np.allclose(line(ax, "chosen").get_xdata(), -pair.summary()["waic"])
+
+
+@pytest.mark.filterwarnings("ignore:Column .cell_1. is not uniform")
+def test_calibration_shows_a_margin_that_misses_x():
+    data = pc.simulate.recording(trials=16)
+    y, x = data["cell_1"], data["position"]
+    for method, calibrated in (("kernel", True), ("ranks", False)):
+        margin = pc.fit_margin(y, x, method=method)
+        ax = pc.plot.margins(margin, y, x).axes[1]
+        worst = max(np.abs(line.get_ydata()).max() for line in ax.lines)
+        bins = np.split(margin.transform(y, x)[np.argsort(x)], 8)
+        assert np.isclose(worst, max(kstest(u, "uniform").statistic for u in bins), atol=0.01)
+        assert (worst < -ax.patches[0].get_bbox().y0) == calibrated
+
+
+def test_an_outlier_is_counted_and_does_not_flatten_the_margin():
+    y = np.append(np.random.default_rng(0).standard_normal(500), 1e5)
+    ax = pc.plot.margins(pc.fit_margin(y, method="ranks"), y).axes[0]
+    assert ax.get_ylim()[1] < 10 and line(ax, "1 off the scale")
+
+
+def test_of_many_margins_the_least_calibrated_are_shown():
+    data = pd.DataFrame(np.random.default_rng(0).random((200, 8)), columns=list("abcdefgh"))
+    model = pc.fit(data, np.arange(200), margins="ranks", max_trees=0)
+    figure = pc.plot.margins(model, data, np.arange(200))
+    worst = model.margin_summary().nlargest(6, "distance")["column"]
+    assert {ax.get_ylabel() for ax in figure.axes[::2]} == set(worst)
+    assert figure.get_suptitle() == "The 6 least calibrated of 8 columns"
