@@ -5,14 +5,15 @@ so their spread gives the standard error. A tolerance is a bound on that standar
 """
 
 import math
-import numbers
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from pyrocopula.errors import warn
+from pyrocopula.inputs import check_count
 
 BITS = 1 / math.log(2)
 REPLICATES = 16
@@ -27,15 +28,9 @@ _FIRST_POINTS = 32
 _HALF_STEP = 2.0**-31  # Sobol' points are multiples of 2⁻³⁰, and may be 0
 
 
-def check_whole(name: str, value: Any, least: int) -> int:
-    if not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    return int(value)
-
-
 def check_settings(tolerance: Any, seed: Any) -> None:
-    check_whole("seed", seed, 0)
-    if not isinstance(tolerance, numbers.Real) or not 0 < float(tolerance) < math.inf:
+    check_count("seed", seed, 0)
+    if not isinstance(tolerance, Real) or not 0 < float(tolerance) < math.inf:
         raise ValueError(
             f"tolerance must be a positive number of bits, such as 0.01, not {tolerance!r}."
         )

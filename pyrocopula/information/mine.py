@@ -15,7 +15,7 @@ from pyrocopula.information.integration import BITS
 
 PARTS = 10  # of the rows: seven train, one decides when to stop, two give the estimate
 
-_BATCH = 256
+_BATCH = 128
 _MAX_STEPS = 4000
 _STEPS_A_CHECK = 50
 _PATIENCE = 5

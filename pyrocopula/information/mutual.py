@@ -15,7 +15,10 @@ GridDensity = Callable[[np.ndarray], np.ndarray]
 
 def log_ratio(log_density: np.ndarray, mass: np.ndarray) -> np.ndarray:
     """log p(x | y) − log p(x) in nats, from log p(y | x) with x along the last axis."""
-    return log_density - logsumexp(log_density + np.log(mass), axis=-1, keepdims=True)
+    log_mass = np.log(mass)
+    # The last term is 0 but for rounding. With it, no information comes out as exactly 0.
+    evidence = logsumexp(log_density + log_mass, axis=-1, keepdims=True) - logsumexp(log_mass)
+    return log_density - evidence
 
 
 def _divergence(log_density: np.ndarray, mass: np.ndarray) -> np.ndarray:

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import stdtrit
 from tqdm.auto import tqdm
 
 from pyrocopula.information.entropy import VineEntropy
 from pyrocopula.information.estimate import Estimate
-from pyrocopula.information.integration import Integral, check_settings, check_whole, warn_if_unmet
+from pyrocopula.information.integration import Integral, check_settings, warn_if_unmet
 from pyrocopula.information.places import Places
+from pyrocopula.inputs import check_count
 from pyrocopula.models.measures.margins import margins_entropy
 
 if TYPE_CHECKING:
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 # Default tolerances of an entropy, in bits a variable.
 _TOLERANCE = 0.001
 _TOLERANCE_WITH_ATOMS = 0.005
+# Even the extremes of fewer draws enclose less than 95%.
+_DRAWS_FOR_QUANTILES = 39
 
 
 def copula_entropy(
@@ -65,9 +68,11 @@ def joint_entropy(
     value, error, drawn = _copula_share(model, places, 0.7 * tolerance, draws, seed, progress)
     error = np.hypot(error, margins_error)
     warn_if_unmet(error, tolerance)
-    total = _entropy_estimate("Y", places, value + margins, error, drawn + margins)
+    share = _entropy_estimate("Y", places, value, error, drawn)
     margins = places.spread(np.broadcast_to(margins, value.shape))
-    return replace(total, margins=margins, copula=total.value - margins)
+    moved = ("value", "lower", "upper") if draws else ("value",)
+    totals = {name: getattr(share, name) + margins for name in moved}
+    return replace(share, **totals, margins=margins, copula=share.value)
 
 
 def mean_copula_share(model: JointModel, tolerance: float, seed: int) -> Integral:
@@ -106,8 +111,7 @@ def _copula_share(
         return _edge_entropy(model.vine, places, tolerance, draws, seed, progress)
 
     def share(vine: VineModel, show: bool) -> Integral:
-        joint = copy.copy(model)
-        joint.vine = vine
+        joint = type(model)(model.margins, vine)
 
         def surprise(p: np.ndarray, positions: np.ndarray) -> np.ndarray:
             y = joint._from_uniforms(p, positions)
@@ -140,8 +144,7 @@ def _entropy_estimate(
     numbers = {"value": value, "mc_se": error}
     if len(drawn):
         spread = drawn.std(axis=0, ddof=1)
-        # These quantiles cover 95% in expectation; NumPy's default is narrow for few draws.
-        lower, upper = np.quantile(drawn, [0.025, 0.975], axis=0, method="weibull")
+        lower, upper = _band(drawn)
         numbers = {
             "value": drawn.mean(axis=0),
             "mc_se": np.hypot(error, spread / math.sqrt(len(drawn))),
@@ -153,7 +156,17 @@ def _entropy_estimate(
     return Estimate(name=f"H({of}{places.condition})", x=places.index, **columns)
 
 
+def _band(drawn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Limits that hold 95% of further draws of a copula's entropy, however few these are."""
+    count = len(drawn)
+    if count >= _DRAWS_FOR_QUANTILES:
+        lower, upper = np.quantile(drawn, [0.025, 0.975], axis=0, method="weibull")
+        return lower, upper
+    reach = stdtrit(count - 1, 0.975) * math.sqrt(1 + 1 / count) * drawn.std(axis=0, ddof=1)
+    return drawn.mean(axis=0) - reach, np.minimum(drawn.mean(axis=0) + reach, 0)
+
+
 def _check_draws(draws: Any) -> int:
-    if check_whole("draws", draws, 0) == 1:
+    if check_count("draws", draws, 0) == 1:
         raise ValueError("draws must be 0, or at least 2 to give a spread. 100 gives good bands.")
     return int(draws)
