@@ -1,18 +1,25 @@
 """Fit one pair of columns. This is all that a worker runs."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
 from pyrocopula.domain import Domain
+from pyrocopula.fitting.dataset import MIN_ROWS
 from pyrocopula.fitting.options import SEARCHES, PairOptions
 from pyrocopula.gp.elements import INDEPENDENCE
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.prior import Prior
+from pyrocopula.inference.natural import Fit
 from pyrocopula.inference.rows import Rows
+from pyrocopula.inference.svi import fit_svi, starting_latent
+from pyrocopula.models.pair import PairModel
 from pyrocopula.models.report import Report
-from pyrocopula.selection.scorer import Candidate, Groups, Scorer
+from pyrocopula.selection.scorer import Candidate, Scorer
+from pyrocopula.selection.validation import Groups
 from pyrocopula.threads import single_threaded
 
 
@@ -43,6 +50,14 @@ class EdgeJob:
         groups = self.groups and Groups(self.groups.folds[complete], self.groups.units[complete])
         return replace(self, u=self.u[complete], positions=self.positions[complete], groups=groups)
 
+    def shortage(self) -> str | None:
+        """Why the complete rows are too few to fit, if they are."""
+        if len(self.u) < MIN_ROWS:
+            return f"only {len(self.u)} rows have both values, and a fit needs {MIN_ROWS}"
+        if self.groups is not None and np.ptp(self.groups.folds) == 0:
+            return "all the rows with both values lie in one fold, so none can be held out"
+        return None
+
 
 def fit_edge(job: EdgeJob, progress: bool = False) -> tuple[MixtureGP, Report]:
     options = job.options
@@ -55,7 +70,7 @@ def fit_edge(job: EdgeJob, progress: bool = False) -> tuple[MixtureGP, Report]:
         report = Report(scorer.measures(best), fit.elbo, len(job.u), fit.converged, scorer.history)
         if options.engine == "natural" or fit.posterior is None:
             return fit.to_gp(), report
-        return _refit_by_svi(job, MixtureGP.unfitted(fit.elements, job.prior), report, progress)
+        return _refit_by_svi(job, fit, report, progress)
 
 
 def fit_edge_to_state(job: EdgeJob) -> dict[str, Any]:
@@ -68,20 +83,34 @@ def _choose(scorer: Scorer, job: EdgeJob) -> Candidate:
     options = job.options
     if options.mixture is not None:
         best = scorer.score(options.mixture, "fit")
+        scorer.measures(best)
         scorer.record("stop", best, "the mixture was given")
         return best
     independence = scorer.score([INDEPENDENCE], "screen", note=f"p = {job.p_value:.2g}")
     best, reason = independence, f"the screen finds no dependence at the level {options.alpha:g}"
     if job.dependent:
         best, reason = SEARCHES[options.select](scorer, options.candidates)
-        if best.score >= independence.score:
+        best = scorer.score(best.elements, "finish")
+        if scorer.measures(best).get("gain", -best.waic) <= 0:
             best, reason = independence, "no mixture scores better than independence"
-    best = scorer.score(best.elements, "finish")
     scorer.record("stop", best, reason)
     return best
 
 
 def _refit_by_svi(
-    job: EdgeJob, gp: MixtureGP, report: Report, progress: bool
+    job: EdgeJob, fit: Fit, report: Report, progress: bool
 ) -> tuple[MixtureGP, Report]:
-    raise NotImplementedError
+    """Fit the chosen mixture from a mean of 0. Only its hyperparameters start where they were."""
+    rows, options = len(job.u), job.options
+    latents = [starting_latent(job.prior, start, rows) for start in fit.state.hyperparameters]
+    gp, x = MixtureGP(fit.elements, latents), job.domain.decode(job.positions)
+    pair = PairModel._fitted(gp, job.domain, job.prior, (0, 1), report)
+    model = partial(pair.model, x, torch.tensor(job.u))
+    limits = (options.batch_size, options.max_steps)
+    outcome = fit_svi(model, pair.guide, latents, rows, *limits, job.seed, progress)
+    measures = report.measures | {"waic": pair.waic(job.u, x, draws=100, seed=job.seed)}
+    *earlier, last = report.history
+    ending = f"SVI {'converged' if outcome.converged else 'gave up'} after {outcome.steps} steps"
+    score = last["score"] if job.groups else measures["waic"]
+    history = [*earlier, last | measures | {"score": score, "note": f"{last['note']}; {ending}"}]
+    return gp, Report(measures, outcome.elbo, rows, outcome.converged, history)

@@ -25,9 +25,6 @@ class Latent:
         loc, scale_tril: m, `(1 + rank,)`, and L.
         log_scale: log σ.
         lengthscale: ℓ, if it is not `anchor`.
-
-    Attributes:
-        parameters: the guide's unconstrained tensors. Pyro's optimisers change them in place.
     """
 
     def __init__(
@@ -45,11 +42,12 @@ class Latent:
         low, high = prior.bounds
         share = ((anchor if lengthscale is None else lengthscale) - low) / (high - low)
         values = (loc, raw_tril, log_scale, math.log(share / (1 - share)))
-        self.parameters = {
-            name: torch.tensor(value, dtype=torch.float64)
+        self._parameters = {
+            # Pyro's store would train a copy of a tensor that is not contiguous.
+            name: torch.tensor(value, dtype=torch.float64).contiguous()
             for name, value in zip(("loc", "tril", "log_scale", "lengthscale"), values, strict=True)
         }
-        self._identity = uuid.uuid4().hex[:12]
+        self._names_in_store: dict[str, str] = {}
 
     @classmethod
     def unfitted(cls, prior: Prior) -> "Latent":
@@ -61,26 +59,61 @@ class Latent:
         anchor = float(prior.lengthscales[0])
         return cls(prior, basis, anchor, 0 * scales, np.diag(scales), 0.0, likeliest)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # A copy must not share the original's entries in Pyro's parameter store.
-        vars(self).update(state, _identity=uuid.uuid4().hex[:12])
+    def widened(self) -> "Latent":
+        """The same hyperparameters in the widest basis, which every lengthscale's prior fills.
+
+        Its q(z) is the prior.
+        """
+        basis, anchor = self.prior.basis(0), float(self.prior.lengthscales[0])
+        count, hyperparameters = 1 + basis.shape[1], (self.log_scale, self.lengthscale)
+        guide = (np.zeros(count), np.eye(count), *map(float, hyperparameters))
+        return Latent(self.prior, basis, anchor, *guide)
+
+    @property
+    def parameters(self) -> dict[str, Tensor]:
+        """The guide's unconstrained tensors.
+
+        Pyro's optimisers change them in place. One that a user puts in the store replaces ours.
+        """
+        store = pyro.get_param_store()
+        for key, name in self._names_in_store.items():
+            if name in store:
+                self._parameters[key] = store[name].unconstrained()  # type: ignore[attr-defined]
+        return self._parameters
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy shares neither the original's tensors nor its entries in Pyro's parameter store.
+        parameters = {key: value.detach().clone() for key, value in self.parameters.items()}
+        own = {"_parameters": parameters, "_names_in_store": {}}
+        return {"prior": self.prior, "basis": self.basis, "anchor": self.anchor, **own}
+
+    def hyperpriors(self) -> dict[str, Any]:
+        """The priors of `log_scale` and `lengthscale`, for those that this kind of x has."""
+        priors: dict[str, Any] = {}
+        if self.basis.shape[1]:
+            priors["log_scale"] = dist.Normal(torch.zeros((), dtype=torch.float64), LOG_SCALE_SD)
+        if self.prior.has_lengthscale:
+            priors["lengthscale"] = self.prior.lengthscale_distribution()
+        return priors
 
     def model(self, name: str) -> Tensor:
         """Sample the sites `name.log_scale`, `name.lengthscale` and `name.z`; return g."""
         zero = torch.zeros((), dtype=torch.float64)
-        log_scale, lengthscale = zero, zero + self.anchor
-        if self.basis.shape[1]:
-            log_scale = pyro.sample(f"{name}.log_scale", dist.Normal(zero, LOG_SCALE_SD))
-        if self.prior.has_lengthscale:
-            lengthscale = pyro.sample(f"{name}.lengthscale", self.prior.lengthscale_distribution())
+        values = {"log_scale": zero, "lengthscale": zero + self.anchor}
+        values |= {key: pyro.sample(f"{name}.{key}", p) for key, p in self.hyperpriors().items()}
         whitened = dist.Normal(zero, 1.0).expand([1 + self.basis.shape[1]]).to_event(1)
-        return self.on_grid(pyro.sample(f"{name}.z", whitened), log_scale, lengthscale)
+        return self.on_grid(pyro.sample(f"{name}.z", whitened), **values)
 
     def guide(self, name: str) -> None:
         """Sample the same sites from q. Parameter names are unique to this object."""
+        if not self._names_in_store:
+            # They are kept from then on: a vine and its pairs share latents, in different scopes.
+            identity = uuid.uuid4().hex[:12]
+            self._names_in_store = {key: f"{name}.{key}@{identity}" for key in self._parameters}
+        own = self.parameters
 
         def parameter(key: str) -> Tensor:
-            return pyro.param(f"{name}.{key}@{self._identity}", self.parameters[key])
+            return pyro.param(self._names_in_store[key], own[key])
 
         if self.basis.shape[1]:
             pyro.sample(f"{name}.log_scale", dist.Delta(parameter("log_scale")))
@@ -92,17 +125,32 @@ class Latent:
     def on_grid(self, z: Tensor, log_scale: Tensor, lengthscale: Tensor) -> Tensor:
         """g, `(..., size)`, from z, `(..., 1 + rank)`, and hyperparameters, `(...)`."""
         z = z.double()
-        moved = (lengthscale / self.anchor - 1).abs().max() > 1e-9
-        if self.prior.has_lengthscale and (moved or lengthscale.requires_grad):
-            ladder = np.log(self.prior.lengthscales)
-            place = (lengthscale.double().log() - ladder[0]) / (ladder[1] - ladder[0])
-            rungs = torch.arange(len(ladder))
-            shares = (1 - (place.clamp(0, len(ladder) - 1)[..., None] - rungs).abs()).relu()
-            every = torch.einsum("lgr,...r->...lg", self._bases, z[..., 1:])
-            shape = (shares[..., None] * every).sum(-2)
+        if lengthscale.numel() == 1:
+            shape = z[..., 1:] @ self._basis_at(lengthscale.reshape(())).T
         else:
-            shape = z[..., 1:] @ torch.from_numpy(self.basis).T
+            every = torch.einsum("lgr,...r->...lg", self._bases, z[..., 1:])
+            shape = (self._shares(lengthscale)[..., None] * every).sum(-2)
         return MEAN_SD * z[..., :1] + log_scale.exp()[..., None] * shape
+
+    def design(self, log_scale: Tensor, lengthscale: Tensor) -> Tensor:
+        """D = [5, σB(ℓ)], `(size, 1 + rank)`, such that g = D z."""
+        shape = log_scale.exp() * self._basis_at(lengthscale)
+        return torch.cat([shape.new_full((len(shape), 1), MEAN_SD), shape], dim=1)
+
+    def _basis_at(self, lengthscale: Tensor) -> Tensor:
+        moved = lengthscale.requires_grad or abs(float(lengthscale) / self.anchor - 1) > 1e-9
+        if not (moved and self.prior.has_lengthscale):
+            return torch.from_numpy(self.basis)
+        shares = self._shares(lengthscale)
+        rungs = shares.nonzero()[:, 0]
+        return torch.tensordot(shares[rungs], self._bases[rungs], dims=1)
+
+    def _shares(self, lengthscale: Tensor) -> Tensor:
+        """The weight of each rung's basis, `(..., rungs)`: linear in log ℓ between two rungs."""
+        ladder = np.log(self.prior.lengthscales)
+        place = (lengthscale.double().log() - ladder[0]) / (ladder[1] - ladder[0])
+        distance = place.clamp(0, len(ladder) - 1)[..., None] - torch.arange(len(ladder))
+        return (1 - distance.abs()).relu()
 
     @cached_property
     def _bases(self) -> Tensor:
@@ -144,9 +192,9 @@ class Latent:
     def at_draw(self, rng: np.random.Generator) -> "Latent":
         """A latent whose mean is one posterior draw of this one."""
         new = object.__new__(Latent)
-        new.__setstate__(vars(self))
+        vars(new).update(vars(self), _names_in_store={})
         noise = torch.from_numpy(rng.standard_normal(len(self.loc)))
-        new.parameters = self.parameters | {"loc": self.loc + self.scale_tril @ noise}
+        new._parameters = self.parameters | {"loc": self.loc + self.scale_tril @ noise}
         return new
 
     def to_state(self) -> dict[str, Any]:
@@ -163,7 +211,7 @@ class Latent:
             value = torch.tensor(state[name], dtype=torch.float64)
             if value.shape != template.shape or not value.isfinite().all():
                 raise ValueError(f"a latent's {name} is malformed")
-            latent.parameters[name] = value
+            latent.parameters[name] = value.contiguous()
         if len(basis) != prior.size or not np.isfinite(basis).all():
             raise ValueError("a latent's basis does not match the grid of x")
         return latent

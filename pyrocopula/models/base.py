@@ -20,7 +20,8 @@ from pyrocopula.gp.prior import Prior
 from pyrocopula.inputs import Name, check_count, check_uniforms
 from pyrocopula.io.archive import write_archive
 from pyrocopula.models import goodness, measures
-from pyrocopula.models.draws import waic
+from pyrocopula.models.draws import Draws, waic
+from pyrocopula.models.export import MAX_ROWS, MAX_VALUES, Limits, export
 from pyrocopula.models.sampling import check_given, sample_uniforms
 
 if TYPE_CHECKING:
@@ -148,6 +149,28 @@ class CopulaModel:
         """
         return waic(self, u, x, draws, seed, progress)
 
+    def to_arviz(
+        self,
+        u: Any,
+        x: Any = None,
+        *,
+        draws: int = 500,
+        max_rows: int | None = MAX_ROWS,
+        max_values: int | None = MAX_VALUES,
+        seed: int | None = 0,
+        progress: bool = False,
+    ) -> Any:
+        """Draws of the guide for ArviZ: an `InferenceData` on 0.23, and a `DataTree` on 1.x.
+
+        It holds the curves on the grid, each row's log-likelihood and predictive draws, u and x.
+        An even number of `draws` is laid out as two chains, which ArviZ's summary expects.
+        Past `max_rows` it keeps a subset of rows that depends on the data alone. Past
+        `max_values` it keeps fewer predictive draws, and fewer nodes. A warning says so.
+        """
+        data, limits = self._data(u, x), Limits.checked(max_rows, max_values)
+        posterior = Draws.from_guide(self, draws, seed)
+        return export(posterior, 2 - draws % 2, data, limits, seed, progress)
+
     def uniformity(
         self, u: Any, x: Any = None, *, bins: int = 8, groups: Any = None, blocks: int | None = None
     ) -> pd.DataFrame:
@@ -249,6 +272,10 @@ class CopulaModel:
             raise ValueError(f"u must have shape (n, {len(self.names)}), not {tuple(u.shape)}.")
         positions = self._domain.encode(x, None if u is None else u.shape[-2])
         return Stencil(self._domain, positions), u, len(positions)
+
+    def _site_scopes(self) -> dict[vines.Pair | None, str]:
+        """What comes before the names of each dependent edge's sites; under None, before `u`."""
+        raise NotImplementedError
 
     def _along(self) -> str:
         """For a repr: what the parameters depend on."""

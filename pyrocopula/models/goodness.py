@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pyrocopula.diagnostics.r_squared import r_squared
+from pyrocopula.diagnostics.r_squared import r_squared_of_each, r_squared_of_one
 from pyrocopula.diagnostics.uniformity import JOINT_TERMS, worst_column, worst_pair
+from pyrocopula.distributions.pair import PairCopula
 from pyrocopula.domain import Domain, Point
 from pyrocopula.domain.continuous import Circle, Line, finite_numbers, seconds
 from pyrocopula.domain.labels import Labels
@@ -24,7 +25,9 @@ _DEFAULT_INTERVALS = 4
 _MIN_ROWS_A_BIN = 50
 
 
-def r_squared_by_interval(pair: "PairModel", u: Any, x: Any, edges: Any) -> np.ndarray:
+def r_squared_by_interval(
+    pair: "PairModel", u: Any, x: Any, edges: Any, average: bool
+) -> np.ndarray:
     """`PairModel.r_squared`."""
     values, positions = pair._data(u, x)
     domain, complete = pair._domain, ~np.isnan(values).any(axis=1)
@@ -38,18 +41,21 @@ def r_squared_by_interval(pair: "PairModel", u: Any, x: Any, edges: Any) -> np.n
     result = np.full(count, np.nan)
     for number in np.unique(bins[complete & (bins >= 0) & (bins < count)]):
         rows = complete & (bins == number)
-        centre = _centre(domain, positions[rows])
-        copula = pair._gp.mean_copula(Stencil(domain, centre[None], squeeze=True))
-        result[number] = r_squared(copula, values[rows])
+        result[number] = _r_squared(pair, values[rows], positions[rows], average)
     if np.isnan(result).any():
         empty = np.flatnonzero(np.isnan(result)).tolist()
         warn(f"Intervals {empty} (counted from 0) hold no complete row, so their R² is NaN.")
     return result
 
 
-def _centre(domain: Domain, positions: np.ndarray) -> np.ndarray:
-    centre = positions.mean(0)
-    return centre % 1 if isinstance(domain, Circle) else centre.clip(0, 1)
+def _r_squared(pair: "PairModel", u: np.ndarray, positions: np.ndarray, average: bool) -> float:
+    def copula_at(places: np.ndarray) -> PairCopula:
+        wrapped = places % 1 if isinstance(pair._domain, Circle) else places
+        return pair._gp.mean_copula(Stencil(pair._domain, wrapped))
+
+    if average:
+        return r_squared_of_each(u, lambda rows: copula_at(positions[rows]))
+    return r_squared_of_one(u, copula_at(positions.mean(0, keepdims=True)))
 
 
 def _intervals(
@@ -102,7 +108,7 @@ def uniformity_by_bin(
         units = None if codes is None else independent_units(pd.factorize(codes[rows])[0])
         scarce |= len(rows) < _MIN_ROWS_A_BIN or (units is not None and units.max() < JOINT_TERMS)
         column, pair = worst_column(transformed[rows], units), worst_pair(transformed[rows], units)
-        centres.append(_centre(domain, positions[rows]))
+        centres.append(positions[rows].mean(0))
         table.append(
             {
                 "rows": len(rows),

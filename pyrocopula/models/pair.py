@@ -19,7 +19,9 @@ from pyrocopula.inputs import Name, check_count
 from pyrocopula.models.base import CopulaModel
 from pyrocopula.models.curves import curve_table
 from pyrocopula.models.display import html_summary
+from pyrocopula.models.export import MAX_ROWS, MAX_VALUES, Limits
 from pyrocopula.models.goodness import r_squared_by_interval
+from pyrocopula.models.nuts import NutsOptions, nuts
 from pyrocopula.models.report import Report
 
 
@@ -33,7 +35,7 @@ class PairModel(CopulaModel):
             and (class, rotation) pairs.
         x_range: (low, high), or two of those for a plane. With neither it nor `period`, the
             parameters are constants.
-        name: a scope for the Pyro sites: "ab" gives "ab/gaussian.rho" and "ab/u".
+        name: a scope for the Pyro sites: "ab" gives "ab.gaussian.rho" and "ab.u".
         period, grid_size, kernel, lengthscale_prior: as in `fit_pair`.
     """
 
@@ -80,7 +82,10 @@ class PairModel(CopulaModel):
 
     @property
     def _scope(self) -> str:
-        return f"{self.name}/" if self.name else ""
+        return f"{self.name}." if self.name else ""
+
+    def _site_scopes(self) -> dict[tuple[int, int] | None, str]:
+        return {None: self._scope, (0, 1): self._scope}
 
     @property
     def mixture(self) -> str:
@@ -122,13 +127,41 @@ class PairModel(CopulaModel):
         positions = self._domain.nodes if x is None else self._domain.encode(x)
         return curve_table(self._gp, self._domain, positions, check_count("draws", draws), seed)
 
-    def r_squared(self, u: Any, x: Any = None, edges: Any = None) -> np.ndarray:
+    def r_squared(
+        self, u: Any, x: Any = None, edges: Any = None, *, average: bool = False
+    ) -> np.ndarray:
         """The paper's R² in each interval of x, for the copula at the interval's mean x.
 
         Intervals run from one of `edges` up to the next; the last includes its end. With no
         `edges` there are four of equal count, or one for each label. Rows with a gap are not used.
+        With `average`, each row has the copula at its own x, so that change within an interval
+        does not count against the model.
         """
-        return r_squared_by_interval(self, u, x, edges)
+        return r_squared_by_interval(self, u, x, edges, average)
+
+    def nuts(
+        self,
+        u: Any,
+        x: Any = None,
+        *,
+        draws: int = 250,
+        warmup: int = 50,
+        chains: int = 2,
+        hyperparameters: bool = False,
+        target_accept: float = 0.8,
+        max_rows: int | None = MAX_ROWS,
+        max_values: int | None = MAX_VALUES,
+        seed: int | None = 0,
+        progress: bool = False,
+    ) -> Any:
+        """What `to_arviz` gives, from NUTS on `model`, with `sample_stats`. The pair is unchanged.
+
+        Each chain starts near the guide, and keeps `draws` after `warmup`. Each latent's scale and
+        lengthscale stay at the guide's values, unless `hyperparameters` is true. NUTS sees every
+        complete row; the limits thin only what is exported.
+        """
+        options = NutsOptions(draws, warmup, chains, hyperparameters, target_accept)
+        return nuts(self, u, x, options, Limits.checked(max_rows, max_values), seed, progress)
 
     def model(self, x: Any = None, u: Any = None, *, batch_size: int | None = None) -> Tensor:
         """The Pyro model. It samples the latents, and observes or samples `u`, `(n, 2)`.

@@ -114,7 +114,7 @@ class VineModel(CopulaModel):
         return measures.information_by_size(self, tolerance=tolerance, seed=seed, progress=progress)
 
     def model(self, x: Any = None, u: Any = None) -> Tensor:
-        """The Pyro model. Each edge samples its latents in a scope such as "a,b/".
+        """The Pyro model. Each edge samples its latents in a scope such as "a,b.".
 
         The observation is one site, `u`, of shape `(n, d)`.
         """
@@ -134,7 +134,10 @@ class VineModel(CopulaModel):
     def _scope(self, pair: vines.Pair) -> str:
         names = (str(self.names[variable]) for variable in pair)
         # Quoting keeps ("a,b", "c") apart from ("a", "b,c").
-        return ",".join(repr(name) if "," in name else name for name in names) + "/"
+        return ",".join(repr(name) if "," in name else name for name in names) + "."
+
+    def _site_scopes(self) -> dict[vines.Pair | None, str]:
+        return {None: "", **{pair: self._scope(pair) for pair in self._edges}}
 
     def _variables(self, first: Name, second: Name) -> vines.Pair:
         pair = find_variable(first, self.names), find_variable(second, self.names)
