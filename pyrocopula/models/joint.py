@@ -13,9 +13,12 @@ from pyrocopula.domain import Domain, Point
 from pyrocopula.inputs import check_count
 from pyrocopula.io.archive import write_archive
 from pyrocopula.margins.margin import Margin
-from pyrocopula.models import measures, ties
+from pyrocopula.models import measures
+from pyrocopula.models.base import as_columns
+from pyrocopula.models.boxes import log_mean_density
 from pyrocopula.models.display import html_summary
 from pyrocopula.models.joint_inputs import Observations, given_values
+from pyrocopula.models.ties import draw_given
 from pyrocopula.models.vine import VineModel
 
 if TYPE_CHECKING:
@@ -134,7 +137,8 @@ class JointModel:
             self.names.index(name): self.margins[name]._cdf_interval(values, positions)
             for name, values in known.items()
         }
-        uniforms = ties.draw_given(self.vine, bounds, positions, rng)
+        chosen = draw_given(self.vine, bounds, positions, rng)
+        uniforms = {self.vine.names[k]: values for k, values in chosen.items()}
         # Within the training range, so that a warning about x is not repeated.
         inside = self._domain.decode(positions)
         drawn = self.vine.sample(inside, given=uniforms, draws=draws, seed=int(rng.integers(2**63)))
@@ -174,9 +178,9 @@ class JointModel:
         write_archive(path, self._to_state())
 
     def __repr__(self) -> str:
-        count, edges = len(self.margins), len(self.vine._edges)
-        columns = f"{count} column{'s' * (count != 1)}"
-        return f"JointModel({columns}, {edges} dependent edge{'s' * (edges != 1)}, {self.vine._along()})"
+        counts = {"column": len(self.margins), "dependent edge": len(self.vine._edges)}
+        parts = [f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items()]
+        return f"JointModel({', '.join(parts)}, {self.vine._along()})"
 
     def _repr_html_(self) -> str:
         margins = html_summary("margins", self.margin_summary())
@@ -212,7 +216,11 @@ class JointModel:
                 upper[k] = np.where(margin._impossible(column), np.nan, ndtr(above))
                 lower[k] = ndtr(below) if margin._has_atoms else upper[k]
         lower, upper = np.moveaxis(lower, 0, -1), np.moveaxis(upper, 0, -1)
-        return total + ties.log_mean_density(self.vine, lower, upper, positions)
+        if not (upper > lower).any():
+            return total + self.vine._log_prob(upper, positions)
+        box = as_columns(lower, positions), as_columns(upper, positions)
+        lookup = self.vine._lookup(positions)
+        return total + log_mean_density(self.vine._plan, lookup, *box).numpy()
 
     def _from_uniforms(self, p: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """Independent uniforms `(..., n, d)` as a draw of y."""
