@@ -13,6 +13,8 @@ def as_array(values: Any) -> np.ndarray:
     if hasattr(values, "detach"):
         values = values.detach().cpu()
         return (values.double() if values.is_floating_point() else values).numpy()
+    if isinstance(values, pd.MultiIndex):
+        return values.to_frame(index=False, allow_duplicates=True).to_numpy()
     if np.ma.isMaskedArray(values):
         return np.ma.filled(values.astype(float), np.nan)
     return np.asarray(values)

@@ -57,7 +57,7 @@ def infer_domain(x: Any, *, period: float | None = None, grid_size: int | None =
 
 
 def domain_of_range(x_range: Any, period: float | None, grid_size: int | None) -> Domain:
-    """The domain of (low, high), of two such ranges, or of a period. p(x) is uniform on its grid."""
+    """The domain of (low, high), of two such ranges, or of a period, with a uniform p(x)."""
     if x_range is None and period is None:
         return Point()
     ends = np.array([0, 0.5]) if x_range is None else as_array(x_range).T

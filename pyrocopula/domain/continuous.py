@@ -20,7 +20,7 @@ def finite_numbers(x: Any, names: tuple[str, ...]) -> np.ndarray:
     label = " and ".join(map(repr, names))
     if isinstance(x, pd.DataFrame) and set(names) <= set(map(str, x.columns)):
         x = x.rename(columns=str)[list(names)]
-    values = as_array(x.to_frame() if isinstance(x, pd.MultiIndex) else x)
+    values = as_array(x)
     try:
         if values.dtype.kind in "Mmc":
             raise TypeError(f"got {values.dtype}")

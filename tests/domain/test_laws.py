@@ -58,6 +58,7 @@ def test_decoding_a_position_gives_the_users_own_value(case):
 
 def test_nodes_survive_the_trip_through_the_users_units(case):
     domain, _ = case
+    assert not domain.is_single(domain.decode(domain.nodes))
     np.testing.assert_allclose(domain.encode(domain.decode(domain.nodes)), domain.nodes, atol=1e-4)
 
 
