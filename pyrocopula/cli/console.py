@@ -14,8 +14,8 @@ from tqdm import tqdm
 _KEYWORD = re.compile(
     r"(?<![\w'-])(groups|blocks|folds|period|columns|margins|kinds|families|select|structure|order"
     r"|max_trees|grid_size|workers|checkpoint)=(?:(\d+)|[\"'](\w+)[\"']|(?![^\s.,:;)]))"
-    r"(?: \(--[\w-]+\))?"
 )
+_FLAG_ASIDE = re.compile(r" \(--(?:columns|[^()]* on the command line)\)")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
@@ -60,7 +60,7 @@ def _with_flags(message: Any) -> str:
     def flag(match: re.Match[str]) -> str:
         return f"--{match[1].replace('_', '-')} {match[2] or match[3] or ''}".rstrip()
 
-    return _KEYWORD.sub(flag, str(message))
+    return _KEYWORD.sub(flag, _FLAG_ASIDE.sub("", str(message)))
 
 
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -76,4 +76,5 @@ def show_error(error: BaseException) -> None:
         message = f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
     else:
         message = _with_flags(error)
+    message += "." * (not message.endswith((".", "?")))
     tell(" ".join(["error:", message, *getattr(error, "__notes__", ())]))

@@ -2,6 +2,8 @@
 
 import argparse
 import shlex
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,8 +23,8 @@ def run(args: argparse.Namespace) -> None:
     table = split_table(data, "position", "trial")
     if not args.quiet:
         console.tell(
-            f"Fitting a simulated mouse's {', '.join(table.values)}: {data['trial'].nunique()} runs "
-            f"along a track, in {len(data):,} rows."
+            f"Fitting a simulated mouse's {', '.join(table.values)}: {data['trial'].nunique()} "
+            f"runs along a track, in {len(data):,} rows."
         )
     common = {"seed": args.seed, "progress": args.progress}
     model = pc.fit(data, x="position", groups="trial", **common)
@@ -41,10 +43,9 @@ def run(args: argparse.Namespace) -> None:
     results.write_entropy(entropy, args.out)
     results.write_figures(model, entropy, table, args.out, args.seed)
     figure = pc.plot.entropy(entropy)
-    figure.axes[0].plot(x, truth, "k--", label="truth")
-    figure.axes[0].legend(
-        handles=[*figure.axes[0].get_legend().legend_handles, figure.axes[0].lines[-1]]
-    )
+    panel: Any = figure.axes[0]
+    line = panel.plot(x, truth, "k--", label="truth")
+    panel.legend(handles=[*panel.get_legend().legend_handles, *line], frameon=False)
     results.save_figure(figure, args.out / "entropy.png")
     if not args.quiet:
         again = shlex.quote(str(args.out / "recording.csv"))
@@ -53,18 +54,20 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _edges_beside_truth(model: "pc.JointModel") -> pd.DataFrame:
-    """A row for each pair that has an edge in the true vine or in the fitted one."""
-    true = {
-        frozenset(model.names[variable] for variable in pair): copula.name  # type: ignore[attr-defined]
-        for pair, copula in pc.simulate.recording_copula(0.0).pair_copulas.items()
-    }
-    edges = model.vine.summary()
-    found = {frozenset((a, b)): m for a, b, m in edges[["first", "second", "mixture"]].to_numpy()}
-    rows = [
-        (" and ".join(sorted(pair)), *(each.get(pair, "independence") for each in (found, true)))
-        for pair in found | true
-    ]
-    return pd.DataFrame(rows, columns=["signals", "estimate", "truth"])
+    """A row for each edge of the true vine or of the fitted one."""
+    truth: Any = pc.simulate.recording_copula(0.0)
+    true = {}
+    for pair, copula in truth.pair_copulas.items():
+        given = truth.structure.edge(*pair).given
+        true[_label(*([model.names[k] for k in part] for part in (pair, given)))] = copula.name
+    edges = model.vine.summary().itertuples()
+    found = {_label([edge.first, edge.second], edge.given): edge.mixture for edge in edges}
+    rows = [(key, found.get(key, "no edge"), true.get(key, "no edge")) for key in found | true]
+    return pd.DataFrame(rows, columns=["edge", "estimate", "truth"])
+
+
+def _label(pair: list[str], given: Sequence[str]) -> str:
+    return " and ".join(sorted(pair)) + (f", given {', '.join(sorted(given))}" if given else "")
 
 
 def _entropy_beside_truth(entropy: "pc.Estimate", truth: np.ndarray) -> pd.DataFrame:

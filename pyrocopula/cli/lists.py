@@ -12,7 +12,10 @@ def _items(texts: Sequence[str], available: Sequence[str]) -> list[str]:
     """Split at commas, unless they are in quotes or the whole text is about one column."""
     items = []
     for text in texts:
-        if any(matching_columns(name, available) for name in (text, text.rpartition("=")[0])):
+        name, _, value = text.rpartition("=")
+        if matching_columns(text, available) or (
+            "," not in value and matching_columns(name, available)
+        ):
             items.append(text)
         else:
             row = next(csv.reader([text.replace("\n", " ")], skipinitialspace=True), [])

@@ -25,6 +25,12 @@ def _whole(least: int) -> Callable[[str], int]:
     return convert
 
 
+def _address(text: str) -> str:
+    if not text.strip():
+        raise argparse.ArgumentTypeError("is empty; give an address such as tcp://127.0.0.1:8786")
+    return text
+
+
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """The arguments, or an exit with help or with a one-line error."""
     words: list[str] = []
@@ -34,13 +40,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             words[-1] = f"--x={word}"
         else:
             words.append(word)
-    args = build_parser().parse_args(words or ["--help"])
+    args = _build_parser().parse_args(words or ["--help"])
     if "quiet" in args:
         args.progress = args.progress or (not args.quiet and sys.stderr.isatty())
     return args
 
 
-def build_parser() -> argparse.ArgumentParser:
+def _build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="pyrocopula",
         description="Find how a table's columns depend on each other, and how that changes with x.",
@@ -139,12 +145,12 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--max-trees", type=_whole(0), metavar="N", help="treat later trees as independent")
     add("--folds", type=_whole(2), metavar="N", help="folds of held-out groups (default: 5)")
     add("--grid-size", type=_whole(4), metavar="N", help="nodes along x (default: 128, plane: 32)")
-    add("--draws", type=_whole(0), default=0, metavar="N", help="for a posterior band on entropy")
+    add("--draws", type=_whole(2), default=0, metavar="N", help="for a posterior band on entropy")
 
     running = parser.add_argument_group("running")
     add = running.add_mutually_exclusive_group().add_argument
     add("--workers", type=_whole(1), metavar="N", help="local processes that fit edges")
-    add("--scheduler", metavar="ADDRESS", help="fit edges on this Dask cluster")
+    add("--scheduler", type=_address, metavar="ADDRESS", help="fit edges on this Dask cluster")
     add = running.add_mutually_exclusive_group().add_argument
     add("--checkpoint", type=Path, metavar="DIR", help="finished edges (default: OUT/checkpoint)")
     add("--no-checkpoint", action="store_true", help="keep nothing to resume from")

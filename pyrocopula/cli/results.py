@@ -24,6 +24,12 @@ def make_folder(folder: Path) -> None:
         raise ValueError(f"Cannot write into {folder}: {cause}. Choose another --out.") from None
 
 
+def check_not_a_result(file: Path, folder: Path) -> None:
+    """Refuse an input file that the results would replace."""
+    if _RESULT.fullmatch(file.name) and file.parent.samefile(folder):
+        raise ValueError(f"The results would replace {file}. Choose another --out.")
+
+
 def write_edges(model: "pc.JointModel", folder: Path) -> None:
     """Write edges.csv. An earlier fit's results go first: they would pass for this model's."""
     for path in folder.iterdir():

@@ -13,6 +13,7 @@ from pyrocopula.cli import console
 from pyrocopula.cli.info import open_model
 from pyrocopula.cli.lists import by_column
 from pyrocopula.domain import Domain, Labels, Plane, Point
+from pyrocopula.domain.continuous import seconds
 from pyrocopula.io.dates import read_dates
 from pyrocopula.io.names import listing, matching_columns, write_csv
 
@@ -97,4 +98,7 @@ def _time(text: str, clock: str, what: str) -> Any:
     if clock == "duration":
         return time
     zone = None if clock == "naive" else clock
-    return time.tz_localize(zone) if time.tz is None else time.tz_convert(zone)
+    if time.tz is not None:
+        return time.tz_convert(zone)
+    seconds(times, clock)  # Explains a time that the clocks skip or repeat.
+    return time.tz_localize(zone)

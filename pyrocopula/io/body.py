@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyrocopula.io.cells import as_numbers, as_text, is_number, read_numbers, tidy
-from pyrocopula.io.dates import read_dates
+from pyrocopula.io.dates import iso_dates, read_dates
 from pyrocopula.io.header import SAMPLE_ROWS, Row, filled_cells, warn_skipped
 
 _SUMMARY = re.compile(r"(?:grand |sub)?(?:totals?|sum|mean|average|median|std|sd|sem):?", re.I)
@@ -88,7 +88,7 @@ def _is_footer(body: pd.DataFrame, cells: Row, lean: float) -> bool:
             return False
         if not np.isclose(np.nansum(values[:-1]), values[-1], rtol=1e-4, atol=0):
             return False
-        totals += np.count_nonzero(np.nan_to_num(values[:-1])) >= 5
+        totals += int(np.count_nonzero(np.nan_to_num(values[:-1])) >= 5)
     return totals >= 2
 
 
@@ -96,6 +96,8 @@ def _convert(column: pd.Series, lean: float, day_first: bool | None) -> pd.Serie
     """Numbers, dates or labels. A cell in doubt stays text, to be reported if it is used."""
     if column.dtype.kind in "biu":
         return column
+    if (dates := iso_dates(column)) is not None:
+        return dates
     numbers = read_numbers(column, lean)
     doubtful = numbers.words | numbers.ambiguous
     if not doubtful.any():

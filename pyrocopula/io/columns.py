@@ -7,7 +7,7 @@ import pandas as pd
 
 from pyrocopula.errors import warn
 from pyrocopula.io.cells import Numbers, as_text, holds_booleans, place, read_numbers
-from pyrocopula.io.dates import read_dates
+from pyrocopula.io.dates import iso_dates, read_dates
 
 _ANSWERS = {"yes": 1.0, "no": 0.0}
 _COUNTER_NAME = re.compile(r"unnamed: 0|level_0|index|row|trial|frame|(?:.*[_ ])?id", re.IGNORECASE)
@@ -91,6 +91,8 @@ def x_column(column: pd.Series) -> pd.Series:
         return column.dt.to_timestamp()
     if column.dtype.kind in "Mm" or isinstance(column.dtype, pd.CategoricalDtype):
         return column
+    if (dates := iso_dates(column)) is not None:
+        return dates
     numbers = read_numbers(column)
     if numbers.mostly and not _is_few_labels(column, numbers):
         return _numeric_x(column, checked_values(column, numbers))

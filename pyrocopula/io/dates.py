@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from pyrocopula.io.cells import distinct_cells, is_gap, place
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
 _YEAR_FIRST = re.compile(r"\d{4}(?:-(?:0[1-9]|1[0-2])|([-/.])\d\d?\1\d\d?(?:[ T].*)?)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d),?( .*)?")
 _MONTH_NAME = re.compile(
@@ -18,6 +20,15 @@ _MONTH_NAME = re.compile(
 )
 _CLOCK = re.compile(r"(?:\d+ days?,? )?\d+:\d\d(?::\d\d(?:\.\d+)?)?")
 _OFFSET = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)$")
+
+
+def iso_dates(column: pd.Series) -> pd.Series | None:
+    """A shortcut for long recordings: the dates, if every cell is like 2024-01-31 09:30:15."""
+    filled = column.dropna()
+    if len(filled) and all(isinstance(cell, str) and _ISO.fullmatch(cell) for cell in filled):
+        with suppress(ValueError):
+            return pd.to_datetime(column, format="ISO8601")
+    return None
 
 
 def read_dates(column: pd.Series, day_first: bool | None = None) -> pd.Series | None:

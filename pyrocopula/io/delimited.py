@@ -187,14 +187,14 @@ def _check_widths(
             f"{len(names)}. Name every column, and quote any cell that contains the separator."
         )
     named = max(position for position, name in enumerate(names, 1) if name or position == 1)
-    short = np.flatnonzero((widths < named) & (widths > 0))
+    narrow = np.flatnonzero((widths < named) & (widths > 0))
     short = [
-        i for i in short if widths[i] > 1 or is_number(body.iat[i, 0]) and body.iloc[i].count()
+        i for i in narrow if widths[i] > 1 or is_number(body.iat[i, 0]) and body.iloc[i].count()
     ]
     if short:
         warn(
-            f"{len(short):,} rows of {source} have fewer cells than the header, first row "
-            f"{body.index[short[0]]}. Their last columns are read as gaps: check that the file is "
-            "not cut short."
+            f"{source} has fewer cells than its header in {len(short):,} of its rows, first in row "
+            f"{body.index[short[0]]}. The last columns there are read as gaps: check that the file "
+            "is not cut short."
         )
     return names

@@ -131,9 +131,10 @@ class _Data:
         return not is_data, self._words(row), not _is_units(row), names, not self._has_number(row)
 
     def is_note(self, row: Row) -> bool:
-        """Whether a row under the header holds units or descriptions."""
+        """Whether a row under the header holds units, descriptions or the name of an index."""
         is_data = self._has_number(row) or self._has_label(row)
-        return not is_data and (self._words(row) > 0 or _is_units(row))
+        names_dates = list(row) == [0] and str(self.labels.get(0, "a")[-1])[0].isdigit()
+        return not is_data and (self._words(row) > 0 or _is_units(row) or names_dates)
 
     def is_numbering(self, row: Row) -> bool:
         """Whether a row of numbers is a header: 0, 1, 2, or whole numbers above fractions."""

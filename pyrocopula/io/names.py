@@ -4,6 +4,7 @@ import difflib
 import hashlib
 import os
 import re
+import sys
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, TextIO
@@ -57,7 +58,8 @@ def safe_file_name(text: Any) -> str:
     Text that has to change gets a short hash, so that different texts keep different names.
     """
     text = str(text)
-    plain = re.sub(r"[^\w-]+", "_", text).lstrip("-")
+    encoding = sys.getfilesystemencoding()
+    plain = re.sub(r"[^\w-]+", "_", text.encode(encoding, "replace").decode(encoding)).lstrip("-")
     plain = plain.encode()[:_FILE_NAME_BYTES].decode(errors="ignore")
     if plain and plain == text and not _WINDOWS_DEVICE.fullmatch(plain):
         return plain

@@ -175,9 +175,9 @@ def _named_variables(
 ) -> dict[str, np.ndarray]:
     if not names:
         raise ValueError("columns is empty. Name at least one, or leave it out to use them all.")
-    variables = {}
+    variables, labels = {}, list(frame.columns)
     for name in names:
-        label = find_column(name, frame.columns)
+        label = find_column(name, labels)
         if label in roles:
             raise ValueError(f"{label!r} is {roles[label]}, so it cannot be among the columns too.")
         if str(label) in variables:

@@ -145,6 +145,7 @@ NOTED = {
     "export details": ("Rate,30\nMouse,m7\n" + CSV, "row 1 .* row 2"),
     "group names": ("When,What,Cell,Cell,Cell,Mouse\n" + CSV, "row 1"),
     "units": (HEADER + "(UTC),-,Hz,mV,counts,[bool]\n" + BODY, "row 2"),
+    "name of the index": (HEADER + "Date,,,,,\n" + BODY, "row 2"),
     "totals": (CSV + "Total,,2.125,8748,22,\n", "row 8"),
     "totals in another language": (CSV + "Gesamt,,2.125,8748,22,\n", "row 8"),
     "footnote": (CSV + "\nSource: rig 2\n", "row 9"),
