@@ -12,8 +12,8 @@ from pyrocopula.domain.base import as_array
 from pyrocopula.errors import warn
 from pyrocopula.groups import assign_folds, group_codes, independent_units
 from pyrocopula.inputs import Name, check_uniforms, column_names
-from pyrocopula.selection.scorer import Groups
 from pyrocopula.selection.screen import Screen
+from pyrocopula.selection.validation import Groups
 
 MIN_ROWS = 10
 _STRONG_AUTOCORRELATION = 0.4

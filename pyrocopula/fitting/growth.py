@@ -11,7 +11,7 @@ from pyrocopula.distributions.numerics import inside
 from pyrocopula.distributions.structure import VineStructure
 from pyrocopula.distributions.vine import Pair, over_gaps
 from pyrocopula.errors import warn
-from pyrocopula.fitting.dataset import MIN_ROWS, Dataset
+from pyrocopula.fitting.dataset import Dataset
 from pyrocopula.fitting.edge import EdgeJob
 from pyrocopula.fitting.options import PairOptions
 from pyrocopula.fitting.progress import TreeProgress
@@ -108,19 +108,16 @@ class Growth:
         """The fits of the edges that pass the screen and stay dependent."""
         jobs, sparse = {}, []
         for edge in edges:
-            shared = np.count_nonzero(
-                ~np.isnan(edge.first.column.values + edge.second.column.values)
-            )
-            if shared < MIN_ROWS:
-                sparse.append(self._label(tree, edge))
-            elif edge.p_value <= threshold:
-                jobs[edge] = self._job(edge)
+            passed = edge.p_value <= threshold
+            if passed or edge.first.column.has_gaps or edge.second.column.has_gaps:
+                job = self._job(edge)
+                if shortage := job.shortage():
+                    sparse.append(f"{self._label(tree, edge)} is left independent: {shortage}")
+                elif passed:
+                    jobs[edge] = job
         if sparse:
-            others = f", and so do {len(sparse) - 1} others there" if len(sparse) > 1 else ""
-            warn(
-                f"The edge {sparse[0]} has under {MIN_ROWS} complete rows{others}. Such edges are "
-                "left independent, untested. Remove the columns with the most gaps."
-            )
+            others = f" So are {len(sparse) - 1} more there." if len(sparse) > 1 else ""
+            warn(f"The edge {sparse[0]}.{others} Remove the columns with the most gaps.")
         self.progress.start(tree, len(jobs))
         labelled = ((self._label(tree, edge), job) for edge, job in jobs.items())
         fits = {}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyrocopula.errors import warn
-from pyrocopula.fitting.dataset import MIN_ROWS, Dataset
+from pyrocopula.fitting.dataset import Dataset
 from pyrocopula.fitting.edge import EdgeJob, fit_edge
 from pyrocopula.fitting.options import PairOptions
 from pyrocopula.gp.kernels import Kernel
@@ -93,10 +93,8 @@ def _check_two_columns(u: Any) -> None:
 
 def _complete_rows(job: EdgeJob) -> EdgeJob:
     complete = job.without_gaps()
-    if len(complete.u) < MIN_ROWS:
-        raise ValueError(
-            f"Only {len(complete.u)} rows have both values; a fit needs at least {MIN_ROWS}."
-        )
+    if shortage := complete.shortage():
+        raise ValueError(f"u has too many gaps: {shortage}.")
     if len(complete.u) < len(job.u):
         warn(f"{len(job.u) - len(complete.u)} of {len(job.u)} rows lack a value, and are left out.")
     return complete

@@ -29,6 +29,10 @@ class Column:
         return values
 
     @cached_property
+    def has_gaps(self) -> bool:
+        return bool(np.isnan(self.values).any())
+
+    @cached_property
     def features(self) -> np.ndarray:
         return self._screen.features(self.values)
 

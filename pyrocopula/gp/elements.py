@@ -102,7 +102,10 @@ def known_families(supplied: Any = None) -> dict[str, Family]:
     built_in = set(known)
     for item in _items(() if supplied is None else supplied):
         family = item[0] if isinstance(item, tuple) else item
-        if _is_family(family) and known.setdefault(family.name, family) is not family:
+        if not _is_family(family):
+            continue
+        family._check_definition()
+        if known.setdefault(family.name, family) is not family:
             other = "a built-in family" if family.name in built_in else "another class"
             raise ValueError(
                 f"{family.__name__} has the name {family.name!r}, and so has {other}. Give it a "

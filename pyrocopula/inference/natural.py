@@ -34,6 +34,8 @@ _INITIAL_VARIANCE = 0.1
 # The curvature is only local, so no latent may move further than this in one step.
 _MAX_MOVE = 4.0
 _MIN_BLEND = 0.1
+# A full step overshoots where a mixture's weight is near 0.
+_MIXTURE_BLEND = 0.8
 _MIN_NOISE_VALUES = 1024
 
 
@@ -189,19 +191,10 @@ def fit_natural(
         proposal = _update(prior, best or start, old, new, blend, search)
         expected, observed = _observe(rows, elements, proposal.mean, proposal.variance)
         gain = expected - proposal.penalty() - elbo
-        if TRACE:
-            print(
-                step,
-                round(gain, 3),
-                round(expected - proposal.penalty(), 2),
-                blend,
-                search,
-                [(h.rung, h.log_scale) for h in proposal.hyperparameters],
-            )
         if gain > 0:
             elbo = expected - proposal.penalty()
             best, old, new = proposal, proposal.observations, observed
-            blend = min(1.0, 1.5 * blend)
+            blend = min(_MIXTURE_BLEND if len(elements) > 1 else 1.0, 1.25 * blend)
         else:
             blend /= 2
         calm = calm + 1 if abs(gain) < tolerance else 0
@@ -214,6 +207,3 @@ def fit_natural(
     if best is None:
         raise ValueError(f"{mixture_name(elements)} has no finite ELBO on this data.")
     return Fit(elements, best, elbo, step, settled, not settled and step < max_steps)
-
-
-TRACE = False

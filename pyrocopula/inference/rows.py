@@ -68,6 +68,7 @@ class Rows:
         self, u: np.ndarray, positions: np.ndarray, domain: Domain, device: str = "cpu"
     ) -> None:
         self.count, self.domain, self.device = len(u), domain, device
+        self.u, self.row_positions = u, positions
         width = int(np.clip(len(u) // (_CHUNKS_A_CELL * max(domain.size, 128)), 1, _MAX_WIDTH))
         chunk, place = _chunks(domain.stencil(positions)[0][:, 0], positions[:, 0], width)
         self.sizes = np.bincount(chunk)
@@ -80,15 +81,18 @@ class Rows:
         rows = np.full((width, len(self.sizes)), -1)
         rows[place, chunk] = np.arange(len(u))
         # Row −1 is the padding.
-        self._rows, self._u = rows, np.vstack([u.clip(EPSILON, 1 - EPSILON), [0.4, 0.55]])
-        self.blocks = [Block(part, rows, self._u, device) for part in _runs(*rows.shape)]
+        self._rows, self._padded = rows, np.vstack([u.clip(EPSILON, 1 - EPSILON), [0.4, 0.55]])
+        self.blocks = [Block(part, rows, self._padded, device) for part in _runs(*rows.shape)]
+
+    def subset(self, kept: np.ndarray) -> "Rows":
+        return Rows(self.u[kept], self.row_positions[kept], self.domain, self.device)
 
     def sample(self, most: int) -> Block:
         """One block of about `most` rows at most, from chunks spread evenly over x."""
         if len(self.blocks) == 1:
             return self.blocks[0]
         stride = max(1, round(self.count / most))
-        return Block(slice(None, None, stride), self._rows, self._u, self.device)
+        return Block(slice(None, None, stride), self._rows, self._padded, self.device)
 
     def at_chunks(self, grids: np.ndarray) -> np.ndarray:
         """Values on the grid, `(..., nodes)`, at the chunks: `(..., chunks)`."""

@@ -15,16 +15,13 @@ def auto(scorer: Scorer, candidates: Mixture) -> tuple[Candidate, str]:
     ranker = Ranker(scorer.rows, candidates)
     best = _best_addition(scorer, ranker, None)
     assert best is not None
-    while True:
-        larger = _best_addition(scorer, ranker, best)
-        if larger is None:
-            return best, "no element is left to add"
+    while (larger := _best_addition(scorer, ranker, best)) is not None:
         pruned = _prune(scorer, larger, best)
-        if pruned is larger and not scorer.earns_its_size(larger, best):
-            return best, f"no further element gains {scorer.margin(larger, best):.2g} nats a row"
-        if pruned.score >= best.score:
-            return best, f"no further element gains {scorer.margin(larger, best):.2g} nats a row"
+        grew = len(pruned.elements) > len(best.elements)
+        if not (scorer.earns_its_size(pruned, best) if grew else pruned.score < best.score):
+            return best, f"no further element gains {scorer.requirement}"
         best = pruned
+    return best, "no element is left to add"
 
 
 def _best_addition(scorer: Scorer, ranker: Ranker, current: Candidate | None) -> Candidate | None:
@@ -36,20 +33,21 @@ def _best_addition(scorer: Scorer, ranker: Ranker, current: Candidate | None) ->
     tried: list[Candidate] = []
     for element in islice(ranked, _SHORTLIST if len(kept) < MAX_ELEMENTS else 0):
         rivals = [candidate.fit.elbo for candidate in [*tried, current] if candidate is not None]
-        to_beat = max(rivals, default=-math.inf) - 10
+        to_beat = max(rivals, default=-math.inf) - scorer.slack
         tried.append(scorer.score((element, *kept), "add", current, ranked, to_beat))
     return best_of(tried) if tried else None
 
 
 def _prune(scorer: Scorer, larger: Candidate, previous: Candidate) -> Candidate:
-    """Drop older elements that the newest has made needless."""
+    """Drop the elements that the newest has made needless."""
     while len(larger.elements) > 1 and larger.score < previous.score:
-        older = [element for element in larger.elements if element in previous.elements]
-        to_beat = larger.fit.elbo - 10 - scorer.tolerance * scorer.rows.count
-        tried = [
-            scorer.score(without(larger.elements, e), "drop", larger, None, to_beat) for e in older
-        ]
-        if not tried or scorer.earns_its_size(larger, best_of(tried)):
+        to_beat = larger.fit.elbo - scorer.slack - scorer.tolerance * scorer.rows.count
+        fit = scorer.rescore if len(larger.elements) > 2 else scorer.score
+        smaller = best_of(
+            fit(without(larger.elements, element), "drop", larger, None, to_beat)
+            for element in larger.elements
+        )
+        if scorer.earns_its_size(larger, smaller):
             break
-        larger = best_of(tried)
+        larger = smaller
     return larger

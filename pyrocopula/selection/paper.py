@@ -29,7 +29,7 @@ def greedy(scorer: Scorer, candidates: Mixture) -> tuple[Candidate, str]:
     while unused := without(candidates, *best.elements):
         larger = best_of(scorer.score([c, *best.elements], "add", best) for c in unused)
         if not scorer.earns_its_size(larger, best):
-            reason = f"no further element gains {scorer.margin(larger, best):.2g} nats a row"
+            reason = f"no further element gains {scorer.requirement}"
             return reduce(scorer, best), reason
         best = larger
     return reduce(scorer, best), "no element is left to add"

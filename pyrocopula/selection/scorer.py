@@ -11,28 +11,24 @@ from tqdm import tqdm
 from pyrocopula.gp.elements import INDEPENDENCE, Element, Mixture, mixture_name
 from pyrocopula.gp.prior import Prior
 from pyrocopula.gp.sticks import mean_weights
-from pyrocopula.groups import standard_error
-from pyrocopula.inference.natural import MAX_STEPS, Fit, fit_natural
+from pyrocopula.inference.natural import MAX_STEPS, Fit, Start, fit_natural
 from pyrocopula.inference.rows import Rows
-from pyrocopula.selection import criteria
+from pyrocopula.selection.criteria import waic
+from pyrocopula.selection.validation import Groups, Validation
 from pyrocopula.selection.warm_start import Guess, warm_start
 
 # An element must gain this much a row, and this much in all, in nats.
 _TOLERANCE_A_ROW = 0.001
 _TOLERANCE = 4.0
-
-
-@dataclass(frozen=True)
-class Groups:
-    """For each row: its fold, and the merged group that counts as its independent unit."""
-
-    folds: np.ndarray
-    units: np.ndarray
+# A mixture whose ELBO trails by this many nats may still score best. The ELBO treats rows as
+# independent, so it says less where they come in groups.
+_SLACK = 10.0
+_GROUP_SLACK_A_ROW = 0.01
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A fitted mixture. With groups, `held_out` is each row's held-out log-density."""
+    """A fitted mixture. With groups, `held_out` is each row's approximate held-out log-density."""
 
     fit: Fit
     waic: float
@@ -59,6 +55,8 @@ class Scorer:
     """Fits and scores mixtures on one pair's rows, each at most once.
 
     Attributes:
+        tolerance: what an element must gain, in nats a row.
+        slack: how far behind a rival's ELBO a fit may be and still be worth finishing, in nats.
         history: a record for each candidate tried and each decision, in order.
     """
 
@@ -70,10 +68,13 @@ class Scorer:
         max_steps: int | None = None,
         progress: bool = False,
     ) -> None:
-        self.rows, self.prior, self.groups = rows, prior, groups
+        self.rows, self.prior = rows, prior
+        self._validation = None if groups is None else Validation(rows, groups)
+        self._refitted: dict[frozenset[Element], np.ndarray] = {}
         self._max_steps = max_steps or MAX_STEPS
         self._bar = tqdm(desc="Fitting", unit=" mixtures", leave=False) if progress else None
         self.tolerance = max(_TOLERANCE_A_ROW, _TOLERANCE / rows.count)
+        self.slack = _SLACK if groups is None else _SLACK + _GROUP_SLACK_A_ROW * rows.count
         self.history: list[dict[str, Any]] = []
         self._fitted: dict[frozenset[Element], Candidate] = {}
 
@@ -100,42 +101,93 @@ class Scorer:
         if known is not None and (known.fit.elbo < to_beat or not known.fit.abandoned):
             return known
         if known is not None:
-            ordered, start = known.elements, known.fit.state
-        else:
-            base = None if near is None else (near.fit, near.mean_weights())
-            ordered, start = warm_start(self.prior, elements, base, guesses or {})
-        fit = fit_natural(self.rows, self.prior, ordered, start, to_beat, self._max_steps)
-        held_out = None
-        if self.groups is not None:
-            held_out = criteria.held_out_log_density(self.rows, fit, self.groups.folds)
-        self._fitted[key] = candidate = Candidate(fit, criteria.waic(self.rows, fit), held_out)
-        self.record(action, candidate, note or _remark(fit))
+            return self._fit(action, known.elements, known.fit.state, to_beat, note)
+        return self.rescore(elements, action, near, guesses, to_beat, note)
+
+    def rescore(
+        self,
+        elements: Mixture,
+        action: str,
+        near: Candidate | None = None,
+        guesses: Mapping[Element, Guess] | None = None,
+        to_beat: float = -math.inf,
+        note: str = "",
+    ) -> Candidate:
+        """Like `score`, but fit even a known mixture: another start may find a higher optimum."""
+        base = None if near is None else (near.fit, near.mean_weights())
+        ordered, start = warm_start(self.prior, elements, base, guesses or {})
+        return self._fit(action, ordered, start, to_beat, note)
+
+    def _fit(
+        self, action: str, elements: Mixture, start: Start, to_beat: float, note: str
+    ) -> Candidate:
+        known = self._fitted.get(frozenset(elements))
+        if known is not None and not known.fit.abandoned:
+            to_beat = max(to_beat, known.fit.elbo)
+        fit = fit_natural(self.rows, self.prior, elements, start, to_beat, self._max_steps)
         if self._bar is not None:
             self._bar.update()
+        if known is not None and not known.fit.abandoned and fit.elbo <= known.fit.elbo:
+            return known
+        held_out = None if self._validation is None else self._validation.approximate(fit)
+        self._fitted[frozenset(elements)] = candidate = Candidate(
+            fit, waic(self.rows, fit), held_out
+        )
+        self.record(action, candidate, note or _remark(fit))
         return candidate
 
-    def margin(self, larger: Candidate, smaller: Candidate) -> float:
-        """How much better the larger mixture must score. With groups, a standard error at least."""
-        if self.groups is None or larger.held_out is None or smaller.held_out is None:
-            return self.tolerance
-        error = standard_error(larger.held_out - smaller.held_out, self.groups.units)
-        return max(self.tolerance, error)
-
     def earns_its_size(self, larger: Candidate, smaller: Candidate) -> bool:
-        return smaller.score - larger.score > self.margin(larger, smaller)
+        """Whether the larger mixture gains the tolerance.
+
+        With groups it must also gain a standard error, and do so again when each fold is refitted.
+        """
+        if smaller.score - larger.score <= self.tolerance:
+            return False
+        validation = self._validation
+        if validation is None or larger.held_out is None or smaller.held_out is None:
+            return True
+
+        def is_clear(gains: np.ndarray) -> bool:
+            return gains.mean() > max(self.tolerance, validation.standard_error(gains))
+
+        return is_clear(larger.held_out - smaller.held_out) and is_clear(
+            self._refit(larger, validation) - self._refit(smaller, validation)
+        )
+
+    @property
+    def requirement(self) -> str:
+        """In words, what `earns_its_size` asks."""
+        return f"{self.tolerance:.2g} nats a row" + (
+            "" if self._validation is None else " and a standard error, on held-out groups"
+        )
 
     def measures(self, candidate: Candidate) -> dict[str, float]:
-        """Its WAIC and, with groups, its held-out gain over independence, in nats a row."""
-        if self.groups is None or candidate.held_out is None:
-            return {"waic": candidate.waic}
-        error = standard_error(candidate.held_out, self.groups.units)
-        return {"waic": candidate.waic, "gain": 0.0 - candidate.score, "gain_se": error}
+        """Its WAIC and, with groups, its gain over independence on refitted folds, in nats a row."""
+        if self._validation is not None:
+            self._refit(candidate, self._validation)
+        return self._known_measures(candidate)
 
     def record(self, action: str, candidate: Candidate, note: str) -> None:
-        step = {"action": action, "mixture": mixture_name(candidate.elements)}
-        self.history.append(
-            step | {"score": candidate.score, **self.measures(candidate), "note": note}
-        )
+        step = {
+            "action": action,
+            "mixture": mixture_name(candidate.elements),
+            "score": candidate.score,
+        }
+        self.history.append(step | self._known_measures(candidate) | {"note": note})
+
+    def _known_measures(self, candidate: Candidate) -> dict[str, float]:
+        gains = self._refitted.get(frozenset(candidate.elements))
+        if self._validation is None or gains is None:
+            return {"waic": candidate.waic}
+        error = self._validation.standard_error(gains)
+        return {"waic": candidate.waic, "gain": float(gains.mean()), "gain_se": error}
+
+    def _refit(self, candidate: Candidate, validation: Validation) -> np.ndarray:
+        key = frozenset(candidate.elements)
+        if key not in self._refitted:
+            self._refitted[key] = validation.refitted(candidate.fit)
+            self.record("validate", candidate, "refitted in each fold")
+        return self._refitted[key]
 
 
 def _remark(fit: Fit) -> str:
