@@ -1,0 +1,88 @@
+"""Judge a fitted mixture on whole groups that it has not seen."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrocopula.gp.mixture import Stencil
+from pyrocopula.groups import standard_error
+from pyrocopula.inference.natural import (
+    Fit,
+    Start,
+    draw_latents,
+    fit_natural,
+    pseudo_observations,
+    score_moments,
+)
+from pyrocopula.inference.posterior import Posterior
+from pyrocopula.inference.rows import Rows
+from pyrocopula.inference.scores import log_density, log_density_and_scores
+
+
+@dataclass(frozen=True)
+class Groups:
+    """For each row: its fold, and the merged group that counts as its independent unit."""
+
+    folds: np.ndarray
+    units: np.ndarray
+
+
+class Validation:
+    """Held-out log-densities, `(n,)`: each row's under a model that left out the row's fold."""
+
+    def __init__(self, rows: Rows, groups: Groups) -> None:
+        self._rows, self._units = rows, groups.units
+        self._members = groups.folds == np.unique(groups.folds)[:, None]
+        self._masks = [rows.tensor(self._members[:, block.rows]) for block in rows.blocks]
+
+    def standard_error(self, values: np.ndarray) -> float:
+        return standard_error(values, self._units)
+
+    @cached_property
+    def _training(self) -> list[Rows]:
+        return [self._rows.subset(~member) for member in self._members]
+
+    def refitted(self, fit: Fit) -> np.ndarray:
+        """From a new fit to the other folds, started with no knowledge of the curves' shapes."""
+        rows, result = self._rows, np.empty(self._rows.count)
+        for member, training in zip(self._members, self._training, strict=True):
+            refit = fit
+            if fit.posterior is not None:
+                prior, mean = fit.posterior.prior, fit.posterior.mean
+                start = Start.at(0 * mean + rows.at_chunks(mean).mean(1, keepdims=True), prior)
+                refit = fit_natural(training, prior, fit.elements, start)
+            copula = refit.to_gp().mean_copula(Stencil(rows.domain, rows.row_positions[member]))
+            result[member] = copula.log_prob(torch.from_numpy(rows.u[member])).numpy()
+        return result
+
+    @torch.no_grad()
+    def approximate(self, fit: Fit) -> np.ndarray:
+        """From one step: pseudo-observations add up over rows, so a fold's share is left out.
+
+        It costs a tenth of `refitted`, and flatters mixtures of many elements.
+        """
+        rows, means = self._rows, np.zeros((0, len(self._members), self._rows.domain.size))
+        if fit.posterior is not None:
+            means = self._means_without_each_fold(fit, fit.posterior)
+        latents = rows.tensor(rows.at_chunks(means))[:, :, None]
+        result = np.empty(rows.count + 1)  # the last entry takes the padding
+        for block, masks in zip(rows.blocks, self._masks, strict=True):
+            values = log_density(fit.elements, block, latents[..., block.chunks])
+            result[block.rows] = (values * masks).sum(0).cpu().numpy()
+        return result[:-1]
+
+    def _means_without_each_fold(self, fit: Fit, posterior: Posterior) -> np.ndarray:
+        """The latents on the grid, `(K, folds, nodes)`."""
+        rows = self._rows
+        latents = draw_latents(rows, posterior.mean, posterior.variance)
+        moments: list[list[Tensor]] = [[] for _ in self._members]
+        for block, masks in zip(rows.blocks, self._masks, strict=True):
+            _, scores = log_density_and_scores(fit.elements, block, latents[..., block.chunks])
+            for fold, mask in zip(moments, masks, strict=True):
+                fold.append(score_moments(scores * (1 - mask)))
+        kept = (pseudo_observations(rows, posterior.mean, fold) for fold in moments)
+        means = [Posterior(posterior.prior, posterior.hyperparameters, rest).mean for rest in kept]
+        return np.stack(means, axis=1)
