@@ -8,6 +8,7 @@ import pandas as pd
 from pyrocopula.domain import infer_domain, missing_x
 from pyrocopula.errors import warn
 from pyrocopula.groups import group_codes
+from pyrocopula.limits import check_size
 from pyrocopula.margins.estimate import check_column, estimate_margin
 from pyrocopula.margins.margin import Margin
 from pyrocopula.margins.values import check_seed, column_values, select_rows
@@ -42,6 +43,7 @@ def fit_margin(
     check_seed(seed)
     name = str(y.name) if isinstance(y, pd.Series) and y.name is not None else "y"
     values = column_values(y, name)
+    check_size(len(values), 1)
     codes = group_codes(groups, blocks, len(values))
     if x is not None:
         kept = ~missing_x(x)

@@ -12,6 +12,7 @@ from pyrocopula.margins.conditional import Conditional
 from pyrocopula.margins.holdout import Rows
 from pyrocopula.margins.scores import FAR, RankScores, Scored
 from pyrocopula.margins.trend import fit_trend
+from pyrocopula.margins.uniformity import check_uniformity
 
 _LARGE_LEAK = 0.003
 _MAX_PINS = 3
@@ -36,6 +37,14 @@ def calibrate(
     moved = np.where(
         np.abs(scores.scores) == FAR, scores.scores, np.interp(scores.scores, pooled, grid)
     )
+
+    def distance(z: np.ndarray) -> float:
+        u = ndtr(conditional.forward(z, rows.domain, rows.positions)[0])
+        return check_uniformity(u, rows.domain, rows.positions, None)[0]
+
+    # One move serves every x, so it can harm those at which the scale is small.
+    if not scores.has_atoms and distance(np.interp(z, scores.scores, moved)) > distance(z) + 0.005:
+        return scores, conditional
     return replace(scores, scores=moved), conditional
 
 

@@ -29,7 +29,9 @@ def fit_trend(scored: Scored, rows: Rows, with_scale: bool) -> np.ndarray | None
     fit = _TrendFit(scored, rows, 2 if with_scale else 1)
     if not fit.run():
         return None
-    gains = fit.held_out_log_likelihood() - _likelihood(scored, np.zeros((2, len(rows.folds))))[0]
+    # The constants must be held out too: trials differ in level, and that alone costs more than
+    # a weak trend gains.
+    gains = fit.held_out_log_likelihood() - _TrendFit(scored, rows, fit.free).held_out_log_likelihood()
     if rows.support(np.maximum(gains, -_WORST_LOSS)):
         return np.array([fit.without(0, 2), fit.without(1, 2), fit.curves(fit.coefficients)])
     return fit_trend(scored, rows, with_scale=False) if with_scale else None
@@ -68,7 +70,7 @@ def _interval_terms(a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
 
 
 class _TrendFit:
-    """Newton's method on the first `free` of the two curves."""
+    """Newton's method on the first `free` of the two curves, which start as constants."""
 
     def __init__(self, scored: Scored, rows: Rows, free: int) -> None:
         self.scored, self.free = scored, free
@@ -82,7 +84,7 @@ class _TrendFit:
             shape=(len(nodes), self.folds * size),
         )
         self.coefficients = np.zeros(free * self.smoother.design.shape[1])
-        self.precision = np.eye(len(self.coefficients))
+        self.precision = block_diag(*[self.smoother.precision(1e-12)] * free)
         self.sums = self._sums(self.coefficients)
 
     def curves(self, coefficients: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, softmax
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from pyrocopula.domain import Domain, Point
 from pyrocopula.inputs import check_count

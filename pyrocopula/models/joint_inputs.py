@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from pyrocopula.domain import Domain, Labels, Point, missing_x
 from pyrocopula.domain.base import as_array
@@ -27,8 +28,8 @@ class Observations(NamedTuple):
         """The model's columns of a table. A Series or a flat array may be one row."""
         if isinstance(data, pd.Series):
             data = data.to_frame(*margins) if len(margins) == 1 else data.to_frame().T
-        elif len(margins) > 1 and as_array(data).shape == (len(margins),):
-            data = data if as_array(data).dtype.names else as_array(data)[None]
+        elif isinstance(data, list | tuple | np.ndarray | Tensor) and len(data) == len(margins) > 1:
+            data = as_array(data)[None] if np.ndim(data[0]) == 0 and not isinstance(data[0], np.void | Mapping) else data
         table = split_table(data, columns=list(margins)).values
         values = np.empty(table.shape)
         for number, margin in enumerate(margins.values()):

@@ -55,6 +55,13 @@ def test_whole_groups_do_not_support_a_trend_that_each_trial_has_to_itself(rng):
     assert grouped < rowwise / 2
 
 
+def test_a_weak_trend_is_kept_though_trials_differ_far_more_in_level(rng):
+    trial, x = np.divmod(np.arange(2000), 50)
+    y = rng.normal(size=40)[trial] + 0.1 * np.sin(x / 8) + 0.1 * rng.normal(size=2000)
+    medians = pc.fit_margin(y, x, groups=trial).icdf(0.5, [12, 38])
+    assert medians[0] - medians[1] == pytest.approx(0.2, abs=0.08)
+
+
 @pytest.mark.parametrize(
     "truth",
     [
