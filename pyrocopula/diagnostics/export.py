@@ -29,10 +29,23 @@ def container(groups: Mapping[str, Variables], coords: Variables, attrs: Mapping
     datasets = {}
     for group, variables in groups.items():
         dataset = xarray.Dataset(variables, attrs=attrs)
-        datasets[group] = dataset.assign_coords({d: coords[str(d)] for d in dataset.dims})
+        # A group may hold fewer draws than the others.
+        own = {d: xarray.Variable(*coords[str(d)])[:size] for d, size in dataset.sizes.items()}
+        datasets[group] = dataset.assign_coords(own)
     if _arviz().__version__.startswith("0."):
         return _arviz().InferenceData(attrs=attrs, **datasets)
     return xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=attrs), **datasets})
+
+
+def break_ties(log_likelihood: np.ndarray) -> None:
+    """Spread by ±1e-10 nats, in place, each row whose lowest value is tied across `(draws, rows)`.
+
+    Such rows come from independence, from gaps, and from a parameter at its link's bound. ArviZ's
+    LOO fits a tail to each row: on a flat one 1.x raises an error, and 0.23 a false alarm.
+    """
+    tied = (log_likelihood == log_likelihood.min(axis=0)).sum(axis=0) > 1
+    spread = np.random.default_rng(0).permutation(np.linspace(-1e-10, 1e-10, len(log_likelihood)))
+    np.add(log_likelihood, spread[:, None], out=log_likelihood, where=tied)
 
 
 def elpd_waic(log_likelihood: np.ndarray) -> float:

@@ -1,13 +1,13 @@
 """Whether columns are independent uniforms, as a right model's Rosenblatt transform is.
 
-Both tests are Neyman's smooth tests. Under the hypothesis, the orthonormal Legendre polynomials
-of a column, and the products of those of two columns, have mean 0 and identity covariance.
+Both tests are Neyman's smooth tests. Under the hypothesis, the functions √2 cos(kπp) of a column,
+and the products of those of two columns, have mean 0 and identity covariance. (Legendre
+polynomials are skewed, and gave three times too many false alarms on small groups.)
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 from scipy.special import chdtrc, fdtrc
 
 _COLUMN_DEGREE = 4
@@ -36,7 +36,7 @@ def worst_column(p: np.ndarray, units: np.ndarray | None) -> Departure:
     `units` numbers each row's independent group from 0, or is None if rows are independent.
     """
     counts = (~np.isnan(p)).sum(0)
-    features = _legendre(p, _COLUMN_DEGREE)
+    features = _cosines(p, _COLUMN_DEGREE)
     sums = np.stack([features[rows].sum(0) for rows in _members(units)], axis=1)
     if not counts.any():
         return Departure()
@@ -47,7 +47,7 @@ def worst_column(p: np.ndarray, units: np.ndarray | None) -> Departure:
 
 def worst_pair(p: np.ndarray, units: np.ndarray | None) -> Departure:
     """The least independent two columns. The arguments are those of `worst_column`."""
-    present, features = (~np.isnan(p)).astype(float), _legendre(p, _JOINT_DEGREE)
+    present, features = (~np.isnan(p)).astype(float), _cosines(p, _JOINT_DEGREE)
     counts = present.T @ present
     tests = np.count_nonzero(np.triu(counts, 1))
     parts = [features[rows] for rows in _members(units)]
@@ -65,9 +65,9 @@ def worst_pair(p: np.ndarray, units: np.ndarray | None) -> Departure:
     return min(found)[-1] if found else Departure()
 
 
-def _legendre(p: np.ndarray, degree: int) -> np.ndarray:
-    """Degrees 1 and up, `(n, d, degree)`. A gap gets zeros, and so adds nothing to any sum."""
-    values = legvander(2 * p - 1, degree)[..., 1:] * np.sqrt(2 * np.arange(1, degree + 1) + 1)
+def _cosines(p: np.ndarray, degree: int) -> np.ndarray:
+    """For k = 1 and up, `(n, d, degree)`. A gap gets zeros, and so adds nothing to any sum."""
+    values = np.sqrt(2) * np.cos(np.pi * p[..., None] * np.arange(1, degree + 1))
     return np.where(np.isnan(p)[..., None], 0.0, values)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.poutine.runtime import get_plates
 from torch import Tensor
 
 from pyrocopula.gp.prior import LOG_SCALE_SD, MEAN_SD, Prior
@@ -37,7 +38,8 @@ class Latent:
         log_scale: float,
         lengthscale: float | None = None,
     ) -> None:
-        self.prior, self.basis, self.anchor = prior, basis, anchor
+        # One layout gives one order of summation, so that a loaded model agrees to the last bit.
+        self.prior, self.basis, self.anchor = prior, np.ascontiguousarray(basis), anchor
         raw_tril = np.tril(scale_tril, -1) + np.diag(np.log(np.diag(scale_tril)))
         low, high = prior.bounds
         share = ((anchor if lengthscale is None else lengthscale) - low) / (high - low)
@@ -102,7 +104,11 @@ class Latent:
         values = {"log_scale": zero, "lengthscale": zero + self.anchor}
         values |= {key: pyro.sample(f"{name}.{key}", p) for key, p in self.hyperpriors().items()}
         whitened = dist.Normal(zero, 1.0).expand([1 + self.basis.shape[1]]).to_event(1)
-        return self.on_grid(pyro.sample(f"{name}.z", whitened), **values)
+        z = pyro.sample(f"{name}.z", whitened)
+        # A parallel Predictive takes z's own axis for a plate's, and leaves it one axis short.
+        if 1 < z.dim() <= max((-plate.dim for plate in get_plates() if plate.dim), default=0):
+            z = z.unsqueeze(-2)
+        return self.on_grid(z, **values)
 
     def guide(self, name: str) -> None:
         """Sample the same sites from q. Parameter names are unique to this object."""

@@ -23,7 +23,8 @@ def tabulate_prior(prior: Any, low: float, high: float) -> np.ndarray:
     if prior is None:
         table = -0.5 * ((points - 0.5) / 0.2) ** 2
     else:
-        if not isinstance(prior, torch.distributions.Distribution) or prior.batch_shape:
+        is_distribution = isinstance(prior, torch.distributions.Distribution)
+        if not is_distribution or prior.batch_shape or prior.event_shape:
             raise ValueError(
                 "lengthscale_prior must be a distribution of one number, such as "
                 f"pyro.distributions.LogNormal(-2.0, 0.5), not {prior!r}."
@@ -39,7 +40,9 @@ def tabulate_prior(prior: Any, low: float, high: float) -> np.ndarray:
             "fractions of the range of x, not in its units: divide by that range."
         )
     total = np.exp(table).mean() * (high - low)
-    return np.maximum(table - np.log(total), LOG_ZERO)
+    # The floor slopes, so that a prior narrower than the ladder's steps picks its nearest rung.
+    floor = LOG_ZERO * (1 + np.abs(np.log(points / points[table.argmax()])))
+    return np.maximum(table - np.log(total), floor)
 
 
 class TabulatedPrior(TorchDistribution):

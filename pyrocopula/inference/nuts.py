@@ -73,7 +73,7 @@ class Potential:
         return *self._standardiser.given(designs), designs
 
     def state(self, point: Tensor) -> State:
-        sampled, log_prior, jacobian = {}, 0.0, 0.0
+        sampled, log_prior, jacobian = {}, 0.0, len(self._priors) * math.log(_HYPERPARAMETER_SD)
         for k, (site, prior) in enumerate(self._priors.items()):
             transform = biject_to(prior.support)
             raw = transform.inv(self._held[site]) + _HYPERPARAMETER_SD * point[k]

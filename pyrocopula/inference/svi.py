@@ -25,7 +25,7 @@ from pyrocopula.inference.isolation import isolated
 MAX_STEPS = 5000
 _WINDOW = 50
 _LOSS_TOLERANCE = 1e-4
-_RATES = (0.1, 0.03, 0.01)
+_RATES = (0.05, 0.015, 0.005, 0.0015)
 # Relative to the rate of the guide's mean.
 _SPREAD_RATE, _CORRELATION_RATE, _HYPERPARAMETER_RATE = 0.3, 0.1, 0.1
 # About what one row tells of a latent: its Fisher information.

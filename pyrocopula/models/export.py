@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyrocopula.diagnostics.export import container
+from pyrocopula.diagnostics.export import break_ties, container
 from pyrocopula.domain import Domain, Point
 from pyrocopula.domain.labels import Labels
 from pyrocopula.errors import warn
@@ -94,6 +94,7 @@ def export(
     with row_bar(2 * len(u), progress) as bar:
         log_likelihood = posterior.log_likelihood(u, positions, bar)
         predictive = first.predictive(positions, np.random.default_rng(seed), bar)
+    break_ties(log_likelihood)
     groups = {
         "posterior": curves,
         "log_likelihood": {observed: layout.by_chain([row], log_likelihood)},

@@ -1,0 +1,29 @@
+import arviz as az
+import numpy as np
+import pytest
+import torch
+
+from pyrocopula.diagnostics.export import elpd_by_formula, elpd_waic
+from pyrocopula.selection.criteria import pointwise_waic
+
+KNOWN = np.array([[-1, -2], [-1.2, -2.5], [-0.8, -1.7], [-1.1, -3]])
+
+
+def streaming(log_likelihood):
+    return -float(pointwise_waic(torch.tensor(log_likelihood)).sum())
+
+
+@pytest.mark.parametrize("elpd", [elpd_waic, elpd_by_formula, streaming])
+def test_every_waic_gives_the_known_value(elpd):
+    assert elpd(KNOWN) == pytest.approx(-3.465772364, abs=1e-9)
+    assert -elpd(KNOWN) / 2 == pytest.approx(1.732886182, abs=1e-9)
+
+
+@pytest.mark.skipif(not hasattr(az, "waic"), reason="ArviZ 1.x has no waic")
+@pytest.mark.filterwarnings("ignore:For one or more samples")
+@pytest.mark.parametrize("elpd", [elpd_by_formula, streaming])
+@pytest.mark.parametrize(("centre", "spread"), [(0, 0.1), (-900, 1), (800, 5)])
+def test_the_formulas_equal_arviz(elpd, centre, spread):
+    logs = np.random.default_rng(0).normal(centre, spread, (2, 30, 7))
+    expected = az.waic(az.from_dict(log_likelihood={"u": logs})).elpd_waic
+    assert elpd(logs.reshape(60, 7)) == pytest.approx(expected, rel=1e-12)
