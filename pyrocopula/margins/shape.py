@@ -110,8 +110,10 @@ def _choose(
         u = ndtr(conditional.forward(residuals, rows.domain, rows.positions)[0])
         return not check_uniformity(u, rows.domain, rows.positions, None, 0.9 * HARMLESS)[1]
 
+    # Two errors, since this is the best of many, and the two halves' gains move together.
     best = shapes.ranking[0]
-    shape = shapes.knot_scores(best) if rows.support(shapes.gains(best)) else pooled.scores[None]
+    is_supported = rows.support(shapes.gains(best), errors=2)
+    shape = shapes.knot_scores(best) if is_supported else pooled.scores[None]
     if not has_trend or evens(shape):
         return shape
     # A copula reads uneven uniforms as dependence. So where x is known to matter, take the best

@@ -31,7 +31,9 @@ def fit_trend(scored: Scored, rows: Rows, with_scale: bool) -> np.ndarray | None
         return None
     # The constants must be held out too: trials differ in level, and that alone costs more than
     # a weak trend gains.
-    gains = fit.held_out_log_likelihood() - _TrendFit(scored, rows, fit.free).held_out_log_likelihood()
+    gains = (
+        fit.held_out_log_likelihood() - _TrendFit(scored, rows, fit.free).held_out_log_likelihood()
+    )
     if rows.support(np.maximum(gains, -_WORST_LOSS)):
         return np.array([fit.without(0, 2), fit.without(1, 2), fit.curves(fit.coefficients)])
     return fit_trend(scored, rows, with_scale=False) if with_scale else None

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
 
 from pyrocopula.domain import Domain, Labels, Point, missing_x
 from pyrocopula.domain.base import as_array
@@ -28,8 +27,8 @@ class Observations(NamedTuple):
         """The model's columns of a table. A Series or a flat array may be one row."""
         if isinstance(data, pd.Series):
             data = data.to_frame(*margins) if len(margins) == 1 else data.to_frame().T
-        elif isinstance(data, list | tuple | np.ndarray | Tensor) and len(data) == len(margins) > 1:
-            data = as_array(data)[None] if np.ndim(data[0]) == 0 and not isinstance(data[0], np.void | Mapping) else data
+        elif len(margins) > 1 and _is_flat(data):
+            data = as_array(data)[None]
         table = split_table(data, columns=list(margins)).values
         values = np.empty(table.shape)
         for number, margin in enumerate(margins.values()):
@@ -60,6 +59,12 @@ class Observations(NamedTuple):
                 warn(f"{np.sum(~present)} of {len(rows)} rows have no x, so their result is NaN.")
                 rows, x = rows[present], select_rows(x, present)
         return rows, domain.encode(x, len(rows))
+
+
+def _is_flat(data: Any) -> bool:
+    if isinstance(data, list | tuple):
+        return len(data) > 0 and np.isscalar(data[0])
+    return getattr(data, "ndim", None) == 1 and as_array(data).dtype.names is None
 
 
 def _names_columns(x: Any, domain: Domain) -> bool:
