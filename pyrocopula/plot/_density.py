@@ -76,7 +76,7 @@ def density(
     }
     # The corners of most copulas are poles, which must not set the scale.
     peak = max((np.quantile(model, 0.997) for model in models.values()), default=1.0)
-    peak = 1.15 * max(peak, levels[2] * 1.5)
+    peak = 1.15 * max(peak, levels[3])
 
     names = shorten_all(map(variable_name, pair.names), 40)
     size = (max(2.6, 4.6 / len(spans)), 3.5 if len(spans) > 1 else 4.2)

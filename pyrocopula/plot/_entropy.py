@@ -10,18 +10,22 @@ from matplotlib.patches import Patch
 from pyrocopula.domain import Domain, Plane
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.models.base import CopulaModel
+from pyrocopula.models.measures.entropy import _ties
 from pyrocopula.plot._along import XAxis, panel_size, plotted_x
 from pyrocopula.plot._canvas import check_kind, panels
 from pyrocopula.plot._colours import BLUE
 from pyrocopula.plot._maps import MAP_SIZE, draw_map
 from pyrocopula.plot._text import label, legend, pair_name
 
+_DRAWS = 100
+_MOST_EDGES = 50
+
 
 def entropy(
     model: Any,
     x: Any = None,
     *,
-    draws: int = 100,
+    draws: int | None = None,
     seed: int = 0,
     progress: bool = False,
     ax: Any = None,
@@ -33,7 +37,9 @@ def entropy(
 
     Args:
         model: a pair, a vine or a whole model; or an `Estimate` from its `entropy(x)`.
-        x, draws, seed, progress: as in `model.entropy`. By default x covers the training range.
+        x, draws, seed, progress: as in `model.entropy`. By default x covers the training range,
+            and there are 100 draws; or none where they are slow, which is past 50 dependent edges,
+            or if one joins a whole model's counts or point masses.
         ax: one panel, and a second for the copula's share of a whole model's entropy. On a plane,
             one more for the width of a posterior band.
     """
@@ -46,9 +52,12 @@ def entropy(
         copula = getattr(model, "vine", model)
         check_kind("entropy", copula, CopulaModel, "a fitted pair, vine or model, or an Estimate")
         domain, names = copula._domain, copula.names
-        x = plotted_x(domain, 16 if isinstance(domain, Plane) else 65) if x is None else x
+        x = plotted_x(domain, 16 if isinstance(domain, Plane) else 129) if x is None else x
         x = x.to_frame() if isinstance(x, pd.MultiIndex) else x
         x = [x] if domain.is_single(x) else x
+        if draws is None:
+            slow = len(copula._edges) > _MOST_EDGES or (model is not copula and _ties(model))
+            draws = 0 if slow else _DRAWS
         estimate = model.entropy(x, draws=draws, seed=seed, progress=progress)
         title = pair_name(names) if len(names) <= 2 else f"{len(names)} variables"
 
@@ -58,7 +67,7 @@ def entropy(
     else:
         band = value + np.outer([-2, 2], estimate.mc_se)
     name = estimate.name
-    shown = {f"copula entropy {name}" if name.startswith("H(U") else name: np.zeros(1)}
+    shown = {"copula entropy" if name.startswith("H(U") else name: np.zeros(1)}
     if estimate.margins is not None:
         shown["the copula's share"] = np.atleast_1d(estimate.margins)
 

@@ -34,7 +34,7 @@ def families(vine: Any = None, *, families: Any = None, ax: Any = None) -> Figur
         check_kind("families", vine, VineModel, "a VineModel or a JointModel (or families=)")
         counts.update(element for gp in vine._edges.values() for element in gp.elements)
         edges = len(vine._edges)
-        title = f"Share of the {edges} dependent edge{'s' * (edges != 1)} with each element"
+        title = f"Share of the dependent edges ({edges}) that have each element"
     elements = canonical({*parse_families(families), *counts})
     size = (max(1.6, 4.8 / len(elements)), 1.8 if vine is None else 2.0)
     figure, axes = panels(ax, len(elements), size, columns=6, title=title)

@@ -14,8 +14,8 @@ from pyrocopula.plot._text import PLAIN, label, legend, pair_name, shorten, size
 def history(pair: PairModel, *, ax: Any = None) -> Figure:
     """Every mixture that the search tried, in order, with its score, and why it stopped.
 
-    The score is the gain over independence in nats a row: −WAIC or, with groups, the held-out
-    gain with one standard error to each side.
+    The score is the gain over independence in nats a row: −WAIC or, with groups, the search's
+    estimate of the held-out gain. Squares are gains from refitting each fold, ± a standard error.
     """
     check_kind("history", pair, PairModel, A_PAIR)
     table = pair.history
@@ -24,13 +24,16 @@ def history(pair: PairModel, *, ax: Any = None) -> Figure:
             "This pair has no history: it is unfitted, or an independent edge of a vine. "
             "vine.edges lists those that have one."
         )
-    names = [shorten(f"{step.action}: {step.mixture}", 64) for step in table.itertuples()]
-    size = (4.6 + 0.07 * max(map(len, names)), 1.5 + 0.21 * len(table))
+    names = [shorten(f"{step.action} → {step.mixture}", 64) for step in table.itertuples()]
+    size = (5.2 + 0.07 * max(map(len, names)), 1.5 + 0.21 * len(table))
     title = f"{pair_name(pair.names)}: {table['note'].iloc[-1]}"
     figure, (panel,) = panels(ax, 1, size, title=title)
     gain, rows, grouped = -table["score"].to_numpy(), np.arange(len(table)), "gain_se" in table
     if grouped:
-        panel.hlines(rows, gain - table["gain_se"], gain + table["gain_se"], color=GREY, lw=1)
+        bars: dict[str, Any] = {"color": GREY, "markersize": 4, "linewidth": 1, "zorder": 1}
+        panel.errorbar(
+            table["gain"], rows, None, table["gain_se"], "s", label="refitted ± s.e.", **bars
+        )
     chosen = rows == rows[-1]
     unfinished = table["note"].str.startswith(("left unfinished", "not converged")).to_numpy()
     marks: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
@@ -47,6 +50,6 @@ def history(pair: PairModel, *, ax: Any = None) -> Figure:
     panel.set(ylim=(len(table) - 0.5, -0.5), axisbelow=True)
     panel.grid(axis="y", color=PALE_GREY)
     panel.locator_params(axis="x", nbins=5)
-    label(panel, x=f"{'held-out gain ± s.e.' if grouped else '−WAIC'}, nats a row")
-    legend(panel, columns=3)
+    label(panel, x=f"{'held-out gain' if grouped else '−WAIC'}, nats a row")
+    legend(panel, columns=4)
     return figure

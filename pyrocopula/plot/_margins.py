@@ -12,6 +12,7 @@ from pyrocopula.domain import Plane
 from pyrocopula.io.names import find_column
 from pyrocopula.margins.margin import Margin
 from pyrocopula.margins.uniformity import BINS
+from pyrocopula.margins.values import column_values
 from pyrocopula.models.joint import JointModel
 from pyrocopula.models.joint_inputs import Observations
 from pyrocopula.plot._along import XAxis, panel_size, plotted_x
@@ -45,7 +46,8 @@ def margins(
     if isinstance(model, Margin):
         if columns is not None:
             raise ValueError("A Margin has one column. Leave columns out.")
-        y, positions = model._arguments(data, x)
+        y = column_values(data, model.name)
+        positions = model._domain.encode(x, len(y))
         chosen, values = {model.name: model}, y[:, None]
     else:
         chosen = _chosen(model, columns)

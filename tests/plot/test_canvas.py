@@ -63,6 +63,7 @@ def test_a_new_figure_is_one_that_pyplot_shows_and_pickle_copies(fitted):
         (lambda c: pc.plot.families(["gaussian"]), "families="),
         (lambda c: pc.plot.history(pc.PairModel("frank")), "no history"),
         (lambda c: pc.plot.margins(c.model, c.data, c.x, columns="nose"), "nose"),
+        (lambda c: pc.plot.margins(c.model.margins[c.model.names[0]], c.u.iloc[:, 0]), "pass x"),
         (lambda c: pc.plot.margins(c.model, c.data, c.x, columns=[]), "columns is empty"),
     ],
 )

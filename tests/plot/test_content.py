@@ -66,6 +66,15 @@ def test_an_integration_error_never_passes_for_a_posterior_band():
     assert "integration error" in ax.get_legend().get_texts()[0].get_text()
 
 
+def test_slow_posterior_draws_are_not_taken_by_default():
+    data = pc.simulate.recording(trials=4, counts=True)
+    options = {"columns": ["speed", "licks"], "mixture": "gaussian", "margins": "kernel"}
+    model = pc.fit(data, x="position", workers=1, **options)
+    for shown, meaning in ((model, "integration error"), (model.vine, "posterior")):
+        legend = pc.plot.entropy(shown, [50, 130]).axes[0].get_legend()
+        assert meaning in legend.get_texts()[0].get_text()
+
+
 def test_a_whole_model_shows_its_copulas_share(fitted):
     estimate = fitted("line").model.entropy([20.0, 50.0])
     total, share = pc.plot.entropy(estimate).axes
