@@ -40,7 +40,7 @@ def worst_column(p: np.ndarray, units: np.ndarray | None) -> Departure:
     sums = np.stack([features[rows].sum(0) for rows in _members(units)], axis=1)
     if not counts.any():
         return Departure()
-    k, p_value = _worst(*_test(sums, counts, units is not None), np.count_nonzero(counts))
+    k, p_value = _worst(*_test(sums, counts, units is not None), int(np.count_nonzero(counts)))
     gaps = np.arange(1, counts[k] + 1) / counts[k] - np.sort(p[:, k])[: counts[k]]
     return Departure((k,), float(max(gaps.max(), 1 / counts[k] - gaps.min())), p_value)
 
@@ -49,7 +49,7 @@ def worst_pair(p: np.ndarray, units: np.ndarray | None) -> Departure:
     """The least independent two columns. The arguments are those of `worst_column`."""
     present, features = (~np.isnan(p)).astype(float), _cosines(p, _JOINT_DEGREE)
     counts = present.T @ present
-    tests = np.count_nonzero(np.triu(counts, 1))
+    tests = int(np.count_nonzero(np.triu(counts, 1)))
     parts = [features[rows] for rows in _members(units)]
     found = []
     for first in range(p.shape[1] - 1):

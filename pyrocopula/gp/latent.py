@@ -67,9 +67,8 @@ class Latent:
         Its q(z) is the prior.
         """
         basis, anchor = self.prior.basis(0), float(self.prior.lengthscales[0])
-        count, hyperparameters = 1 + basis.shape[1], (self.log_scale, self.lengthscale)
-        guide = (np.zeros(count), np.eye(count), *map(float, hyperparameters))
-        return Latent(self.prior, basis, anchor, *guide)
+        count, scale, length = 1 + basis.shape[1], float(self.log_scale), float(self.lengthscale)
+        return Latent(self.prior, basis, anchor, np.zeros(count), np.eye(count), scale, length)
 
     @property
     def parameters(self) -> dict[str, Tensor]:

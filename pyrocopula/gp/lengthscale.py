@@ -30,7 +30,7 @@ def tabulate_prior(prior: Any, low: float, high: float) -> np.ndarray:
                 f"pyro.distributions.LogNormal(-2.0, 0.5), not {prior!r}."
             )
         values = torch.tensor(points)
-        valid = prior.support.check(values)  # type: ignore[union-attr]
+        valid = prior.support.check(values)
         table = np.full(len(points), -np.inf)
         if valid.any():
             table[valid.numpy()] = prior.log_prob(values[valid]).detach().numpy()

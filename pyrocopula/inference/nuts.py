@@ -55,7 +55,8 @@ class Potential:
         self._likelihood, self._standardiser = likelihood, Standardiser(gp, likelihood, rng)
         latents = [latent.widened() if free else latent for latent in gp.latents]
         self._latents = dict(zip(gp.latent_names, latents, strict=True))
-        self._held, self._priors = {}, {}
+        self._held: dict[str, Tensor] = {}
+        self._priors: dict[str, Any] = {}
         for name, latent in self._latents.items():
             self._held[f"{name}.log_scale"] = latent.log_scale
             self._held[f"{name}.lengthscale"] = latent.lengthscale

@@ -43,7 +43,7 @@ class Draws:
     def from_guide(cls, model: "CopulaModel", count: int, seed: int | None) -> "Draws":
         """A large vine's draws are made again when they are needed, and not all held."""
         count = check_count("draws", count, 2)
-        entropy = np.random.default_rng(seed).integers(2**63)
+        entropy = int(np.random.default_rng(seed).integers(2**63))
 
         @lru_cache(maxsize=_CACHED_EDGES)
         def grids(pair: vines.Pair) -> list[Tensor]:
