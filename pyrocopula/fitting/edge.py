@@ -67,7 +67,7 @@ def fit_edge(job: EdgeJob, progress: bool = False) -> tuple[MixtureGP, Report]:
         with Scorer(rows, job.prior, job.groups, steps, progress) as scorer:
             best = _choose(scorer, job)
         fit = best.fit
-        report = Report(scorer.measures(best), fit.elbo, len(job.u), fit.converged, scorer.history)
+        report = Report(scorer.measures(best), best.elbo, len(job.u), fit.converged, scorer.history)
         if options.engine == "natural" or fit.posterior is None:
             return fit.to_gp(), report
         return _refit_by_svi(job, fit, report, progress)
@@ -90,7 +90,9 @@ def _choose(scorer: Scorer, job: EdgeJob) -> Candidate:
     best, reason = independence, f"the screen finds no dependence at the level {options.alpha:g}"
     if job.dependent:
         best, reason = SEARCHES[options.select](scorer, options.candidates)
-        best = scorer.score(best.elements, "finish")
+        best = scorer.flat_unless_supported(scorer.score(best.elements, "finish"))
+        if best.fit.is_flat:
+            reason += "; held-out groups prefer constant parameters"
         if scorer.measures(best).get("gain", -best.waic) <= 0:
             best, reason = independence, "no mixture scores better than independence"
     scorer.record("stop", best, reason)

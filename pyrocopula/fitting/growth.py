@@ -22,7 +22,7 @@ from pyrocopula.gp.mixture import MixtureGP, Stencil
 from pyrocopula.gp.prior import Prior
 from pyrocopula.models.report import Report
 from pyrocopula.selection.kendall import kendall_matrix
-from pyrocopula.selection.screen import discovery_threshold
+from pyrocopula.selection.screen import discovery_threshold, independent_share
 
 Fits = dict[Pair, tuple[MixtureGP, Report]]
 
@@ -95,9 +95,11 @@ class Growth:
             candidates.append(verdicts.p_values)
         if self.options.mixture is not None:
             return edges, 1.0, True
-        alpha = self.options.alpha
+        everything = np.concatenate(candidates)
+        # Only independent pairs can be false discoveries: where few are, the bar can be lower.
+        alpha = self.options.alpha / independent_share(everything)
         threshold = discovery_threshold(np.array([edge.p_value for edge in edges]), alpha)
-        overall = discovery_threshold(np.concatenate(candidates), alpha)
+        overall = discovery_threshold(everything, alpha)
         if not self.shape.is_given(tree):
             # The edges were picked for looking dependent, so the pairs passed over count too.
             threshold = min(threshold, overall)

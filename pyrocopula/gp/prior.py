@@ -79,7 +79,13 @@ class Prior:
 
     def basis(self, rung: int) -> np.ndarray:
         """B, `(size, rank)`. Labels get the identity; with no x the rank is 0."""
-        return _basis(self.size, tuple(rows[rung].tobytes() for rows in self.correlations))
+        return _basis(self.size, self._kernel_rows[rung])
+
+    @cached_property
+    def _kernel_rows(self) -> list[tuple[bytes, ...]]:
+        """For each rung, a key under which equal priors share their basis."""
+        rungs = range(len(self.lengthscales))
+        return [tuple(rows[rung].tobytes() for rows in self.correlations) for rung in rungs]
 
     def bases_in_frame(self, basis: np.ndarray) -> np.ndarray:
         """K^½ V at every rung, `(rungs, size, rank)`, where V holds the directions of `basis`.

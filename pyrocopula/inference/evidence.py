@@ -5,6 +5,7 @@ The pseudo-observations have the log-likelihood bᵀg − ½ gᵀ diag(h) g, wit
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,8 @@ from pyrocopula.gp.prior import LOG_SCALE_SD, MEAN_SD, Prior
 _LOG_SCALES = np.arange(-4.0, 4.01, 0.125)
 _VARIANCES = np.exp(2 * _LOG_SCALES)
 _COARSE_STRIDE = 3
+_REST = 2
+_FLAT_LOG_SCALE = -7.0
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,11 @@ class Hyperparameters:
 
     rung: int
     log_scale: float
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the latent is held constant along x. The engine then leaves these alone."""
+        return self.log_scale == _FLAT_LOG_SCALE
 
     def log_prior(self, prior: Prior) -> float:
         """Their log prior density, as the Pyro model counts it."""
@@ -45,6 +53,11 @@ def initial_hyperparameters(prior: Prior) -> Hyperparameters:
     """σ = 1, and the likely lengthscale nearest to 0.2: flexible enough to start most fits."""
     score = prior.rung_log_prior - 8 * np.log(prior.lengthscales / 0.2) ** 2
     return Hyperparameters(int(score.argmax()), 0.0)
+
+
+def flat_hyperparameters(prior: Prior) -> Hyperparameters:
+    """The likeliest lengthscale and a σ so small that the latent is a constant."""
+    return Hyperparameters(int(prior.rung_log_prior.argmax()), _FLAT_LOG_SCALE)
 
 
 def _best_scale(
@@ -79,3 +92,42 @@ def best_hyperparameters(
         rung = max(scores, key=scores.__getitem__)
         wanted = {k for k in (rung - 1, rung + 1) if 0 <= k < rungs and k not in scores}
     return Hyperparameters(rung, scores[rung][1])
+
+
+class Tuner:
+    """Decides whose hyperparameters are worth searching for at each step of a fit.
+
+    A latent is searched while its hyperparameters keep moving, and every few steps after that.
+    The whole ladder is surveyed once, when the fit has nearly settled.
+    """
+
+    def __init__(self, prior: Prior, latents: int) -> None:
+        self.prior, self.has_surveyed = prior, False
+        self._rest = [0] * latents  # steps until each latent's next search
+        self._survey = False
+
+    def hold(self) -> None:
+        """Change nothing in the next step."""
+        self._rest = [max(1, rest) for rest in self._rest]
+
+    def survey_once(self) -> None:
+        if not self.has_surveyed:
+            self._rest, self._survey, self.has_surveyed = [0] * len(self._rest), True, True
+
+    def tune(
+        self,
+        current: list[Hyperparameters],
+        observations_of: Callable[[int], tuple[np.ndarray, np.ndarray]],
+    ) -> list[Hyperparameters]:
+        """This step's hyperparameters. `observations_of(k)` is latent k's precision and shift."""
+        tuned = list(current)
+        for k, old in enumerate(current):
+            self._rest[k] -= 1
+            if self._rest[k] < 0 and not old.is_flat:
+                tuned[k] = new = best_hyperparameters(
+                    self.prior, *observations_of(k), old.rung, survey=self._survey
+                )
+                moved = new.rung != old.rung or abs(new.log_scale - old.log_scale) > 0.2
+                self._rest[k] = 0 if moved else _REST
+        self._survey = False
+        return tuned

@@ -8,7 +8,7 @@ guide. A step that lowers the ELBO is taken again, at half the blend.
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 
 import numpy as np
 import torch
@@ -20,7 +20,8 @@ from pyrocopula.gp.mixture import MixtureGP, latent_names
 from pyrocopula.gp.prior import Prior
 from pyrocopula.inference.evidence import (
     Hyperparameters,
-    best_hyperparameters,
+    Tuner,
+    flat_hyperparameters,
     initial_hyperparameters,
 )
 from pyrocopula.inference.posterior import Posterior, PseudoObservations
@@ -36,6 +37,8 @@ _MAX_MOVE = 4.0
 _MIN_BLEND = 0.1
 # A full step overshoots where a mixture's weight is near 0.
 _MIXTURE_BLEND = 0.8
+# A fit is abandoned if this many more gains like its last would still leave it behind.
+_STEPS_OF_HOPE = 5
 _MIN_NOISE_VALUES = 1024
 
 
@@ -48,9 +51,10 @@ class Start:
     hyperparameters: list[Hyperparameters]
 
     @classmethod
-    def at(cls, mean: np.ndarray, prior: Prior) -> "Start":
-        variance = np.full(mean.shape, _INITIAL_VARIANCE)
-        return cls(mean, variance, [initial_hyperparameters(prior)] * len(mean))
+    def at(cls, mean: np.ndarray, prior: Prior, flat: bool = False) -> "Start":
+        """A start at this mean. With `flat`, the fit keeps every latent constant along x."""
+        values = flat_hyperparameters(prior) if flat else initial_hyperparameters(prior)
+        return cls(mean, np.full(mean.shape, _INITIAL_VARIANCE), [values] * len(mean))
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,15 @@ class Fit:
         if self.posterior is None:
             return Start(np.zeros((0, 1)), np.zeros((0, 1)), [])
         return Start(self.posterior.mean, self.posterior.variance, self.posterior.hyperparameters)
+
+    @property
+    def is_flat(self) -> bool:
+        return any(values.is_flat for values in self.state.hyperparameters)
+
+    def levelled(self, rows: Rows, prior: Prior, flat: bool) -> Start:
+        """A start that keeps only each latent's mean over the rows, and none of its shape."""
+        mean = self.state.mean
+        return Start.at(0 * mean + rows.at_chunks(mean).mean(1, keepdims=True), prior, flat)
 
     def to_gp(self) -> MixtureGP:
         return MixtureGP(self.elements, [] if self.posterior is None else self.posterior.latents())
@@ -94,7 +107,7 @@ def draw_latents(rows: Rows, mean: np.ndarray, variance: np.ndarray, pairs: int 
     """Draws of f at every chunk, `(K, draws, 1, chunks)`. Few chunks get more than `pairs`."""
     chunks = len(rows.sizes)
     noise = fixed_noise(len(mean), pairs * max(1, round(_MIN_NOISE_VALUES / chunks)), chunks)
-    centre, spread = rows.at_chunks(np.stack([mean, variance])).astype(np.float32)
+    centre, spread = rows.at_chunks(np.stack([mean, variance])).astype(np.float32, order="C")
     return rows.tensor(centre[:, None] + np.sqrt(spread)[:, None] * noise)[:, :, None]
 
 
@@ -109,15 +122,19 @@ def score_moments(scores: Tensor) -> Tensor:
 def pseudo_observations(rows: Rows, mean: np.ndarray, moments: list[Tensor]) -> PseudoObservations:
     """Sum each block's `score_moments` onto the grid."""
     count = len(mean)
-    sums = rows.on_grid(torch.cat(moments, dim=-1).cpu().numpy().astype(float))
-    larger, smaller = (
-        np.maximum.outer(*[np.arange(count)] * 2),
-        np.minimum.outer(*[np.arange(count)] * 2),
-    )
-    precision = sums[count + larger * (larger + 1) // 2 + smaller]
+    sums = rows.on_grid(torch.cat(moments, dim=-1).cpu().numpy())
+    precision = sums[count:][_triangle_index(count)]
     # Rounding in float32 must not make a nearly singular curvature indefinite.
-    precision[np.arange(count), np.arange(count)] *= 1 + 1e-4
+    precision *= 1 + 1e-4 * np.eye(count)[:, :, None]
     return PseudoObservations.around(mean, sums[:count], precision)
+
+
+@cache
+def _triangle_index(count: int) -> np.ndarray:
+    """Where each entry of a symmetric matrix lies in its lower triangle, read row by row."""
+    index = np.zeros((count, count), dtype=int)
+    index[np.tril_indices(count)] = np.arange(count * (count + 1) // 2)
+    return np.maximum(index, index.T)
 
 
 def _observe(
@@ -135,28 +152,20 @@ def _observe(
 
 
 def _update(
-    prior: Prior,
     current: Start | Posterior,
     old: PseudoObservations,
     new: PseudoObservations,
     blend: float,
-    search: str | None,
+    tuner: Tuner,
 ) -> Posterior:
-    """The next guide. `search` is "survey", "climb", or None to keep the hyperparameters."""
+    """The next guide."""
     blended = old.plus(new, 1 - blend, blend)
-    hyperparameters = current.hyperparameters
-    if search is not None:
-        hyperparameters = [
-            best_hyperparameters(
-                prior, *blended.of_latent(k, current.mean), values.rung, survey=search == "survey"
-            )
-            for k, values in enumerate(hyperparameters)
-        ]
-    posterior = Posterior(prior, hyperparameters, blended)
+    hyperparameters = tuner.tune(current.hyperparameters, partial(blended.of_latent, current.mean))
+    posterior = Posterior(tuner.prior, hyperparameters, blended)
     move = np.sqrt(np.square(posterior.mean - current.mean).mean(1)).max()
     if move > _MAX_MOVE:
         blend *= _MAX_MOVE / move
-        posterior = Posterior(prior, hyperparameters, old.plus(new, 1 - blend, blend))
+        posterior = Posterior(tuner.prior, hyperparameters, old.plus(new, 1 - blend, blend))
     return posterior
 
 
@@ -185,25 +194,25 @@ def fit_natural(
     tolerance = max(_TOLERANCE_A_ROW * rows.count, _MIN_TOLERANCE)
     old = PseudoObservations.around(start.mean, 0 * start.mean, new.precision)
     best: Posterior | None = None
-    elbo, blend, calm, surveyed = -math.inf, 1.0, 0, False
-    search: str | None = "climb"
+    elbo, blend, calm, tuner = -math.inf, 1.0, 0, Tuner(prior, count)
     for step in range(1, max_steps + 1):
-        proposal = _update(prior, best or start, old, new, blend, search)
+        proposal = _update(best or start, old, new, blend, tuner)
         expected, observed = _observe(rows, elements, proposal.mean, proposal.variance)
-        gain = expected - proposal.penalty() - elbo
+        reached = expected - proposal.penalty()
+        gain = reached - elbo
         if gain > 0:
-            elbo = expected - proposal.penalty()
-            best, old, new = proposal, proposal.observations, observed
+            elbo, best, old, new = reached, proposal, proposal.observations, observed
             blend = min(_MIXTURE_BLEND if len(elements) > 1 else 1.0, 1.25 * blend)
         else:
             blend /= 2
+            tuner.hold()
         calm = calm + 1 if abs(gain) < tolerance else 0
         settled = calm >= 2 or blend < _MIN_BLEND
-        if (settled and surveyed) or (gain > 0 and step > 3 and elbo + 8 * gain < to_beat):
+        hopeless = gain > 0 and elbo + _STEPS_OF_HOPE * gain < to_beat
+        if (settled and tuner.has_surveyed) or hopeless:
             break
-        search = "climb" if gain > 0 else None
-        if not surveyed and (0 < gain < 30 * tolerance or settled):
-            search, surveyed = "survey", True
+        if settled or 0 < gain < 30 * tolerance:
+            tuner.survey_once()
     if best is None:
         raise ValueError(f"{mixture_name(elements)} has no finite ELBO on this data.")
     return Fit(elements, best, elbo, step, settled, not settled and step < max_steps)

@@ -37,7 +37,7 @@ class PseudoObservations:
             own * self.precision + theirs * other.precision, own * self.shift + theirs * other.shift
         )
 
-    def of_latent(self, k: int, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def of_latent(self, mean: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
         """Latent k's precision and shift, with the other latents held at `mean`."""
         own = self.precision[k, k]
         return own, self.shift[k] - (self.precision[k] * mean).sum(0) + own * mean[k]

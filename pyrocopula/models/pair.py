@@ -94,7 +94,12 @@ class PairModel(CopulaModel):
 
     @property
     def history(self) -> pd.DataFrame:
-        """Every candidate tried, with its score. The last row says why the search stopped."""
+        """Every candidate tried. The last row says why the search stopped.
+
+        `score` is what the search minimises, in nats a row: `waic` or, with groups, minus a quick
+        estimate of the held-out gain. `gain` and `gain_se` come from refitting every fold, which
+        is done only where a decision rests on it.
+        """
         return self._report.history_table()
 
     @property

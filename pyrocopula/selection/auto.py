@@ -41,13 +41,16 @@ def _best_addition(scorer: Scorer, ranker: Ranker, current: Candidate | None) ->
 def _prune(scorer: Scorer, larger: Candidate, previous: Candidate) -> Candidate:
     """Drop the elements that the newest has made needless."""
     while len(larger.elements) > 1 and larger.score < previous.score:
-        to_beat = larger.fit.elbo - scorer.slack - scorer.tolerance * scorer.rows.count
+        to_beat = larger.fit.elbo - scorer.slack - 2 * scorer.tolerance * scorer.rows.count
         fit = scorer.rescore if len(larger.elements) > 2 else scorer.score
         smaller = best_of(
             fit(without(larger.elements, element), "drop", larger, None, to_beat)
             for element in larger.elements
         )
-        if scorer.earns_its_size(larger, smaller):
+        is_a_swap = len(larger.elements) <= len(previous.elements)
+        if (is_a_swap and smaller.score >= previous.score) or scorer.earns_its_size(
+            larger, smaller
+        ):
             break
         larger = smaller
     return larger

@@ -7,7 +7,7 @@ from pyrocopula.inference.natural import Fit, draw_latents
 from pyrocopula.inference.rows import Rows
 from pyrocopula.inference.scores import log_density
 
-_WAIC_PAIRS = 3
+_PAIRS = 3
 
 
 def pointwise_waic(log_likelihood: Tensor) -> Tensor:
@@ -20,13 +20,17 @@ def pointwise_waic(log_likelihood: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def waic(rows: Rows, fit: Fit) -> float:
-    """WAIC in nats a row, a block at a time. Independence scores 0, and lower is better."""
+def waic_and_elbo(rows: Rows, fit: Fit) -> tuple[float, float]:
+    """WAIC in nats a row, where independence scores 0 and lower is better; and the whole ELBO.
+
+    The ELBO comes from more draws than the engine steers by, so it is the more exact.
+    """
     if fit.posterior is None:
-        return 0.0 - fit.elbo / rows.count
-    latents = draw_latents(rows, fit.posterior.mean, fit.posterior.variance, _WAIC_PAIRS)
-    total = 0.0
+        return 0.0 - fit.elbo / rows.count, fit.elbo
+    latents = draw_latents(rows, fit.posterior.mean, fit.posterior.variance, _PAIRS)
+    waic, expected = 0.0, 0.0
     for block in rows.blocks:
         values = log_density(fit.elements, block, latents[..., block.chunks])
-        total += block.total(pointwise_waic(values)[None])
-    return total / rows.count
+        waic += block.total(pointwise_waic(values)[None])
+        expected += block.total(values)
+    return waic / rows.count, float(expected - fit.posterior.penalty())

@@ -13,7 +13,7 @@ from pyrocopula.gp.prior import Prior
 from pyrocopula.gp.sticks import mean_weights
 from pyrocopula.inference.natural import MAX_STEPS, Fit, Start, fit_natural
 from pyrocopula.inference.rows import Rows
-from pyrocopula.selection.criteria import waic
+from pyrocopula.selection.criteria import waic_and_elbo
 from pyrocopula.selection.validation import Groups, Validation
 from pyrocopula.selection.warm_start import Guess, warm_start
 
@@ -22,7 +22,7 @@ _TOLERANCE_A_ROW = 0.001
 _TOLERANCE = 4.0
 # A mixture whose ELBO trails by this many nats may still score best. The ELBO treats rows as
 # independent, so it says less where they come in groups.
-_SLACK = 10.0
+_SLACK = 2.0
 _GROUP_SLACK_A_ROW = 0.01
 
 
@@ -32,11 +32,16 @@ class Candidate:
 
     fit: Fit
     waic: float
+    elbo: float
     held_out: np.ndarray | None
 
     @property
     def elements(self) -> Mixture:
         return self.fit.elements
+
+    @property
+    def key(self) -> tuple[frozenset[Element], bool]:
+        return frozenset(self.elements), self.fit.is_flat
 
     @property
     def score(self) -> float:
@@ -70,7 +75,7 @@ class Scorer:
     ) -> None:
         self.rows, self.prior = rows, prior
         self._validation = None if groups is None else Validation(rows, groups)
-        self._refitted: dict[frozenset[Element], np.ndarray] = {}
+        self._refitted: dict[tuple[frozenset[Element], bool], np.ndarray] = {}
         self._max_steps = max_steps or MAX_STEPS
         self._bar = tqdm(desc="Fitting", unit=" mixtures", leave=False) if progress else None
         self.tolerance = max(_TOLERANCE_A_ROW, _TOLERANCE / rows.count)
@@ -131,7 +136,7 @@ class Scorer:
             return known
         held_out = None if self._validation is None else self._validation.approximate(fit)
         self._fitted[frozenset(elements)] = candidate = Candidate(
-            fit, waic(self.rows, fit), held_out
+            fit, *waic_and_elbo(self.rows, fit), held_out
         )
         self.record(action, candidate, note or _remark(fit))
         return candidate
@@ -154,6 +159,22 @@ class Scorer:
             self._refit(larger, validation) - self._refit(smaller, validation)
         )
 
+    def flat_unless_supported(self, candidate: Candidate) -> Candidate:
+        """With groups: the same mixture with constant parameters, if held-out groups prefer it.
+
+        The marginal likelihood counts correlated rows as independent, and so can find curves in
+        what is only noise.
+        """
+        validation = self._validation
+        if validation is None or self.prior.size == 1:
+            return candidate
+        start = candidate.fit.levelled(self.rows, self.prior, flat=True)
+        fit = fit_natural(
+            self.rows, self.prior, candidate.elements, start, max_steps=self._max_steps
+        )
+        flat = Candidate(fit, *waic_and_elbo(self.rows, fit), validation.approximate(fit))
+        return max(candidate, flat, key=lambda option: self._refit(option, validation).mean())
+
     @property
     def requirement(self) -> str:
         """In words, what `earns_its_size` asks."""
@@ -162,7 +183,7 @@ class Scorer:
         )
 
     def measures(self, candidate: Candidate) -> dict[str, float]:
-        """Its WAIC and, with groups, its gain over independence on refitted folds, in nats a row."""
+        """Its WAIC and, with groups, its gain on refitted folds, in nats a row."""
         if self._validation is not None:
             self._refit(candidate, self._validation)
         return self._known_measures(candidate)
@@ -176,17 +197,18 @@ class Scorer:
         self.history.append(step | self._known_measures(candidate) | {"note": note})
 
     def _known_measures(self, candidate: Candidate) -> dict[str, float]:
-        gains = self._refitted.get(frozenset(candidate.elements))
+        gains = self._refitted.get(candidate.key)
         if self._validation is None or gains is None:
             return {"waic": candidate.waic}
         error = self._validation.standard_error(gains)
         return {"waic": candidate.waic, "gain": float(gains.mean()), "gain_se": error}
 
     def _refit(self, candidate: Candidate, validation: Validation) -> np.ndarray:
-        key = frozenset(candidate.elements)
+        key = candidate.key
         if key not in self._refitted:
             self._refitted[key] = validation.refitted(candidate.fit)
-            self.record("validate", candidate, "refitted in each fold")
+            constant = ", with constant parameters" if candidate.fit.is_flat else ""
+            self.record("validate", candidate, f"refitted in each fold{constant}")
         return self._refitted[key]
 
 

@@ -160,3 +160,8 @@ def discovery_threshold(p_values: np.ndarray, rate: float) -> float:
     limits = rate * np.arange(1, len(p_values) + 1) / len(p_values)
     passed = np.flatnonzero(np.sort(p_values) <= limits)
     return float(limits[passed[-1]]) if len(passed) else -1.0
+
+
+def independent_share(p_values: np.ndarray) -> float:
+    """Storey's estimate of the share of pairs that are independent; it errs on the high side."""
+    return min(1.0, (1 + np.count_nonzero(p_values > 0.5)) / (0.5 * len(p_values)))

@@ -11,7 +11,6 @@ from pyrocopula.gp.mixture import Stencil
 from pyrocopula.groups import standard_error
 from pyrocopula.inference.natural import (
     Fit,
-    Start,
     draw_latents,
     fit_natural,
     pseudo_observations,
@@ -51,8 +50,8 @@ class Validation:
         for member, training in zip(self._members, self._training, strict=True):
             refit = fit
             if fit.posterior is not None:
-                prior, mean = fit.posterior.prior, fit.posterior.mean
-                start = Start.at(0 * mean + rows.at_chunks(mean).mean(1, keepdims=True), prior)
+                prior = fit.posterior.prior
+                start = fit.levelled(rows, prior, fit.is_flat)
                 refit = fit_natural(training, prior, fit.elements, start)
             copula = refit.to_gp().mean_copula(Stencil(rows.domain, rows.row_positions[member]))
             result[member] = copula.log_prob(torch.from_numpy(rows.u[member])).numpy()
