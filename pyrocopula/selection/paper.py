@@ -63,4 +63,15 @@ def heuristic(scorer: Scorer, candidates: Mixture) -> tuple[Candidate, str]:
     for pair in combinations(best.elements, 2):
         if set(pair) <= set(best.elements):
             best = replace(best, pair, _GAUSSIAN)
-    return reduce(scorer, best), "every substitution was tried"
+    return _prune(scorer, reduce(scorer, best)), "every substitution was tried"
+
+
+def _prune(scorer: Scorer, mixture: Candidate) -> Candidate:
+    """Drop the elements that gain less than the tolerance, as Algorithm 1 would never add them."""
+    while len(mixture.elements) > 1:
+        fewer = (without(mixture.elements, element) for element in mixture.elements)
+        smaller = best_of(scorer.score(elements, "drop", mixture) for elements in fewer)
+        if scorer.earns_its_size(mixture, smaller):
+            break
+        mixture = smaller
+    return mixture

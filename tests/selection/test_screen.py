@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+import torch
+from scipy import signal, special, stats
+
+import pyrocopula as pc
+from pyrocopula import distributions as d
+from pyrocopula.domain import infer_domain
+from pyrocopula.selection.kendall import kendall_matrix
+from pyrocopula.selection.screen import Screen, discovery_threshold
+
+PAIRS = 400
+
+
+def p_values(u, x, units=None, **domain_options):
+    """Of disjoint pairs of columns, which are independent tests."""
+    domain = infer_domain(x, **domain_options)
+    screen = Screen(domain, domain.encode(x, len(u)), units)
+    first = np.arange(0, u.shape[1], 2)
+    return screen.test([screen.features(column) for column in u.T], first, first + 1).p_values
+
+
+def assert_level(values, level=0.05):
+    assert np.mean(values <= level) <= level + 3.5 * np.sqrt(level * (1 - level) / len(values))
+
+
+@pytest.mark.parametrize("n", [12, 200, 2000])
+@pytest.mark.parametrize("kind", ["none", "line", "few", "circle", "plane", "labels"])
+def test_the_level_holds_for_every_kind_of_x(n, kind):
+    rng = np.random.default_rng(n)
+    x = {
+        "none": None,
+        "few": np.arange(n) % 3,
+        "plane": rng.random((n, 2)),
+        "labels": np.array(list("abc"))[np.arange(n) % 3],
+    }.get(kind, rng.random(n))
+    options = {"period": 1.0} if kind == "circle" else {}
+    assert_level(p_values(rng.random((n, 2 * PAIRS)), x, **options))
+
+
+def test_a_trend_that_the_margins_missed_is_not_dependence():
+    rng = np.random.default_rng(0)
+    x = rng.random(1500)
+    u = special.ndtr(rng.normal(size=(1500, 2 * PAIRS)) + 0.6 * np.sin(7 * x)[:, None])
+    assert_level(p_values(u, x))
+
+
+def test_gaps_keep_the_level_even_where_they_follow_x():
+    rng = np.random.default_rng(0)
+    x, u = rng.random(1000), rng.random((1000, 2 * PAIRS))
+    u[rng.random(u.shape) < 0.9 * x[:, None]] = np.nan
+    assert_level(p_values(u, x))
+
+
+def test_groups_restore_the_level_on_autocorrelated_rows():
+    rng = np.random.default_rng(0)
+    series = signal.lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], rng.normal(size=(2 * PAIRS, 2400)))
+    u, x = special.ndtr(series.T), np.tile(np.arange(100), 24)
+    assert np.mean(p_values(u, x) <= 0.05) > 0.5
+    assert_level(p_values(u, x, np.arange(2400) // 100))
+
+
+X = np.linspace(0, 1, 5000)
+HIDDEN = {
+    "x-shaped": pc.simulate.mixture_copula("clayton+clayton_90", X),
+    "changing sign": d.GaussianCopula(torch.tensor(0.3 * np.sin(2 * np.pi * X))),
+    "tails only": d.StudentCopula(0.0, 3.0),
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN)
+def test_dependence_without_correlation_is_seen(name):
+    p = torch.tensor(np.random.default_rng(0).random((10, 5000, 2)))
+    u = np.concatenate(list(HIDDEN[name].inverse_rosenblatt(p).numpy()), axis=1)
+    assert p_values(u, X).max() < 0.01
+
+
+def test_the_threshold_is_benjamini_and_hochbergs():
+    values = np.random.default_rng(0).random(200) ** 4
+    expected = stats.false_discovery_control(values) <= 0.05
+    assert 0 < expected.sum() < 200
+    np.testing.assert_array_equal(values <= discovery_threshold(values, 0.05), expected)
+    assert discovery_threshold(np.array([0.3, 0.9]), 0.05) < 0
+
+
+@pytest.mark.parametrize(("n", "tolerance"), [(300, 1e-6), (301, 1e-6), (9000, 4 / 250_000**0.5)])
+def test_kendall_matrix_is_scipys_tau(n, tolerance):
+    u, _ = pc.simulate.equicorrelated_gaussian(n, 3)
+    expected = [[stats.kendalltau(a, b).statistic for a in u.T] for b in u.T]
+    np.testing.assert_allclose(kendall_matrix(list(u.T)), expected, atol=tolerance)

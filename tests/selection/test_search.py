@@ -1,0 +1,100 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import pyrocopula as pc
+from pyrocopula import distributions as d
+from pyrocopula.domain import infer_domain
+from pyrocopula.gp.elements import parse_families, parse_mixture
+from pyrocopula.gp.prior import Prior
+from pyrocopula.inference.rows import Rows
+from pyrocopula.selection.paper import reduce
+from pyrocopula.selection.scorer import Scorer
+from tests.distributions.examples import AMHCopula, SkewCopula
+
+
+def draw(copula, n, seed=0):
+    return copula.inverse_rosenblatt(torch.tensor(np.random.default_rng(seed).random((n, 2))))
+
+
+@pytest.mark.parametrize("select", ["auto", "greedy", "heuristic"])
+@pytest.mark.parametrize("mixture", ["frank", "clayton_270", "gaussian+gumbel_90"])
+def test_each_search_finds_the_simulated_mixture(select, mixture):
+    pair = pc.fit_pair(*pc.simulate.mixture(mixture), select=select)
+    assert pair.mixture == mixture
+    last = pair.history.iloc[-1]
+    assert (last.action, last.mixture) == ("stop", mixture) and last.note
+    assert pair.history.score.notna().all() and len(pair.history) > 3
+
+
+def test_independent_data_stops_at_the_screen():
+    rng = np.random.default_rng(0)
+    pair = pc.fit_pair(rng.random((500, 2)), rng.random(500), alpha=1e-4)
+    assert pair.mixture == "independence"
+    assert "screen" in pair.history.note.iloc[-1]
+    assert pair.summary().waic[0] == 0
+
+
+def test_reduce_drops_only_elements_that_are_light_everywhere():
+    u, x = pc.simulate.mixture("clayton+gumbel_90", vary="weights")
+    domain = infer_domain(x)
+    scorer = Scorer(Rows(u, domain.encode(x), domain), Prior.on(domain), None)
+    padded = scorer.score(parse_mixture("independence+clayton+gumbel_90"), "start")
+    assert set(reduce(scorer, padded).elements) == set(parse_mixture("clayton+gumbel_90"))
+
+
+def test_families_expand_to_rotations_unless_one_is_named():
+    names = [e.name for e in parse_families(["gumbel_90", "clayton", d.GaussianCopula])]
+    assert names == ["gaussian", "clayton", "clayton_90", "clayton_180", "clayton_270", "gumbel_90"]
+    assert len(parse_families(None)) == 11
+
+
+def test_a_users_family_is_selected_on_its_own_data():
+    u = draw(AMHCopula(0.9), 8000)
+    assert pc.fit_pair(u, families=["gaussian", "frank", AMHCopula]).mixture == "amh"
+
+
+def test_a_family_that_is_not_exchangeable_is_found_either_way_round():
+    parameter = SkewCopula.parameters[0].link(torch.tensor(3.0, dtype=torch.float64))
+    u = draw(SkewCopula(parameter), 6000)
+    one, other = (pc.fit_pair(data, families=[SkewCopula]) for data in (u, u.flip(1)))
+    np.testing.assert_allclose(one.log_prob(u), other.log_prob(u.flip(1)), atol=0.02)
+    assert one.log_prob(u).sum() > SkewCopula(parameter).log_prob(u).sum() - 1
+
+
+def test_the_reported_gain_is_that_of_refitting_each_fold():
+    u, x = pc.simulate.mixture("gaussian+clayton_90", 3000)
+    trial = np.arange(3000) % 30
+    summary = pc.fit_pair(u, x, mixture="gaussian+clayton_90", groups=trial).summary().iloc[0]
+    held_out = np.empty(3000)
+    for fold in range(5):
+        test = trial % 5 == fold
+        pair = pc.fit_pair(u[~test], x[~test], mixture="gaussian+clayton_90")
+        held_out[test] = pair.log_prob(u[test], x[test].clip(x[~test].min(), x[~test].max()))
+    assert summary.gain == pytest.approx(held_out.mean(), abs=1e-3)
+    assert summary.gain_se == pytest.approx(held_out.std() / 3000**0.5, rel=0.5)
+
+
+def test_groups_refuse_a_curve_that_only_repeated_rows_support():
+    rng = np.random.default_rng(0)
+    u, x = (
+        np.repeat(draw(d.GaussianCopula(0.6), 300).numpy(), 20, 0),
+        np.repeat(rng.random(300), 20),
+    )
+    trial = np.arange(6000) // 20
+    with pytest.warns(pc.CopulaWarning, match="groups="):
+        naive = pc.fit_pair(u, x, families=["gaussian"])
+    grouped = pc.fit_pair(u, x, families=["gaussian"], groups=trial)
+    spread = [pair.at(x).tau.std() for pair in (naive, grouped)]
+    assert spread[0] > 0.05 and spread[1] < 1e-3
+    assert "constant" in grouped.history.note.iloc[-1]
+
+
+@pytest.mark.filterwarnings("ignore:Consecutive rows")
+@pytest.mark.parametrize(
+    ("columns", "target"), [(["neuron_3", "neuron_63"], -0.031), (["licks", "neuron_60"], -0.041)]
+)
+def test_the_papers_real_pairs_reach_its_waic(data_dir, columns, target):
+    data = pd.read_csv(data_dir / "v1_pairs_uniform.csv")
+    assert pc.fit_pair(data[columns], data.position).summary().waic[0] <= target
