@@ -79,18 +79,18 @@ def test_nuts_matches_quadrature_for_a_constant_parameter():
 
 def test_the_guide_agrees_with_nuts_for_one_family(wave):
     pair, u, x = wave
-    result = pair.nuts(u, x, draws=150)
+    result = pair.nuts(u, x)
     exact, guide = (r["posterior"]["gaussian.rho"] for r in (result, pair.to_arviz(u, x)))
     assert (abs(guide.mean(SAMPLE) - exact.mean(SAMPLE)) < 0.5 * exact.std(SAMPLE)).all()
     assert (abs(guide.std(SAMPLE) / exact.std(SAMPLE) - 1) < 0.3).all()
     assert az.summary(result)["r_hat"].astype(float).max() < 1.05
     statistics = result["sample_stats"]
-    assert statistics["diverging"].shape == (2, 150)
+    assert statistics["diverging"].shape == (2, 250)
     assert not statistics["diverging"].any()
     assert 0.7 < statistics["acceptance_rate"].mean() < statistics["acceptance_rate"].max() < 1.001
     # The preconditioner leaves about a standard normal, which takes a few steps.
     assert statistics["n_steps"].mean() < 12
-    assert result["log_likelihood"]["u"].shape == (2, 150, 1000)
+    assert result["log_likelihood"]["u"].shape == (2, 250, 1000)
 
 
 @pytest.mark.filterwarnings("ignore::pyrocopula.CopulaWarning")
