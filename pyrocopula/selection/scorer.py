@@ -166,7 +166,7 @@ class Scorer:
         what is only noise.
         """
         validation = self._validation
-        if validation is None or self.prior.size == 1:
+        if validation is None or self.prior.size == 1 or not validation.folds_share_x():
             return candidate
         start = candidate.fit.levelled(self.rows, self.prior, flat=True)
         fit = fit_natural(
