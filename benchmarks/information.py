@@ -40,8 +40,11 @@ def figure_2_results(arguments):
     rows = []
     for dimensions, case in itertools.product(arguments.dimensions, arguments.cases):
         place = {"case": case, "dimensions": dimensions}
-        compute = partial(truth, case, dimensions)
-        true = cached("truth", f"{case}{dimensions}", compute, reuse=True)
+        # Morphing keeps A's information, but leaves the entropy unknown.
+        source = "A" if case == "C" else case
+        compute = partial(truth, source, dimensions)
+        true = cached("truth", f"{source}{dimensions}", compute, reuse=True)
+        true = true | {"H": np.nan} if case == "C" else true
         rows.append(place | {"estimator": "truth"} | true)
         for name, repeat in itertools.product(ESTIMATORS, range(arguments.repeats)):
             if name == "student" and case != "B":

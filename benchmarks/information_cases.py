@@ -32,7 +32,7 @@ def gaussian_entropy(rho, dimensions):
 
 
 def truth(case, dimensions):
-    """I(X; U) and H(U | X) from SciPy's normal and Student densities. No vine is involved."""
+    """I(X; U) and H(U | X) of case A or B, from SciPy's densities. No vine is involved."""
     cells = 64 if case == "B" else 1024
     x = (np.arange(cells) + 0.5) / cells
     if case == "B":
@@ -62,7 +62,7 @@ def truth(case, dimensions):
         sample, log_density, mass, dimensions + 1, tolerance=TOLERANCE / 4, rng=rng
     )
     nats = np.mean([joint.entropy() - dimensions * one.entropy() for joint, one in laws])
-    return {"I": float(value), "H": np.nan if case == "C" else nats / np.log(2)}
+    return {"I": float(value), "H": nats / np.log(2)}
 
 
 def _copula_gp(u, x, seed, families=None):

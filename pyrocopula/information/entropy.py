@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from pyrocopula.distributions.mixture import MixtureCopula
 from pyrocopula.distributions.numerics import inside

@@ -11,8 +11,8 @@ _LEGEND = {
     "mc_se": "integration error",
     "se": "sampling error",
     "lower": "95% posterior band",
-    "margins": "margins' share",
-    "copula": "copula's share",
+    "margins": "margins' share (the sum over single columns)",
+    "copula": "copula's share (the remainder)",
 }
 _COLUMNS = ("value", "mc_se", "se", "posterior_sd", "lower", "upper", "margins", "copula")
 
@@ -31,7 +31,7 @@ class Estimate:
         posterior_sd, lower, upper: with `draws=`, the standard deviation and the central 95%
             of the GP posterior. Otherwise None.
         margins, copula: for a whole model, the two shares that add up to the value. Otherwise
-            None.
+            None. In an information, the second is negative where columns repeat each other.
         x: where the values were taken, as a pandas index; None for a single number.
     """
 

@@ -8,7 +8,7 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from pyrocopula.groups import standard_error
 from pyrocopula.information.integration import BITS

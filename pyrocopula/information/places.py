@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from pyrocopula.domain import Domain, Labels, Plane, Point
 from pyrocopula.domain.base import as_array

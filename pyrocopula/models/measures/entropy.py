@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import stdtrit
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from pyrocopula.information.entropy import VineEntropy
 from pyrocopula.information.estimate import Estimate
