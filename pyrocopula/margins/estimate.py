@@ -65,7 +65,8 @@ def estimate_margin(
     values, counts = np.unique(y, return_counts=True)
     kind = kind or ("continuous" if method == "uniform" else detect_kind(values, counts))
     # Columns must not share random numbers, or their ties would seem to depend on each other.
-    stream = zlib.crc32(y.tobytes(), zlib.crc32(name.encode(errors="replace")))
+    spelling = "_".join(name.casefold().split())  # A header's case must not change the fit.
+    stream = zlib.crc32(y.tobytes(), zlib.crc32(spelling.encode(errors="replace")))
     rng = np.random.default_rng([seed, stream, 1])
     rows = Rows.deal(domain, positions, groups, rng)
 

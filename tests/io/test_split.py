@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 
-from pyrocopula import CopulaWarning, limits
+from pyrocopula import CopulaWarning, fit, limits
 from pyrocopula.io.split import split_table
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -240,6 +240,13 @@ def test_bad_arguments_name_their_cause(data, arguments, message):
 def test_bad_tables_name_their_cause(table, columns, message):
     with pytest.raises(ValueError, match=message):
         split_table(table, columns=columns)
+
+
+def test_the_spelling_of_a_name_does_not_change_how_its_ties_are_spread():
+    counts = np.random.default_rng(0).poisson(2, 200)
+    tables = ({name: counts} for name in ("lick_count", "Lick Count"))
+    first, second = (fit(table, margins="ranks").transform(table) for table in tables)
+    np.testing.assert_array_equal(first, second)
 
 
 def test_the_real_recordings_split_as_their_notes_say(data_dir):
