@@ -123,7 +123,13 @@ def odor():
     results.loc[len(runs) - 1, "estimate"] += " 500"
     table("Ten cells of odor_calcium.csv.gz: information about the frame, in bits", results)
 
-    held = pd.factorize(data.trial)[0] % 5 == 0
+    trial = pd.factorize(data.trial)[0]
+    shifts = np.random.default_rng(0).integers(data.frame.nunique(), size=trial.max() + 1)
+    shifted = (data.frame + shifts[trial]) % data.frame.nunique()
+    control = pc.mutual_information(data[cells], x=shifted, method="ksg").value
+    print(f"KSG with each trial's frames shifted at random, where the truth is 0: {control:.3f}")
+
+    held = trial % 5 == 0
     posterior = pc.fit(data[~held], **shared).decode(data[held])
     frames, truth = posterior.columns.to_numpy(), data.frame[held].to_numpy()
     guesses = {

@@ -6,7 +6,7 @@ from benchmarks.information_cases import CASES
 
 TITLES = {"A": "A: Gaussian", "B": "B: Student-t", "C": "C: Gaussian, morphed"}
 STYLES = {
-    "truth": {"color": "black", "linewidth": 3},
+    "truth": {"color": "0.7", "linewidth": 6, "zorder": 1},
     "integrated": {"color": "tab:red"},
     "estimated": {"color": "tab:red", "linestyle": "--"},
     "held_out": {"color": "tab:red", "linestyle": ":"},
