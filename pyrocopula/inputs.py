@@ -25,6 +25,13 @@ def column_names(u: Any, count: int) -> tuple[Name, ...]:
     return names
 
 
+def restore_names(saved: Any) -> tuple[Name, ...]:
+    """The names in a model file."""
+    if not all(isinstance(name, str | int) for name in saved) or len(set(saved)) < len(saved):
+        raise ValueError("the variables' names are malformed")
+    return tuple(saved)
+
+
 def check_uniforms(u: Any, names: Sequence[Name] | None = None, what: str = "u") -> np.ndarray:
     """u as floats `(n, d)` in [0, 1], with NaN for gaps.
 

@@ -161,6 +161,8 @@ def _is_sound(domain: Domain) -> bool:
     return bool(
         len(domain.shape) == len(domain.names) == len(spans) == axes
         and all(isinstance(size, int) and least <= size <= MAX_GRID_NODES for size in domain.shape)
+        and all(isinstance(name, str) for name in domain.names)
+        and all(isinstance(label, str | int | float) for label in getattr(domain, "labels", ()))
         and domain.size <= MAX_GRID_NODES
         and all(0 < span < np.inf for span in spans)
         and (not isinstance(domain, Labels) or len(domain.labels) == domain.size)

@@ -13,7 +13,7 @@ from pyrocopula.fitting.options import SEARCHES, PairOptions
 from pyrocopula.gp.elements import INDEPENDENCE
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.prior import Prior
-from pyrocopula.inference.natural import Fit
+from pyrocopula.inference.natural import Fit, exact_elbo
 from pyrocopula.inference.rows import Rows
 from pyrocopula.inference.svi import fit_svi, starting_latent
 from pyrocopula.models.pair import PairModel
@@ -67,7 +67,8 @@ def fit_edge(job: EdgeJob, progress: bool = False) -> tuple[MixtureGP, Report]:
         with Scorer(rows, job.prior, job.groups, steps, progress) as scorer:
             best = _choose(scorer, job)
         fit = best.fit
-        report = Report(scorer.measures(best), best.elbo, len(job.u), fit.converged, scorer.history)
+        elbo = exact_elbo(rows, fit)
+        report = Report(scorer.measures(best), elbo, len(job.u), fit.converged, scorer.history)
         if options.engine == "natural" or fit.posterior is None:
             return fit.to_gp(), report
         return _refit_by_svi(job, fit, report, progress)

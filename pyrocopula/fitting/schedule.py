@@ -31,7 +31,7 @@ class Scheduler(ExitStack):
             executor = executor.get_executor(pure=False)
         if executor is not None and not isinstance(executor, Executor):
             raise ValueError(
-                f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}."
+                f"executor must be a concurrent.futures.Executor or a Dask Client: {executor!r}."
             )
         if executor is not None and workers is not None:
             raise ValueError(

@@ -120,7 +120,7 @@ def _bounds(ladder: np.ndarray) -> tuple[float, float]:
 @lru_cache(maxsize=128)
 def _basis(size: int, kernel_rows: tuple[bytes, ...]) -> np.ndarray:
     if not kernel_rows:
-        return np.eye(size)[:, : size if size > 1 else 0]
+        return np.eye(size, size if size > 1 else 0)
     spectra = [_spectrum(np.frombuffer(row)) for row in kernel_rows]
     values = reduce(np.multiply.outer, [values for values, _ in spectra])
     order = np.argsort(-values, axis=None, kind="stable")[:_MAX_RANK]
@@ -128,7 +128,7 @@ def _basis(size: int, kernel_rows: tuple[bytes, ...]) -> np.ndarray:
     basis = np.sqrt(values.ravel()[order])[None, :]
     for (_, vectors), kept in zip(spectra, np.unravel_index(order, values.shape), strict=True):
         basis = (basis[:, None, :] * vectors[:, kept]).reshape(-1, len(order))
-    return basis
+    return np.ascontiguousarray(basis)
 
 
 def _spectrum(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -40,6 +40,7 @@ _MIXTURE_BLEND = 0.8
 # A fit is abandoned if this many more gains like its last would still leave it behind.
 _STEPS_OF_HOPE = 5
 _MIN_NOISE_VALUES = 1024
+_ELBO_NOISE_VALUES = 20_000
 
 
 @dataclass(frozen=True)
@@ -195,7 +196,9 @@ def fit_natural(
     old = PseudoObservations.around(start.mean, 0 * start.mean, new.precision)
     best: Posterior | None = None
     elbo, blend, calm, tuner = -math.inf, 1.0, 0, Tuner(prior, count)
-    for step in range(1, max_steps + 1):
+    steps, settled, hopeless = 0, False, False
+    while steps < max_steps:
+        steps += 1
         proposal = _update(best or start, old, new, blend, tuner)
         expected, observed = _observe(rows, elements, proposal.mean, proposal.variance)
         reached = expected - proposal.penalty()
@@ -215,4 +218,24 @@ def fit_natural(
             tuner.survey_once()
     if best is None:
         raise ValueError(f"{mixture_name(elements)} has no finite ELBO on this data.")
-    return Fit(elements, best, elbo, step, settled, not settled and step < max_steps)
+    return Fit(elements, best, elbo, steps, settled, hopeless and not settled)
+
+
+@torch.no_grad()
+def exact_elbo(rows: Rows, fit: Fit) -> float:
+    """The ELBO as Pyro defines it: at each row's own x, and with draws of each row's own."""
+    if fit.posterior is None:
+        return fit.elbo
+    grids, expected = np.stack([fit.posterior.mean, fit.posterior.variance]), 0.0
+    for block in rows.blocks:
+        index, weight = rows.domain.stencil(rows.row_positions[block.rows.ravel()])
+        centre, spread = sum(
+            grids.take(i, axis=-1) * w for i, w in zip(index.T, weight.T, strict=True)
+        )
+        pairs = max(1, _ELBO_NOISE_VALUES // rows.count)
+        draws = centre[:, None] + np.sqrt(spread)[:, None] * fixed_noise(
+            len(centre), pairs, len(index)
+        )
+        latents = rows.tensor(draws).unflatten(-1, block.rows.shape)
+        expected += block.total(log_density(fit.elements, block, latents))
+    return float(expected - fit.posterior.penalty())

@@ -15,7 +15,7 @@ from pyrocopula.gp.elements import INDEPENDENCE, parse_mixture
 from pyrocopula.gp.kernels import Kernel
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.prior import Prior
-from pyrocopula.inputs import Name, check_count
+from pyrocopula.inputs import Name, check_count, restore_names
 from pyrocopula.models.base import CopulaModel
 from pyrocopula.models.curves import curve_table
 from pyrocopula.models.display import html_summary
@@ -176,7 +176,7 @@ class PairModel(CopulaModel):
         stencil, u, rows = self._pyro_inputs(x, u)
         grids = self._gp.model(self._scope)
         with pyro.plate(self._scope + "rows", rows, batch_size, dim=-1) as batch:
-            if batch_size is not None:
+            if batch_size is not None and batch is not None:
                 stencil, u = stencil.take(batch), None if u is None else u[..., batch, :]
             copula = self._gp.copula(grids, stencil, validate=True)
             self._gp.record(copula, self._scope)
@@ -208,6 +208,6 @@ class PairModel(CopulaModel):
         domain = domain_from_state(state["domain"])
         prior = Prior.from_state(state["prior"], domain)
         gp = MixtureGP.from_state(state["gp"], prior, families)
-        first, second = state["names"]
+        first, second = restore_names(state["names"])
         report = Report.from_state(state["report"])
         return cls._fitted(gp, domain, prior, (first, second), report, state["name"])

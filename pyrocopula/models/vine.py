@@ -14,7 +14,7 @@ from pyrocopula.domain import Domain, domain_from_state
 from pyrocopula.gp.elements import INDEPENDENCE
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.prior import Prior
-from pyrocopula.inputs import Name, find_variable
+from pyrocopula.inputs import Name, find_variable, restore_names
 from pyrocopula.models import measures
 from pyrocopula.models.base import CopulaModel, as_columns
 from pyrocopula.models.display import html_summary
@@ -182,7 +182,7 @@ class VineModel(CopulaModel):
     @classmethod
     def _from_state(cls, state: dict[str, Any], families: Any) -> Self:
         domain = domain_from_state(state["domain"])
-        prior, names = Prior.from_state(state["prior"], domain), tuple(state["names"])
+        prior, names = Prior.from_state(state["prior"], domain), restore_names(state["names"])
         partners = np.split(state["partners"], np.cumsum(np.arange(len(names) - 1)))
         structure = VineStructure(state["order"], partners)  # type: ignore[arg-type]
         fits = {

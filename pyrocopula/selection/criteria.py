@@ -20,17 +20,13 @@ def pointwise_waic(log_likelihood: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def waic_and_elbo(rows: Rows, fit: Fit) -> tuple[float, float]:
-    """WAIC in nats a row, where independence scores 0 and lower is better; and the whole ELBO.
-
-    The ELBO comes from more draws than the engine steers by, so it is the more exact.
-    """
+def waic(rows: Rows, fit: Fit) -> float:
+    """WAIC in nats a row, a block at a time. Independence scores 0, and lower is better."""
     if fit.posterior is None:
-        return 0.0 - fit.elbo / rows.count, fit.elbo
+        return 0.0 - fit.elbo / rows.count
     latents = draw_latents(rows, fit.posterior.mean, fit.posterior.variance, _PAIRS)
-    waic, expected = 0.0, 0.0
+    total = 0.0
     for block in rows.blocks:
         values = log_density(fit.elements, block, latents[..., block.chunks])
-        waic += block.total(pointwise_waic(values)[None])
-        expected += block.total(values)
-    return waic / rows.count, float(expected - fit.posterior.penalty())
+        total += block.total(pointwise_waic(values)[None])
+    return total / rows.count

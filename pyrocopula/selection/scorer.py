@@ -13,7 +13,7 @@ from pyrocopula.gp.prior import Prior
 from pyrocopula.gp.sticks import mean_weights
 from pyrocopula.inference.natural import MAX_STEPS, Fit, Start, fit_natural
 from pyrocopula.inference.rows import Rows
-from pyrocopula.selection.criteria import waic_and_elbo
+from pyrocopula.selection.criteria import waic
 from pyrocopula.selection.validation import Groups, Validation
 from pyrocopula.selection.warm_start import Guess, warm_start
 
@@ -32,7 +32,6 @@ class Candidate:
 
     fit: Fit
     waic: float
-    elbo: float
     held_out: np.ndarray | None
 
     @property
@@ -136,7 +135,7 @@ class Scorer:
             return known
         held_out = None if self._validation is None else self._validation.approximate(fit)
         self._fitted[frozenset(elements)] = candidate = Candidate(
-            fit, *waic_and_elbo(self.rows, fit), held_out
+            fit, waic(self.rows, fit), held_out
         )
         self.record(action, candidate, note or _remark(fit))
         return candidate
@@ -160,7 +159,7 @@ class Scorer:
         )
 
     def flat_unless_supported(self, candidate: Candidate) -> Candidate:
-        """With groups: the same mixture with constant parameters, if held-out groups prefer it.
+        """The same mixture with constant parameters, if held-out groups prefer that.
 
         The marginal likelihood counts correlated rows as independent, and so can find curves in
         what is only noise.
@@ -172,7 +171,7 @@ class Scorer:
         fit = fit_natural(
             self.rows, self.prior, candidate.elements, start, max_steps=self._max_steps
         )
-        flat = Candidate(fit, *waic_and_elbo(self.rows, fit), validation.approximate(fit))
+        flat = Candidate(fit, waic(self.rows, fit), validation.approximate(fit))
         return max(candidate, flat, key=lambda option: self._refit(option, validation).mean())
 
     @property

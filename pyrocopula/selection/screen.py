@@ -6,7 +6,7 @@ dependence. Weighted by cosines of x, they also see dependence that changes alon
 subsets of these statistics are tested, and their p-values joined by a weighted Bonferroni bound.
 """
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -73,7 +73,7 @@ class Screen:
         """Between consecutive rows of the data, after the trend along x is removed."""
         series = np.empty(len(self._order))
         series[self._order] = features[0]
-        return float(series[1:] @ series[:-1] / max(series @ series, 1e-30))
+        return float(series[1:] @ series[:-1] / (series @ series + 1e-30))
 
     def test(
         self, features: Sequence[np.ndarray], first: np.ndarray, second: np.ndarray
@@ -139,7 +139,7 @@ def _projector(basis: np.ndarray) -> np.ndarray:
 
 def _distinct(tests: dict, waves: int) -> dict[tuple[int, int], float]:
     """The tests when there are only so many cosines. Those that coincide pool their shares."""
-    pooled: dict[tuple[int, int], float] = Counter()
+    pooled: dict[tuple[int, int], float] = defaultdict(float)
     for (used, count), share in tests.items():
         pooled[used, min(count or waves, waves)] += share
     return pooled

@@ -51,8 +51,8 @@ def train(model, x, u, steps, optimiser):
         svi.step(x, u)
 
 
-# The engine integrates over each row's latents with a few fixed draws, and has this error a row.
-ENGINE_ERROR = 2e-4
+# The engine integrates over each row's latents with a few fixed draws, and has this error, in nats.
+ENGINE_ERROR = 0.1
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ ENGINE_ERROR = 2e-4
 def test_the_engine_reports_pyros_elbo_and_svi_cannot_improve_it(case):
     pair, u = fitted(case)
     before, error = elbo(pair, X, u, batches=10)
-    assert abs(pair.elbo - before) < 4 * error + ENGINE_ERROR * ROWS
+    assert abs(pair.elbo - before) < 4 * error + ENGINE_ERROR
     train(pair, X, u, 100, ClippedAdam({"lr": 2e-3, "lrd": 0.96}))
     assert elbo(pair, X, u, batches=10)[0] - before < 0.001 * ROWS
 
@@ -145,7 +145,7 @@ def test_a_vines_elbo_is_about_the_sum_of_its_edges(vine_and_data):
     first_tree = pc.fit_vine(u, x, families=["gaussian"], max_trees=1, workers=1)
     total = sum(first_tree.pair(e.first, e.second).elbo for e in first_tree.edges.itertuples())
     value, error = elbo(first_tree, x, u, batches=10)
-    assert abs(value - total) < 4 * error + 2 * ENGINE_ERROR * ROWS
+    assert abs(value - total) < 4 * error + 2 * ENGINE_ERROR
     assert -Trace_ELBO(5).loss(vine.model, vine.guide, x, u) > value
 
 

@@ -1,0 +1,52 @@
+import inspect
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pyro
+import pytest
+import torch
+
+import pyrocopula as pc
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def page_name(page):
+    return str(page.relative_to(ROOT))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=page_name)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(plt, "show", lambda: None)
+    namespace = {"__name__": "__main__"}
+    with pyro.get_param_store().scope(), torch.random.fork_rng():
+        for block in blocks(page):
+            exec(compile(block, str(page), "exec"), namespace)
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
+def test_links_lead_to_files_and_headings(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_every_public_name_is_in_the_reference():
+    names = [*pc.__all__]
+    for module in (pc.distributions, pc.plot, pc.simulate, pc.testing):
+        names += module.__all__
+    for model in (pc.PairModel, pc.VineModel, pc.JointModel, pc.Margin, pc.Estimate):
+        names += [name for name, _ in inspect.getmembers(model) if not name.startswith("_")]
+    listed = set(re.findall(r"`(\w+)", (ROOT / "docs" / "reference.md").read_text()))
+    assert set(names) - listed == set()
