@@ -53,7 +53,6 @@ def entropy(
         check_kind("entropy", copula, CopulaModel, "a fitted pair, vine or model, or an Estimate")
         domain, names = copula._domain, copula.names
         x = plotted_x(domain, 16 if isinstance(domain, Plane) else 129) if x is None else x
-        x = x.to_frame() if isinstance(x, pd.MultiIndex) else x
         x = [x] if domain.is_single(x) else x
         if draws is None:
             slow = len(copula._edges) > _MOST_EDGES or (model is not copula and _ties(model))

@@ -24,7 +24,10 @@ def history(pair: PairModel, *, ax: Any = None) -> Figure:
             "This pair has no history: it is unfitted, or an independent edge of a vine. "
             "vine.edges lists those that have one."
         )
-    names = [shorten(f"{step.action} → {step.mixture}", 64) for step in table.itertuples()]
+    names = [
+        shorten(f"{step.action} → {step.mixture}", 64) + ", constant" * ("constant" in step.note)
+        for step in table.itertuples()
+    ]
     size = (5.2 + 0.07 * max(map(len, names)), 1.5 + 0.21 * len(table))
     title = f"{pair_name(pair.names)}: {table['note'].iloc[-1]}"
     figure, (panel,) = panels(ax, 1, size, title=title)

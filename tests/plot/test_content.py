@@ -75,6 +75,14 @@ def test_slow_posterior_draws_are_not_taken_by_default():
         assert meaning in legend.get_texts()[0].get_text()
 
 
+def test_history_tells_refitted_gains_and_constant_fits_from_the_rest():
+    pair = pc.fit_pair(*pc.simulate.mixture("gaussian", 1000), groups=np.arange(1000) % 20)
+    (ax,) = pc.plot.history(pair).axes
+    squares = ax.containers[0].lines[0].get_xdata().astype(float)
+    assert np.allclose(squares, pair.history["gain"], equal_nan=True)
+    assert "validate → gaussian, constant" in [label.get_text() for label in ax.get_yticklabels()]
+
+
 def test_a_whole_model_shows_its_copulas_share(fitted):
     estimate = fitted("line").model.entropy([20.0, 50.0])
     total, share = pc.plot.entropy(estimate).axes
