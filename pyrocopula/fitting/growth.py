@@ -1,6 +1,5 @@
 """Grow a vine tree by tree: screen the candidates, choose the edges, fit those that pass."""
 
-import hashlib
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -137,8 +136,7 @@ class Growth:
     def _job(self, edge: Edge) -> EdgeJob:
         data = self.data
         u = np.column_stack([edge.first.column.values, edge.second.column.values])
-        identity = repr((self.seed, [data.names[variable] for variable in edge.pair]))
-        seed = int.from_bytes(hashlib.sha256(identity.encode()).digest()[:4])
+        seed = int(np.random.SeedSequence([self.seed, *edge.pair]).generate_state(1)[0])
         # Two digits are all that the history shows, and more would vary with the machine.
         p_value = float(f"{edge.p_value:.2g}")
         parts = (data.positions, data.groups, data.domain, self.prior, self.options, seed, p_value)

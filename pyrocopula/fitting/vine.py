@@ -34,7 +34,7 @@ def fit_vine(
     mixture: Any = None,
     select: str = "auto",
     families: Any = None,
-    alpha: float = 0.01,
+    alpha: float | None = None,
     groups: Any = None,
     blocks: int | None = None,
     folds: int | None = None,
@@ -63,8 +63,11 @@ def fit_vine(
         workers: local processes. By default there is one a core, once the work is worth it.
         executor: a `concurrent.futures.Executor` or a Dask `Client`, in place of `workers`.
         checkpoint: a folder that keeps each finished edge, so that a rerun continues.
-        alpha: the screen's false discovery rate in each tree.
+        alpha: the screen's false discovery rate in each tree. It is 0.01 by default, and 0.05
+            with groups, where the screen has less power and each edge must also pass validation.
     """
+    if alpha is None:
+        alpha = 0.01 if groups is None and blocks is None else 0.05
     options = PairOptions.checked(
         mixture, families, select, alpha, engine, max_steps, batch_size, device
     )

@@ -48,7 +48,7 @@ def _offsets(sticks: int) -> np.ndarray:
 def weights_from_shares(shares: list[Share]) -> list[Share]:
     """The M weights, from each stick's t."""
     weights: list[Share] = [1 - shares[0]]
-    left = shares[0]
+    left: Share = shares[0]
     for share in shares[1:]:
         weights.append(left * (1 - share))
         left = left * share

@@ -226,16 +226,12 @@ def exact_elbo(rows: Rows, fit: Fit) -> float:
     """The ELBO as Pyro defines it: at each row's own x, and with draws of each row's own."""
     if fit.posterior is None:
         return fit.elbo
-    grids, expected = np.stack([fit.posterior.mean, fit.posterior.variance]), 0.0
+    grid = np.stack([fit.posterior.mean, fit.posterior.variance]).T
+    pairs, expected = max(1, _ELBO_NOISE_VALUES // rows.count), 0.0
     for block in rows.blocks:
-        index, weight = rows.domain.stencil(rows.row_positions[block.rows.ravel()])
-        centre, spread = sum(
-            grids.take(i, axis=-1) * w for i, w in zip(index.T, weight.T, strict=True)
-        )
-        pairs = max(1, _ELBO_NOISE_VALUES // rows.count)
-        draws = centre[:, None] + np.sqrt(spread)[:, None] * fixed_noise(
-            len(centre), pairs, len(index)
-        )
-        latents = rows.tensor(draws).unflatten(-1, block.rows.shape)
-        expected += block.total(log_density(fit.elements, block, latents))
+        centre, spread = rows.domain.interpolate(grid, rows.row_positions[block.rows.ravel()]).T
+        noise = fixed_noise(len(centre), pairs, block.rows.size)
+        latents = rows.tensor(centre[:, None] + np.sqrt(spread)[:, None] * noise)
+        values = log_density(fit.elements, block, latents.unflatten(-1, block.rows.shape))
+        expected += block.total(values)
     return float(expected - fit.posterior.penalty())

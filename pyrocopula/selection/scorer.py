@@ -141,22 +141,13 @@ class Scorer:
         return candidate
 
     def earns_its_size(self, larger: Candidate, smaller: Candidate) -> bool:
-        """Whether the larger mixture gains the tolerance.
-
-        With groups it must also gain a standard error, and do so again when each fold is refitted.
-        """
+        """Whether the larger mixture gains the tolerance; with groups, on refitted folds too."""
         if smaller.score - larger.score <= self.tolerance:
             return False
-        validation = self._validation
-        if validation is None or larger.held_out is None or smaller.held_out is None:
+        if self._validation is None:
             return True
-
-        def is_clear(gains: np.ndarray) -> bool:
-            return gains.mean() > max(self.tolerance, validation.standard_error(gains))
-
-        return is_clear(larger.held_out - smaller.held_out) and is_clear(
-            self._refit(larger, validation) - self._refit(smaller, validation)
-        )
+        gains = self._refit(larger, self._validation) - self._refit(smaller, self._validation)
+        return bool(gains.mean() > self.tolerance)
 
     def flat_unless_supported(self, candidate: Candidate) -> Candidate:
         """The same mixture with constant parameters, if held-out groups prefer that.
@@ -178,7 +169,7 @@ class Scorer:
     def requirement(self) -> str:
         """In words, what `earns_its_size` asks."""
         return f"{self.tolerance:.2g} nats a row" + (
-            "" if self._validation is None else " and a standard error, on held-out groups"
+            "" if self._validation is None else " on held-out groups"
         )
 
     def measures(self, candidate: Candidate) -> dict[str, float]:
