@@ -5,9 +5,11 @@ reaches it, and element m keeps the rest. The last element gets what is left.
 """
 
 import math
+import operator
 from functools import cache
+from itertools import accumulate
 from statistics import NormalDist
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -47,12 +49,11 @@ def _offsets(sticks: int) -> np.ndarray:
 
 def weights_from_shares(shares: list[Share]) -> list[Share]:
     """The M weights, from each stick's t."""
-    weights: list[Share] = [1 - shares[0]]
-    left: Share = shares[0]
-    for share in shares[1:]:
-        weights.append(left * (1 - share))
-        left = left * share
-    return [*weights, left]
+    reaching: list[Any] = list(accumulate(shares, operator.mul))
+    kept: list[Any] = [
+        left * (1 - share) for left, share in zip(reaching, shares[1:], strict=False)
+    ]
+    return [1 - shares[0], *kept, reaching[-1]]
 
 
 def stick_weights(latents: list[Tensor]) -> Tensor:
