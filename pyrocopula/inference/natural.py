@@ -80,11 +80,6 @@ class Fit:
     def is_flat(self) -> bool:
         return any(values.is_flat for values in self.state.hyperparameters)
 
-    def levelled(self, rows: Rows, prior: Prior, flat: bool) -> Start:
-        """A start that keeps only each latent's mean over the rows, and none of its shape."""
-        mean = self.state.mean
-        return Start.at(0 * mean + rows.at_chunks(mean).mean(1, keepdims=True), prior, flat)
-
     def to_gp(self) -> MixtureGP:
         return MixtureGP(self.elements, [] if self.posterior is None else self.posterior.latents())
 

@@ -158,7 +158,7 @@ class Scorer:
         validation = self._validation
         if validation is None or self.prior.size == 1 or not validation.folds_share_x():
             return candidate
-        start = candidate.fit.levelled(self.rows, self.prior, flat=True)
+        start = Start.at(0 * candidate.fit.state.mean, self.prior, flat=True)
         fit = fit_natural(
             self.rows, self.prior, candidate.elements, start, max_steps=self._max_steps
         )

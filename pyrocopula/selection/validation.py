@@ -11,6 +11,7 @@ from pyrocopula.gp.mixture import Stencil
 from pyrocopula.groups import standard_error
 from pyrocopula.inference.natural import (
     Fit,
+    Start,
     draw_latents,
     fit_natural,
     pseudo_observations,
@@ -54,13 +55,13 @@ class Validation:
         return [self._rows.subset(~member) for member in self._members]
 
     def refitted(self, fit: Fit) -> np.ndarray:
-        """From a new fit to the other folds, started with no knowledge of the curves' shapes."""
+        """From a new fit to the other folds. It starts from 0, so that nothing leaks into it."""
         rows, result = self._rows, np.empty(self._rows.count)
         for member, training in zip(self._members, self._training, strict=True):
             refit = fit
             if fit.posterior is not None:
                 prior = fit.posterior.prior
-                start = fit.levelled(rows, prior, fit.is_flat)
+                start = Start.at(0 * fit.posterior.mean, prior, fit.is_flat)
                 refit = fit_natural(training, prior, fit.elements, start)
             copula = refit.to_gp().mean_copula(Stencil(rows.domain, rows.row_positions[member]))
             result[member] = copula.log_prob(torch.from_numpy(rows.u[member])).numpy()
