@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+import warnings
 from functools import partial
 
 import numpy as np
@@ -100,7 +101,10 @@ ESTIMATORS = {
 
 def cell(estimator, case, dimensions, repeat):
     """{label: {"I": bits, "H": bits}} on one simulated data set."""
-    return ESTIMATORS[estimator](*CASES[case](ROWS, dimensions, seed=repeat), repeat)
+    with warnings.catch_warnings():
+        if case == "C":  # Its margins do vary with x, and the paper ignores that.
+            warnings.filterwarnings("ignore", "Column .* is not uniform within bins")
+        return ESTIMATORS[estimator](*CASES[case](ROWS, dimensions, seed=repeat), repeat)
 
 
 def cached(name, key, compute, *, reuse, run=True):

@@ -1,5 +1,6 @@
 """Fit one column's margin, stage by stage."""
 
+import copy
 import zlib
 
 import numpy as np
@@ -15,7 +16,7 @@ from pyrocopula.margins.margin import METHODS, Margin
 from pyrocopula.margins.scores import RankScores, UniformScores, fit_scores
 from pyrocopula.margins.shape import draw_within, fit_shape, normal_shape
 from pyrocopula.margins.trend import fit_trend
-from pyrocopula.margins.uniformity import check_uniformity
+from pyrocopula.margins.uniformity import HARMLESS, check_uniformity
 
 MIN_ROWS = 10
 _MIN_ROWS_FOR_SHAPE = 100
@@ -78,6 +79,8 @@ def estimate_margin(
     if isinstance(scores, RankScores) and method in ESTIMATORS and domain.size > 1:
         scores, conditional = _fit_along_x(y, scores, rows, method, knots, rng)
     margin = Margin(name, kind, method, domain, scores, conditional, stream)
+    if kind == "continuous" and conditional is not None and len(conditional.shape) > 1:
+        margin = _shifted_if_better(margin, y, rows, knots)
 
     u = margin._transform(y, positions, seed)
     margin.distance, doubtful = check_uniformity(u, domain, positions, rows.groups)
@@ -107,6 +110,32 @@ def _fit_along_x(
     conditional = Conditional(curves[-1, 0], curves[-1, 1], points, shape)
     scores, conditional = calibrate(scored.upper, scores, conditional, rows)
     return scores, conditional.compact()
+
+
+def _shifted_if_better(margin: Margin, y: np.ndarray, rows: Rows, knots: int) -> Margin:
+    """Try one shape, shifted and scaled along x in y's own units, in place of a varying shape.
+
+    Ranks close the gap between well-separated values of x, and smoothing then leaks across it.
+    The simpler model must win even on the training rows, which favour the varying shape.
+    """
+    ends = np.array([y.min(), y.max()])
+    scores = RankScores(ends, (ends - y.mean()) / y.std())
+    scored = scores.encode(y)
+    trend = fit_trend(scored, rows, with_scale=True)
+    if trend is None:
+        return margin
+    location, log_scale = rows.domain.interpolate(trend.T, rows.positions).transpose(1, 2, 0)
+    residuals = (scored.upper - location) / np.exp(log_scale)
+    points, shape = fit_shape(residuals, rows, "kernel", knots, True)
+    if len(shape) > 1:
+        return margin
+    conditional = Conditional(trend[-1, 0], trend[-1, 1], points, shape).compact()
+    shifted = copy.copy(margin)
+    shifted._scores, shifted._conditional = scores, conditional
+    gains = shifted._log_prob(y, rows.positions) - margin._log_prob(y, rows.positions)
+    u = shifted._cdf_interval(y, rows.positions)[1]
+    doubtful = check_uniformity(u, rows.domain, rows.positions, None, 0.9 * HARMLESS)[1]
+    return shifted if gains.mean() > 0 and not doubtful else margin
 
 
 def _not_uniform_message(margin: Margin) -> str:

@@ -99,7 +99,7 @@ def test_held_out_takes_gaps_counts_and_a_nearly_silent_column():
 
 
 @pytest.mark.parametrize("kind", ["labels", "circle", "plane", "dates", "few values"])
-@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("method", METHODS)
 def test_every_method_finds_one_bit_in_every_kind_of_x(method, kind):
     rng = np.random.default_rng(0)
     side, jitter = rng.integers(2, size=1000), 0.1 * rng.random((1000, 2))
