@@ -133,7 +133,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (large, selected, growth, thirty, calcium, weights)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
-    warnings.simplefilter("once", pc.CopulaWarning)
+    warnings.filterwarnings("ignore", ".*beyond the training range", pc.CopulaWarning)
     for name in parser.parse_args().parts or parts:
         parts[name]()
 

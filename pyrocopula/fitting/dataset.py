@@ -12,6 +12,7 @@ from pyrocopula.domain.base import as_array
 from pyrocopula.errors import warn
 from pyrocopula.groups import assign_folds, group_codes, independent_units
 from pyrocopula.inputs import Name, check_uniforms, column_names
+from pyrocopula.limits import MAX_VINE_VARIABLES
 from pyrocopula.selection.screen import Screen
 from pyrocopula.selection.validation import Groups
 
@@ -41,6 +42,11 @@ class Dataset:
         grid_size: int | None,
     ) -> "Dataset":
         values = check_uniforms(u)
+        if values.shape[1] > MAX_VINE_VARIABLES:
+            raise ValueError(
+                f"A vine takes at most {MAX_VINE_VARIABLES:,} variables, not {values.shape[1]:,}. "
+                "Choose fewer columns, or transpose the data if its rows are the variables."
+            )
         names = column_names(u, values.shape[1])
         codes = group_codes(groups, blocks, len(values))
         if x is not None:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from pyrocopula.models.base import CopulaModel
     from pyrocopula.models.pair import PairModel
 
-_DEFAULT_INTERVALS = 4
+DEFAULT_INTERVALS = 4
 # Below this, the tests' χ² approximation fails.
 _MIN_ROWS_A_BIN = 50
 
@@ -34,10 +34,10 @@ def r_squared_by_interval(
     if not complete.any():
         raise ValueError("u has no row with both values.")
     if edges is None:
-        bins = domain.bins(positions, _DEFAULT_INTERVALS)
+        bins = domain.bins(positions, DEFAULT_INTERVALS)
         count = int(bins.max()) + 1
     else:
-        bins, count, positions = _intervals(domain, x, edges, positions)
+        bins, count, positions = interval_bins(domain, x, edges, positions)
     result = np.full(count, np.nan)
     for number in np.unique(bins[complete & (bins >= 0) & (bins < count)]):
         rows = complete & (bins == number)
@@ -58,7 +58,7 @@ def _r_squared(pair: "PairModel", u: np.ndarray, positions: np.ndarray, average:
     return r_squared_of_one(u, copula_at(positions.mean(0, keepdims=True)))
 
 
-def _intervals(
+def interval_bins(
     domain: Domain, x: Any, edges: Any, positions: np.ndarray
 ) -> tuple[np.ndarray, int, np.ndarray]:
     """Each row's interval, how many there are, and positions that are unbroken within each."""

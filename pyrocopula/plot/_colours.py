@@ -3,7 +3,7 @@
 from typing import Any
 
 # Okabe and Ito's palette, without its yellow, which is faint on white.
-BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = PALETTE = (
+BLUE, VERMILION, *_ = PALETTE = (
     "#0072B2",
     "#D55E00",
     "#009E73",

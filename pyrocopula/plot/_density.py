@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from pyrocopula.domain import Domain, Labels, Point
 from pyrocopula.gp.mixture import Stencil
 from pyrocopula.inputs import check_choice
-from pyrocopula.models.goodness import _DEFAULT_INTERVALS, _intervals
+from pyrocopula.models.goodness import DEFAULT_INTERVALS, interval_bins
 from pyrocopula.models.pair import PairModel
 from pyrocopula.plot._canvas import A_PAIR, check_kind, panels
 from pyrocopula.plot._colours import VERMILION
@@ -61,10 +61,10 @@ def density(
         )
     domain, (values, positions) = pair._domain, pair._data(u, x)
     if edges is None:
-        bins = domain.bins(positions, _DEFAULT_INTERVALS)
+        bins = domain.bins(positions, DEFAULT_INTERVALS)
         spans = [_span(domain, positions[bins == k]) for k in range(len(r_squared))]
     else:
-        bins, spans = _intervals(domain, x, edges, positions)[0], _between(domain, edges)
+        bins, spans = interval_bins(domain, x, edges, positions)[0], _between(domain, edges)
     bins = np.where(np.isnan(values).any(axis=1), -1, bins)
 
     low, high, spread, levels = _SCALES[scale]

@@ -23,6 +23,7 @@ _WAVES = 12
 _ROW_TESTS = {(1, 1): 0.3, (1, 4): 0.2, (1, None): 0.15, (4, 1): 0.15, (4, 4): 0.1, (4, None): 0.1}
 _GROUP_TESTS = {(1, 1): 0.5, (1, 4): 0.25, (4, 1): 0.15, (4, 3): 0.1}
 _GROUP_WAVES = 4
+_COLUMNS_AT_ONCE = 128
 
 
 class Verdicts(NamedTuple):
@@ -79,7 +80,19 @@ class Screen:
         self, features: Sequence[np.ndarray], first: np.ndarray, second: np.ndarray
     ) -> Verdicts:
         """Test the pairs of columns `(first[i], second[i])`, given each column's features."""
-        stacked = np.concatenate(features)
+        if len(features) <= 2 * _COLUMNS_AT_ONCE:
+            return self._test(np.concatenate(features), first, second)
+        # Many columns go two batches at a time, so that memory does not grow with their square.
+        verdicts = np.empty((2, len(first)))
+        batch = first // _COLUMNS_AT_ONCE * len(features) + second // _COLUMNS_AT_ONCE
+        for number in np.unique(batch):
+            pairs = np.flatnonzero(batch == number)
+            used, place = np.unique(np.append(first[pairs], second[pairs]), return_inverse=True)
+            stacked = np.concatenate([features[k] for k in used])
+            verdicts[:, pairs] = self._test(stacked, *place.reshape(2, -1))
+        return Verdicts(*verdicts)
+
+    def _test(self, stacked: np.ndarray, first: np.ndarray, second: np.ndarray) -> Verdicts:
         # Where a pair's four products lie in a matrix of all products of features.
         left = 2 * first + np.array([[0], [0], [1], [1]])
         products = left * len(stacked) + 2 * second + np.array([[0], [1], [0], [1]])

@@ -139,3 +139,8 @@ def test_progress_shows_the_tree_the_edges_and_the_time_left(capsys):
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         pc.fit_vine(U, X, **options)
+
+
+def test_too_many_variables_are_refused():
+    with pytest.raises(ValueError, match="at most 2,000 variables.*transpose"):
+        pc.fit_vine(U.T)

@@ -88,3 +88,17 @@ def test_kendall_matrix_is_scipys_tau(n, tolerance):
     u, _ = pc.simulate.equicorrelated_gaussian(n, 3)
     expected = [[stats.kendalltau(a, b).statistic for a in u.T] for b in u.T]
     np.testing.assert_allclose(kendall_matrix(list(u.T)), expected, atol=tolerance)
+
+
+@pytest.mark.parametrize("units", [None, np.arange(240) // 10])
+def test_a_pairs_verdict_does_not_depend_on_the_columns_beside_it(units):
+    rng = np.random.default_rng(0)
+    x = rng.random(240)
+    domain = infer_domain(x)
+    screen = Screen(domain, domain.encode(x), units)
+    features = [screen.features(column) for column in rng.random((300, 240))]
+    first, second = np.triu_indices(300, 1)
+    together = np.array(screen.test(features, first, second))
+    for k in rng.choice(len(first), 10):
+        alone = screen.test([features[first[k]], features[second[k]]], np.array([0]), np.array([1]))
+        np.testing.assert_allclose(np.ravel(alone), together[:, k], atol=1e-4)
