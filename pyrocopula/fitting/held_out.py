@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from pyrocopula.domain import Domain, Labels, infer_domain
 from pyrocopula.errors import CopulaWarning
-from pyrocopula.fitting.table import _usable, fit
+from pyrocopula.fitting.table import fit, without_unusable
 from pyrocopula.groups import MIN_GROUPS, assign_folds, independent_units, standard_error
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import BITS
@@ -66,7 +66,7 @@ def held_out_information(table: Table, options: dict[str, Any]) -> Estimate:
 
 def usable_columns(values: pd.DataFrame) -> list[str]:
     """The columns that `fit` would keep. It warns of the rest."""
-    return list(_usable({str(name): column.to_numpy() for name, column in values.items()}))
+    return list(without_unusable({str(name): column.to_numpy() for name, column in values.items()}))
 
 
 def _decoded_bits(

@@ -5,7 +5,7 @@ from typing import Any
 
 from pyrocopula.fitting.baselines import BASELINES, baseline_information
 from pyrocopula.fitting.held_out import held_out_information, usable_columns
-from pyrocopula.fitting.table import _check_option_names, fit
+from pyrocopula.fitting.table import check_option_names, fit
 from pyrocopula.groups import group_codes
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import check_settings, warn_if_unmet
@@ -52,7 +52,7 @@ def mutual_information(
     """
     check_choice("method", method, METHODS)
     check_settings(tolerance, seed)
-    _check_option_names(options)
+    check_option_names(options)
     if x is None:
         raise ValueError("Pass x: the name of the column to measure information about, or values.")
     if method in ("estimated", "held_out") and options.get("checkpoint") is not None:

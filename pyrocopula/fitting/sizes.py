@@ -11,7 +11,7 @@ from pyrocopula.domain import Circle
 from pyrocopula.errors import warn
 from pyrocopula.fitting.baselines import BASELINES, baseline_information
 from pyrocopula.fitting.information import without_x
-from pyrocopula.fitting.table import _check_option_names
+from pyrocopula.fitting.table import check_option_names
 from pyrocopula.fitting.vine import fit_vine
 from pyrocopula.groups import group_codes
 from pyrocopula.information.estimate import Estimate
@@ -64,7 +64,7 @@ def information_by_size(
     for method in methods or [""]:
         check_choice("Each of methods", method, _METHODS)
     check_settings(tolerance, seed)
-    _check_option_names(options)
+    check_option_names(options)
     if "order" in options or "structure" in options:
         raise ValueError("The vine without x follows vine.order: leave order= and structure= out.")
     sizes, domain = _checked_sizes(sizes, len(vine.names)), vine._domain

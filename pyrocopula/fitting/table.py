@@ -53,14 +53,14 @@ def fit(
         progress: show progress on standard error.
         options: passed to `fit_vine`, such as `max_trees`, `families`, `workers` or `checkpoint`.
     """
-    _check_option_names(options)
+    check_option_names(options)
     seed = check_count("seed", seed, 0)
     table, x, groups = split_table(data, x, groups, columns)
     methods = _by_column("margins", margins, table, "fastkde")
     kind_of = _by_column("kinds", kinds, table, None)
     values = {str(name): column_values(column, str(name)) for name, column in table.items()}
     if columns is None:
-        values = _usable(values)
+        values = without_unusable(values)
     for name, y in values.items():
         check_column(y, name, methods[name], kind_of[name])
     _check_copies(values)
@@ -81,7 +81,7 @@ def fit(
     return JointModel(fitted, fit_vine(pd.DataFrame(values), x, groups=codes, **shared, **options))  # type: ignore[arg-type]
 
 
-def _check_option_names(options: Mapping[str, Any]) -> None:
+def check_option_names(options: Mapping[str, Any]) -> None:
     known = {*inspect.signature(fit).parameters, *inspect.signature(fit_vine).parameters}
     known -= {"u", "options"}
     for name in options.keys() - known:
@@ -117,7 +117,7 @@ def _by_column(what: str, choice: Any, table: pd.DataFrame, default: str | None)
     return dict.fromkeys(table.columns, default) | chosen
 
 
-def _usable(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def without_unusable(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Leave out, and name, the columns that can have no margin, unless that is all of them."""
     seen = {name: y[~np.isnan(y)] for name, y in values.items()}
     unusable = [name for name, y in seen.items() if len(y) < MIN_ROWS or y.min() == y.max()]

@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 from pyrocopula.domain import Domain, Plane
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.models.base import CopulaModel
-from pyrocopula.models.measures.entropy import _ties
+from pyrocopula.models.measures.entropy import has_ties
 from pyrocopula.plot._along import XAxis, panel_size, plotted_x
 from pyrocopula.plot._canvas import check_kind, panels
 from pyrocopula.plot._colours import BLUE
@@ -55,7 +55,7 @@ def entropy(
         x = plotted_x(domain, 16 if isinstance(domain, Plane) else 129) if x is None else x
         x = [x] if domain.is_single(x) else x
         if draws is None:
-            slow = len(copula._edges) > _MOST_EDGES or (model is not copula and _ties(model))
+            slow = len(copula._edges) > _MOST_EDGES or (model is not copula and has_ties(model))
             draws = 0 if slow else _DRAWS
         estimate = model.entropy(x, draws=draws, seed=seed, progress=progress)
         title = pair_name(names) if len(names) <= 2 else f"{len(names)} variables"

@@ -61,7 +61,7 @@ def joint_entropy(
 ) -> Estimate:
     """H(Y | X = x) = Σᵢ H(Yᵢ | X = x) + the copula's share; with no x, its average over p(x)."""
     if tolerance is None:
-        tolerance = len(model.margins) * (_TOLERANCE_WITH_ATOMS if _ties(model) else _TOLERANCE)
+        tolerance = len(model.margins) * (_TOLERANCE_WITH_ATOMS if has_ties(model) else _TOLERANCE)
     check_settings(tolerance, seed)
     draws, places = _check_draws(draws), Places.of(model._domain, x)
     margins, margins_error = margins_entropy(model, places, 0.7 * tolerance, seed)
@@ -107,7 +107,7 @@ def _copula_share(
     That is the copula's entropy unless an edge has a column with atoms. Rounding to an atom
     loses some of the dependence, so then the whole model is sampled.
     """
-    if not _ties(model):
+    if not has_ties(model):
         return _edge_entropy(model.vine, places, tolerance, draws, seed, progress)
 
     def share(vine: VineModel, show: bool) -> Integral:
@@ -127,7 +127,7 @@ def _copula_share(
     return value, error, np.reshape(drawn, (draws, len(value)))
 
 
-def _ties(model: JointModel) -> bool:
+def has_ties(model: JointModel) -> bool:
     """Whether a column with atoms takes part in a dependent edge."""
     atoms = [margin._has_atoms for margin in model.margins.values()]
     return any(atoms[variable] for pair in model.vine._edges for variable in pair)
