@@ -17,6 +17,7 @@ from pyrocopula.selection.screen import Screen
 from pyrocopula.selection.validation import Groups
 
 MIN_ROWS = 10
+_FEW_GROUPS = 5
 _STRONG_AUTOCORRELATION = 0.4
 
 
@@ -70,9 +71,16 @@ class Dataset:
         units = None if self.groups is None else self.groups.units
         return Screen(self.domain, self.positions, units)
 
-    def warn_if_autocorrelated(self, features: list[np.ndarray]) -> None:
-        """Evidence of dependence is overcounted where both columns of a pair are autocorrelated."""
-        if self.groups is not None or len(features) < 2:
+    def warn_if_screen_misleads(self, features: list[np.ndarray]) -> None:
+        """It overcounts evidence on autocorrelated rows, and sees little with very few groups."""
+        if len(features) < 2:
+            return
+        if self.groups is not None:
+            if (count := self.groups.units.max() + 1) < _FEW_GROUPS:
+                warn(
+                    f"With only {count} groups, the screen can miss even strong dependence. Use "
+                    "smaller groups, such as trials, or blocks=20."
+                )
             return
         values = np.array([self.screen.autocorrelation(column) for column in features])
         second, first = np.argsort(values)[-2:]

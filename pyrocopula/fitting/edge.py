@@ -83,10 +83,7 @@ def fit_edge_to_state(job: EdgeJob) -> dict[str, Any]:
 def _choose(scorer: Scorer, job: EdgeJob) -> Candidate:
     options = job.options
     if options.mixture is not None:
-        best = scorer.score(options.mixture, "fit")
-        scorer.measures(best)
-        scorer.record("stop", best, "the mixture was given")
-        return best
+        return scorer.stop(scorer.score(options.mixture, "fit"), "the mixture was given")
     independence = scorer.score([INDEPENDENCE], "screen", note=f"p = {job.p_value:.2g}")
     best, reason = independence, f"the screen finds no dependence at the level {options.alpha:g}"
     if job.dependent:
@@ -96,8 +93,7 @@ def _choose(scorer: Scorer, job: EdgeJob) -> Candidate:
             reason += "; held-out groups prefer constant parameters"
         if scorer.measures(best).get("gain", -best.waic) <= 0:
             best, reason = independence, "no mixture scores better than independence"
-    scorer.record("stop", best, reason)
-    return best
+    return scorer.stop(best, reason)
 
 
 def _refit_by_svi(

@@ -56,7 +56,7 @@ class Growth:
         """The structure, and the fits of its dependent edges."""
         columns = [Column(column.copy, self.data.screen) for column in self.data.u.T]
         if self.options.mixture is None:
-            self.data.warn_if_autocorrelated([column.features for column in columns])
+            self.data.warn_if_screen_misleads([column.features for column in columns])
         nodes = [Node(k, {0: (k, column)}) for k, column in enumerate(columns)]
         del columns
         trees: list[list[Pair]] = []

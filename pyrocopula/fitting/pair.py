@@ -102,6 +102,6 @@ def _complete_rows(job: EdgeJob) -> EdgeJob:
 
 def _screened(job: EdgeJob, data: Dataset) -> EdgeJob:
     features = [data.screen.features(column) for column in data.u.T]
-    data.warn_if_autocorrelated(features)
+    data.warn_if_screen_misleads(features)
     p_value = float(data.screen.test(features, np.array([0]), np.array([1])).p_values[0])
     return replace(job, p_value=p_value, dependent=p_value <= job.options.alpha)

@@ -137,7 +137,7 @@ class Scorer:
         self._fitted[frozenset(elements)] = candidate = Candidate(
             fit, waic(self.rows, fit), held_out
         )
-        self.record(action, candidate, note or _remark(fit))
+        self._record(action, candidate, note or _remark(fit))
         return candidate
 
     def earns_its_size(self, larger: Candidate, smaller: Candidate) -> bool:
@@ -178,7 +178,13 @@ class Scorer:
             self._refit(candidate, self._validation)
         return self._known_measures(candidate)
 
-    def record(self, action: str, candidate: Candidate, note: str) -> None:
+    def stop(self, chosen: Candidate, reason: str) -> Candidate:
+        """End the history with the chosen mixture, validated if there are groups."""
+        self.measures(chosen)
+        self._record("stop", chosen, reason)
+        return chosen
+
+    def _record(self, action: str, candidate: Candidate, note: str) -> None:
         step = {
             "action": action,
             "mixture": mixture_name(candidate.elements),
@@ -198,7 +204,7 @@ class Scorer:
         if key not in self._refitted:
             self._refitted[key] = validation.refitted(candidate.fit)
             constant = ", with constant parameters" if candidate.fit.is_flat else ""
-            self.record("validate", candidate, f"refitted in each fold{constant}")
+            self._record("validate", candidate, f"refitted in each fold{constant}")
         return self._refitted[key]
 
 

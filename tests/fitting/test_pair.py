@@ -144,6 +144,7 @@ def test_bad_input_gets_its_cause_and_remedy(u, x, options, message):
         (changed(slice(3), 0, np.nan), X, {}, "3 of 1000 rows lack a value"),
         (U ** [1, 3], X, {}, "Column 1 is far from uniform"),
         (U, X, {"mixture": "gaussian", "max_steps": 2}, "not converged"),
+        (U, X, {"groups": np.arange(1000) % 3}, "only 3 groups"),
     ],
 )
 def test_doubtful_input_gets_a_warning(u, x, options, message):

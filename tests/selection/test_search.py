@@ -28,9 +28,10 @@ def test_each_search_finds_the_simulated_mixture(select, mixture):
     assert pair.history.score.notna().all() and len(pair.history) > 3
 
 
-def test_independent_data_stops_at_the_screen():
+@pytest.mark.parametrize("blocks", [None, 20])
+def test_independent_data_stops_at_the_screen(blocks):
     rng = np.random.default_rng(0)
-    pair = pc.fit_pair(rng.random((500, 2)), rng.random(500), alpha=1e-4)
+    pair = pc.fit_pair(rng.random((500, 2)), rng.random(500), alpha=1e-4, blocks=blocks)
     assert pair.mixture == "independence"
     assert "screen" in pair.history.note.iloc[-1]
     assert pair.summary().waic[0] == 0
