@@ -27,8 +27,8 @@ from benchmarks.information_cases import (
 from benchmarks.information_figures import draw_figure_2, draw_figure_s1
 from benchmarks.report import check, output, table
 from pyrocopula.distributions import GaussianCopula, VineCopula
-from pyrocopula.information.entropy import VineEntropy
-from pyrocopula.information.integration import BITS, integrate
+from pyrocopula.information.edge_entropy import VineEntropy
+from pyrocopula.information.integration import BITS, Integration, integrate
 
 KNOWN_VINES = sorted(
     {(20, rho) for rho in (0.0, 0.3, 0.6, 0.9, 0.99, 0.999)} | {(d, 0.99) for d in (2, 5, 10, 15)}
@@ -109,14 +109,13 @@ def known_vine(dimensions, rho):
     }
     tolerance, rng = 0.001 * dimensions, np.random.default_rng([dimensions, int(1000 * rho)])
     by_edge = VineEntropy(
-        edges.__getitem__, list(edges), 1, None, tolerance=tolerance, seed=rng.integers(2**31)
+        edges.__getitem__, list(edges), 1, None, Integration(tolerance, rng.integers(2**31))
     )
     vine = VineCopula(range(dimensions), edges)
     whole, whole_error = integrate(
         lambda p: -BITS * vine.log_prob(vine.inverse_rosenblatt(torch.from_numpy(p))).numpy(),
         dimensions,
-        tolerance=tolerance,
-        rng=rng,
+        Integration(tolerance, rng.integers(2**31)),
     )
     normals = rng.multivariate_normal(np.zeros(dimensions), equicorrelation(rho, dimensions), ROWS)
     return {

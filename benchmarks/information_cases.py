@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import pyrocopula as pc
 from benchmarks.report import output
+from pyrocopula.information.integration import Integration
 from pyrocopula.information.mutual import integrated_information
 
 ROWS = 10_000
@@ -60,7 +61,11 @@ def truth(case, dimensions):
 
     mass, rng = np.full(cells, 1 / cells), np.random.default_rng(0)
     value, _ = integrated_information(
-        sample, log_density, mass, dimensions + 1, tolerance=TOLERANCE / 4, rng=rng
+        sample,
+        log_density,
+        mass,
+        dimensions + 1,
+        Integration(TOLERANCE / 4, int(rng.integers(2**31))),
     )
     nats = np.mean([joint.entropy() - dimensions * one.entropy() for joint, one in laws])
     return {"I": float(value), "H": nats / np.log(2)}

@@ -15,9 +15,10 @@ from scipy.special import ndtr
 
 import pyrocopula as pc
 from benchmarks.report import check, recording, table
+from pyrocopula.api.information import METHODS
 from pyrocopula.distributions import ClaytonCopula, GaussianCopula, GumbelCopula, MixtureCopula
-from pyrocopula.fitting.information import METHODS
-from pyrocopula.information.entropy import VineEntropy
+from pyrocopula.information.edge_entropy import VineEntropy
+from pyrocopula.information.integration import Integration
 
 ROWS = 10_000
 RUNS = 100
@@ -107,7 +108,7 @@ def speed():
     kinds.append(MixtureCopula([kinds[0], ClaytonCopula(3 * wave, rotation=90)], [0.6, 0.4]))
     edges = dict(zip(itertools.combinations(range(36), 2), itertools.cycle(kinds), strict=False))
     seconds = _seconds(
-        lambda: VineEntropy(edges.__getitem__, list(edges), 50, None, tolerance=0.036, seed=0)
+        lambda: VineEntropy(edges.__getitem__, list(edges), 50, None, Integration(0.036))
     )
     check("entropy of 630 edges at 50 values of x, s", seconds, "under 60", seconds < 60)
 

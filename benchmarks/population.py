@@ -40,7 +40,7 @@ class Edge:
 
     def _peak(self, scale: float) -> float:
         self.scale = scale
-        return float(self.at(_GRID)._tau(order=6).abs().max())
+        return float(self.at(_GRID).tau_with_order(order=6).abs().max())
 
     def at(self, x: np.ndarray):
         waves = [np.sin(2 * np.pi * (k * x + phase)) for k, phase in zip(*self.waves, strict=True)]

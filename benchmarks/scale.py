@@ -24,7 +24,7 @@ def fit_population(truth: Population, options: dict) -> dict:
     with Meter() as meter:
         vine = pc.fit_vine(truth.u, truth.x, workers=CORES, **options)
     start = time.perf_counter()
-    vine.entropy(np.linspace(vine._domain.low[0], vine._domain.high[0], 50))
+    vine.entropy(np.linspace(vine.basis.low[0], vine.basis.high[0], 50))
     entropy_seconds = time.perf_counter() - start
     edges, count = vine.edges, truth.u.shape[1]
     found = set(map(frozenset, zip(edges["first"], edges["second"], strict=True)))

@@ -4,60 +4,26 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pyrocopula._version import __version__ as __version__
+from pyrocopula.errors import CopulaWarning, EdgeFitError, ModelFileError, OptionError
 
 if TYPE_CHECKING:
-    from pyrocopula import distributions as distributions
-    from pyrocopula import plot as plot
-    from pyrocopula import simulate as simulate
-    from pyrocopula import testing as testing
-    from pyrocopula.errors import CopulaWarning as CopulaWarning
-    from pyrocopula.errors import EdgeFitError as EdgeFitError
-    from pyrocopula.errors import ModelFileError as ModelFileError
-    from pyrocopula.fitting.baselines import bi_ksg_entropy as bi_ksg_entropy
-    from pyrocopula.fitting.information import mutual_information as mutual_information
-    from pyrocopula.fitting.margin import fit_margin as fit_margin
-    from pyrocopula.fitting.pair import fit_pair as fit_pair
-    from pyrocopula.fitting.sizes import information_by_size as information_by_size
-    from pyrocopula.fitting.table import fit as fit
-    from pyrocopula.fitting.vine import fit_vine as fit_vine
-    from pyrocopula.information.estimate import Estimate as Estimate
-    from pyrocopula.io.tables import read_table as read_table
-    from pyrocopula.margins.margin import Margin as Margin
-    from pyrocopula.models.joint import JointModel as JointModel
-    from pyrocopula.models.loading import load as load
-    from pyrocopula.models.pair import PairModel as PairModel
-    from pyrocopula.models.vine import VineModel as VineModel
+    from pyrocopula import distributions, plot, simulate, testing  # noqa: F401
+    from pyrocopula.api import *  # noqa: F403
 
-# Names load on first use, so that `pyrocopula --help` does not wait for torch.
-_HOMES = {
-    "CopulaWarning": "errors",
-    "EdgeFitError": "errors",
-    "Estimate": "information.estimate",
-    "JointModel": "models.joint",
-    "Margin": "margins.margin",
-    "ModelFileError": "errors",
-    "PairModel": "models.pair",
-    "VineModel": "models.vine",
-    "bi_ksg_entropy": "fitting.baselines",
-    "fit": "fitting.table",
-    "fit_margin": "fitting.margin",
-    "fit_pair": "fitting.pair",
-    "fit_vine": "fitting.vine",
-    "information_by_size": "fitting.sizes",
-    "load": "models.loading",
-    "mutual_information": "fitting.information",
-    "read_table": "io.tables",
-}
-_SUBMODULES = ("distributions", "plot", "simulate", "testing")
-
-__all__ = [*_HOMES, *_SUBMODULES]
+_SUBMODULES = ["distributions", "plot", "simulate", "testing"]
+_CLASSES = ["Estimate", "FitOptions", "JointModel", "Margin", "PairModel", "VineModel"]
+_FITS = ["fit", "fit_margin", "fit_pair", "fit_vine", "load", "read_table"]
+_MEASURES = ["bi_ksg_entropy", "information_by_size", "mutual_information"]
+__all__ = ["CopulaWarning", "EdgeFitError", "ModelFileError", "OptionError"]
+__all__ += [*_SUBMODULES, *_CLASSES, *_FITS, *_MEASURES]
 
 
 def __getattr__(name: str) -> Any:
+    # Names load on first use, so that `pyrocopula --help` does not wait for torch.
     if name in _SUBMODULES:
         return import_module(f"{__name__}.{name}")
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return getattr(import_module(f"{__name__}.api"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -1,11 +1,49 @@
 """The package's own warning and errors."""
 
-import sys
+import inspect
+import string
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from types import FrameType
+from typing import Any, Self
 
 _PACKAGE = str(Path(__file__).parent)
+
+
+class Message(str):
+    """Text that knows which options it names, so that the command line can spell them as flags.
+
+    In the template, `{}` takes the next value, and `{groups}`, `{groups=}` or `{blocks=20}` names
+    an option. Users' text goes in the values, never in the template.
+    """
+
+    def __new__(cls, template: str, *values: object) -> Self:
+        return super().__new__(cls, template.format(*values, **{o: o for o in _fields(template)}))
+
+    def __init__(self, template: str, *values: object) -> None:
+        self.template, self.values = template, values
+        self.options = tuple(field.partition("=")[0] for field in _fields(template))
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.template, *self.values
+
+    def spelled(self, spell: Callable[[str], str]) -> str:
+        """The text, with `spell("blocks=20")` in place of each option."""
+        return self.template.format(*self.values, **{o: spell(o) for o in _fields(self.template)})
+
+
+def _fields(template: str) -> list[str]:
+    return [field for _, field, _, _ in string.Formatter().parse(template) if field]
+
+
+class OptionError(ValueError):
+    """An option cannot be used as given. `options` names those that the message is about."""
+
+    def __init__(self, template: str, *values: object) -> None:
+        message = template if isinstance(template, Message) else Message(template, *values)
+        super().__init__(message)
+        self.options = message.options
 
 
 class CopulaWarning(UserWarning):
@@ -22,8 +60,8 @@ class EdgeFitError(RuntimeError):
 
 def warn(message: str) -> None:
     """Issue a `CopulaWarning` that points at the caller's line, outside this package."""
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, CopulaWarning, stacklevel=level)
+    warnings.warn(CopulaWarning(message), stacklevel=level)

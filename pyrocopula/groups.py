@@ -1,37 +1,62 @@
 """Groups of rows that are not independent of each other, such as trials."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from pyrocopula.domain.base import as_array
+from pyrocopula.checks import UserValues, as_array
+from pyrocopula.errors import OptionError
 
 MIN_GROUPS = 2
 DEFAULT_FOLDS = 5
 
 
-def group_codes(groups: Any, blocks: int | None, rows: int) -> np.ndarray | None:
+@dataclass(frozen=True)
+class Groups:
+    """For each row, `(n,)`: its group, its fold, and its independent unit of merged groups."""
+
+    codes: np.ndarray
+    folds: np.ndarray
+    units: np.ndarray
+
+    @classmethod
+    def of(cls, codes: np.ndarray | None, folds: int | None) -> "Groups | None":
+        if codes is None and folds is not None:
+            raise OptionError("{folds=} splits groups of rows, so it needs {groups=} or {blocks=}.")
+        return (
+            None
+            if codes is None
+            else cls(codes, assign_folds(codes, folds), independent_units(codes))
+        )
+
+    def take(self, rows: np.ndarray) -> "Groups":
+        return Groups(self.codes[rows], self.folds[rows], self.units[rows])
+
+
+def group_codes(groups: UserValues, blocks: int | None, rows: int) -> np.ndarray | None:
     """Each row's group, numbered from 0 in order of appearance; None if rows are independent.
 
     `groups` holds a label for each row. `blocks` instead cuts the rows into that many runs.
     """
     if blocks is not None:
         if groups is not None:
-            raise ValueError("Pass groups= or blocks=, not both: blocks stand in for trials.")
+            raise OptionError("Pass {groups=} or {blocks=}, not both: blocks stand in for trials.")
         if not isinstance(blocks, int | np.integer) or not MIN_GROUPS <= blocks <= rows:
-            raise ValueError(
-                f"blocks must be a whole number from {MIN_GROUPS} to the number of rows ({rows}), "
-                f"not {blocks!r}. 20 suits most series."
+            raise OptionError(
+                "{blocks} must be a whole number from 2 to the number of rows ({}), not {!r}. 20 "
+                "suits most series.",
+                rows,
+                blocks,
             )
         return np.arange(rows) * blocks // rows
     if groups is None:
         return None
     labels = as_array(groups)
     if labels.shape != (rows,):
-        raise ValueError(
+        raise OptionError(
             f"groups has shape {labels.shape} but the data has {rows} rows. Give one label for "
-            "each row, such as its trial, or pass blocks=20 for a series without trials."
+            "each row, such as its trial, or pass {blocks=20} for a series without trials."
         )
     codes, distinct = pd.factorize(labels)
     if (codes < 0).any():
@@ -40,9 +65,9 @@ def group_codes(groups: Any, blocks: int | None, rows: int) -> np.ndarray | None
             "Give those rows a group, or remove them."
         )
     if len(distinct) < MIN_GROUPS:
-        raise ValueError(
+        raise OptionError(
             "groups has one group only, so nothing can be held out. Label each row with its "
-            "trial, or pass blocks=20 for a series without trials."
+            "trial, or pass {blocks=20} for a series without trials."
         )
     return codes
 
@@ -58,9 +83,9 @@ def assign_folds(codes: np.ndarray, folds: int | None) -> np.ndarray:
     if not isinstance(folds, int | np.integer) or folds < 2:
         raise ValueError(f"folds must be a whole number, 2 or more, not {folds!r}.")
     if folds > count:
-        raise ValueError(
-            f"folds={folds} is more than the {count} groups. Pass folds={count} or fewer, or "
-            "use smaller groups."
+        raise OptionError(
+            f"{{folds={folds}}} is more than the {count} groups. Pass {{folds={count}}} or fewer, "
+            "or use smaller groups."
         )
     return codes % folds
 

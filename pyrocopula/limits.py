@@ -25,3 +25,11 @@ def check_size(rows: int, columns: int) -> None:
             f"{rows:,} rows of {columns:,} columns are more than the limit of {MAX_CELLS:,} "
             "cells. Use fewer rows or fewer columns."
         )
+
+
+def check_vine_size(columns: int) -> None:
+    if columns > MAX_VINE_VARIABLES:
+        raise ValueError(
+            f"A vine takes at most {MAX_VINE_VARIABLES:,} variables, not {columns:,}. Choose fewer "
+            "columns, or transpose the data if its rows are the variables."
+        )

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
@@ -11,6 +10,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from pyrocopula.checks import UserValues, as_array, check_count
 from pyrocopula.distributions import (
     ClaytonCopula,
     FrankCopula,
@@ -48,7 +48,7 @@ _TRACK_CM = 160.0
 _ROWS_PER_TRIAL = 100
 
 
-def mixture_copula(mixture: str, x: Any, vary: _Vary = "parameters") -> PairCopula:
+def mixture_copula(mixture: str, x: UserValues, vary: _Vary = "parameters") -> PairCopula:
     """The true copula of the paper's identifiability tests, with x's shape as its batch shape.
 
     Args:
@@ -85,7 +85,7 @@ def mixture_copula(mixture: str, x: Any, vary: _Vary = "parameters") -> PairCopu
 
 def mixture(mixture: str, n: int = 5000, vary: _Vary = "parameters", seed: int = 0) -> _Data:
     """`(u, x)`: one draw from `mixture_copula` at each of n evenly spaced x from 0 to 1."""
-    x = np.linspace(0, 1, _count("n", n))
+    x = np.linspace(0, 1, check_count("n", n))
     uniforms = torch.from_numpy(np.random.default_rng(seed).random((n, 2)))
     return mixture_copula(mixture, x, vary).inverse_rosenblatt(uniforms).numpy(), x
 
@@ -95,17 +95,17 @@ def equicorrelated_gaussian(n: int = 10_000, dimensions: int = 2, seed: int = 0)
 
     x is evenly spaced from 0 to 1, and u has shape `(n, dimensions)`.
     """
-    if _count("dimensions", dimensions, least=2) > 10:
+    if check_count("dimensions", dimensions, least=2) > 10:
         raise ValueError("dimensions must be at most 10: beyond, ρ = −0.1 is not a correlation.")
-    x = np.linspace(0, 1, _count("n", n))
+    x = np.linspace(0, 1, check_count("n", n))
     return special.ndtr(_normals(-0.1 + 1.099 * x, dimensions, np.random.default_rng(seed))), x
 
 
 def equicorrelated_student(n: int = 10_000, dimensions: int = 2, seed: int = 0) -> _Data:
     """`(u, x)` of Figure 2B: a Student copula with every ρ = 0.7, and df = exp(5x) + 1."""
-    x, rng = np.linspace(0, 1, _count("n", n)), np.random.default_rng(seed)
+    x, rng = np.linspace(0, 1, check_count("n", n)), np.random.default_rng(seed)
     df = np.exp(5 * x)[:, None] + 1
-    normals = _normals(np.full(n, 0.7), _count("dimensions", dimensions, least=2), rng)
+    normals = _normals(np.full(n, 0.7), check_count("dimensions", dimensions, least=2), rng)
     return special.stdtr(df, normals / np.sqrt(rng.chisquare(df) / df)), x
 
 
@@ -130,7 +130,7 @@ def recording(trials: int = 40, seed: int = 0, counts: bool = False) -> pd.DataF
         counts: whether `licks` is a Poisson count, in place of a continuous rate.
     """
     rng = np.random.default_rng(seed)
-    shape = (_count("trials", trials), _ROWS_PER_TRIAL)
+    shape = (check_count("trials", trials), _ROWS_PER_TRIAL)
     position = np.sort(rng.uniform(0, _TRACK_CM, shape)).ravel()
     uniforms = torch.from_numpy(rng.random((len(position), 5)))
     u = recording_copula(position).inverse_rosenblatt(uniforms).numpy().T
@@ -153,7 +153,7 @@ def recording(trials: int = 40, seed: int = 0, counts: bool = False) -> pd.DataF
     )
 
 
-def recording_copula(position: Any) -> VineCopula:
+def recording_copula(position: UserValues) -> VineCopula:
     """The true copula of `recording`'s five signals, in their order, at positions in cm.
 
     It is a C-vine on `cell_1`. That cell's correlation with `cell_2` changes sign along the
@@ -173,7 +173,7 @@ def recording_copula(position: Any) -> VineCopula:
     return VineCopula([0, 3, 1, 2, 4], edges)
 
 
-def recording_entropy(position: Any) -> np.ndarray:
+def recording_entropy(position: UserValues) -> np.ndarray:
     """The entropy of `recording_copula`, in bits, at positions in cm.
 
     It is the sum over edges of ½ log(1 − ρ²) if Gaussian, and θ/(1 + θ) − log(1 + θ) if Clayton.
@@ -199,16 +199,8 @@ def _normals(rho: np.ndarray, dimensions: int, rng: np.random.Generator) -> np.n
     return np.sqrt(1 - rho) * (noise - mean) + np.sqrt(1 + (dimensions - 1) * rho) * mean
 
 
-def _count(name: str, value: int, least: int = 1) -> int:
-    if not isinstance(value, Integral) or value < least:
-        raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
-    return value
-
-
-def _finite(name: str, values: Any) -> Tensor:
-    if isinstance(values, Tensor):
-        values = values.detach().cpu().numpy()
-    tensor = torch.from_numpy(np.array(values, dtype=float, order="C"))
+def _finite(name: str, values: UserValues) -> Tensor:
+    tensor = torch.from_numpy(np.array(as_array(values), dtype=float, order="C"))
     if not tensor.isfinite().all():
         raise ValueError(f"{name} must be finite.")
     return tensor

@@ -28,7 +28,7 @@ def check_family(family: type[BivariateCopula]) -> None:
     """
     if not (isinstance(family, type) and issubclass(family, BivariateCopula)):
         raise TypeError(f"Pass a subclass of BivariateCopula (the class itself), not {family!r}.")
-    family._check_definition()
+    family.check_definition()
     laws = _Laws(family)
     laws.links()
     laws.generator()
@@ -89,7 +89,7 @@ class _Laws:
 
     def links(self) -> None:
         for parameter, f in zip(self.family.parameters, self.latents, strict=True):
-            holds = parameter._allows(parameter.link(f))
+            holds = parameter.allows(parameter.link(f))
             self._require(holds, f"the link of {parameter.name} leaves {parameter.constraint}", f=f)
 
     def generator(self) -> None:
@@ -132,7 +132,7 @@ class _Laws:
                 "the density changes when u and v are swapped, so the family must write h2 (hfunc2)"
             )
             found, swapped = (
-                self.copula._log_prob(*x) for x in ((self.u, self.v), (self.v, self.u))
+                self.copula.log_prob_at(*x) for x in ((self.u, self.v), (self.v, self.u))
             )
             self._agree(found, swapped, 1e-5, law, u=self.u, v=self.v)
 
@@ -148,14 +148,14 @@ class _Laws:
                 _mass(copula, line, ones, ones), ones, _INTEGRAL_TOLERANCE, law, **{fixed: line}
             )
         for copula, name, fixed, free in sides:
-            found = copula._hfunc1(u, v)
+            found = copula.hfunc1_at(u, v)
             law = f"{name} does not match the density's integral over {free}"
             shown = {fixed: u, free: v}
             self._agree(found, _mass(copula, u, v, found), _INTEGRAL_TOLERANCE, law, **shown)
 
     def gradients(self) -> None:
         def log_density(latents: Tensor, u: Tensor, v: Tensor) -> Tensor:
-            return self.family(*self._linked(latents), validate_args=False)._log_prob(u, v)
+            return self.family(*self._linked(latents), validate_args=False).log_prob_at(u, v)
 
         def scores(u: Tensor, v: Tensor) -> Tensor:
             leaves = self.latents.expand(-1, *u.shape).clone().requires_grad_()
@@ -177,29 +177,29 @@ class _Laws:
     def inverses(self) -> None:
         given, p = self.u, self.v
         for k, copula in ((1, self.copula), (2, self.copula.transpose())):
-            found = copula._hfunc1(given, copula._hinv1(given, p))
+            found = copula.hfunc1_at(given, copula.hinv1_at(given, p))
             self._agree(found, p, 1e-5, f"h{k}_inverse does not invert h{k}", given=given, p=p)
 
     def cdf_and_tau(self) -> None:
         copula, u, v = self.copula, self.u, self.v
         if self.family.joint_cdf is not None:
             law = "joint_cdf does not match the integral of h1"
-            expected = PairCopula._cdf(copula, u, v)
-            self._agree(copula._cdf(u, v), expected, _INTEGRAL_TOLERANCE, law, u=u, v=v)
+            expected = PairCopula.cdf_at(copula, u, v)
+            self._agree(copula.cdf_at(u, v), expected, _INTEGRAL_TOLERANCE, law, u=u, v=v)
         if self.family.kendall_tau is not None:
-            expected = PairCopula._tau(copula, 32).expand(len(u), 1)
+            expected = PairCopula.tau_with_order(copula, 32).expand(len(u), 1)
             self._agree(copula.tau, expected, 1e-3, "kendall_tau does not match 1 − 4 ∫∫ h1 h2")
 
 
 def _methods(copula: BivariateCopula) -> list[tuple[str, Callable[[Tensor, Tensor], Tensor]]]:
-    return [("log_density", copula._log_prob), ("h1", copula._hfunc1), ("h2", copula._hfunc2)]
+    return [("log_density", copula.log_prob_at), ("h1", copula.hfunc1_at), ("h2", copula.hfunc2_at)]
 
 
 def _mass(copula: PairCopula, u: Tensor, upper: Tensor, claimed: Tensor) -> Tensor:
     """∫₀^upper c(u, s) ds. A finer rule has the last word before a claim is rejected."""
 
     def density(s: Tensor) -> Tensor:
-        return copula._log_prob(u.expand(s.shape), s).exp()
+        return copula.log_prob_at(u.expand(s.shape), s).exp()
 
     for order in (48, 500):
         mass = integrate_across_diagonals(density, u, upper, order)

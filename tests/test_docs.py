@@ -1,4 +1,3 @@
-import inspect
 import re
 from pathlib import Path
 
@@ -47,6 +46,6 @@ def test_every_public_name_is_in_the_reference():
     for module in (pc.distributions, pc.plot, pc.simulate, pc.testing):
         names += module.__all__
     for model in (pc.PairModel, pc.VineModel, pc.JointModel, pc.Margin, pc.Estimate):
-        names += [name for name, _ in inspect.getmembers(model) if not name.startswith("_")]
+        names += [name for name in set(dir(model)) - set(dir(torch.nn.Module)) if name[0] != "_"]
     listed = set(re.findall(r"`(\w+)", (ROOT / "docs" / "reference.md").read_text()))
     assert set(names) - listed == set()

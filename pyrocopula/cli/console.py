@@ -10,12 +10,12 @@ from typing import Any, TextIO
 
 from tqdm import tqdm
 
-# The library's messages name its keyword arguments; these have a flag of the same name.
-_KEYWORD = re.compile(
-    r"(?<![\w'-])(groups|blocks|folds|period|columns|margins|kinds|families|select|structure|order"
-    r"|max_trees|grid_size|workers|checkpoint)=(?:(\d+)|[\"'](\w+)[\"']|(?![^\s.,:;)]))"
-)
-_FLAG_ASIDE = re.compile(r" \(--(?:columns|[^()]* on the command line)\)")
+from pyrocopula.errors import Message
+
+# The library's options that have a flag of the same name.
+_FLAGS = {"groups", "blocks", "folds", "period", "grid_size", "columns", "margins", "kinds", "seed"}
+_FLAGS |= {"families", "mixture", "select", "structure", "order", "weight", "max_trees"}
+_FLAGS |= {"workers", "checkpoint"}
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
@@ -56,11 +56,14 @@ def tell(line: str) -> None:
         tqdm.write(plain(line), file=stream)
 
 
-def _with_flags(message: Any) -> str:
-    def flag(match: re.Match[str]) -> str:
-        return f"--{match[1].replace('_', '-')} {match[2] or match[3] or ''}".rstrip()
+def _with_flags(problem: BaseException | str) -> str:
+    def flag(option: str) -> str:
+        name, _, value = option.partition("=")
+        typed = f"--{name.replace('_', '-')} " + value.strip("'")
+        return typed.rstrip() if name in _FLAGS else option
 
-    return _KEYWORD.sub(flag, _FLAG_ASIDE.sub("", str(message)))
+    message = next(iter(getattr(problem, "args", ())), None)
+    return message.spelled(flag) if isinstance(message, Message) else str(problem)
 
 
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -11,8 +11,8 @@ import pandas as pd
 import pyrocopula as pc
 from pyrocopula.cli import console, results
 from pyrocopula.cli.info import MODEL_FILE, show_table
-from pyrocopula.io.names import write_csv
-from pyrocopula.io.split import split_table
+from pyrocopula.tables.names import write_csv
+from pyrocopula.tables.split import split_table
 
 _DRAWS = 100
 

@@ -12,11 +12,12 @@ import pyrocopula as pc
 from pyrocopula.cli import console, results
 from pyrocopula.cli.info import MODEL_FILE, describe
 from pyrocopula.cli.lists import by_column, column_list
-from pyrocopula.io.body import ReadOptions
-from pyrocopula.io.cells import SOURCE
-from pyrocopula.io.names import find_column
-from pyrocopula.io.split import Table, split_table
-from pyrocopula.io.tables import read_numbered
+from pyrocopula.data import Table
+from pyrocopula.tables.body import ReadOptions
+from pyrocopula.tables.cells import SOURCE
+from pyrocopula.tables.files import read_numbered
+from pyrocopula.tables.names import find_column
+from pyrocopula.tables.split import split_table
 
 # Flags that `pyrocopula.fit` takes under the same name.
 _PASSED_ON = (
@@ -61,8 +62,8 @@ def _on_failure(note: str | None, *kinds: type[BaseException]) -> Iterator[None]
 def _report(model: "pc.JointModel", table: Table, args: argparse.Namespace) -> None:
     results.write_edges(model, args.out)
     describe(model, _SHOWN_ROWS)
-    domain, common = model._domain, {"seed": args.seed, "progress": args.progress}
-    x = None if table.x is None else domain.decode(domain.support)
+    basis, common = model.basis, {"seed": args.seed, "progress": args.progress}
+    x = None if table.x is None else basis.decode(basis.support)
     entropy = model.vine.entropy(x, draws=args.draws, **common)
     results.write_entropy(entropy, args.out)
     if x is None:

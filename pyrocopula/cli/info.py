@@ -8,8 +8,6 @@ import pandas as pd
 
 import pyrocopula as pc
 from pyrocopula.cli import console
-from pyrocopula.domain import Circle, Domain, Labels, Plane, Point
-from pyrocopula.io.names import listing
 
 MODEL_FILE = "model.pcop"
 
@@ -32,7 +30,7 @@ def open_model(path: Path) -> Any:
 def describe(model: Any, most: int | None = None) -> None:
     """Print a model's x, margins and edges, with at most `most` rows in each table."""
     console.show(console.plain(model))
-    console.show(console.plain(f"x: {_describe_x(model._domain)}"))
+    console.show(console.plain(f"x: {model.basis.describe()}"))
     if isinstance(model, pc.JointModel):
         console.show("\nMargins (distance: from uniform, in the worst bin of x)")
         show_table(model.margin_summary(), most)
@@ -65,18 +63,3 @@ def _cell(value: Any) -> str:
         names = list(map(str, value))
         value = ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more"
     return f"{value:.4f}" if isinstance(value, float) else console.plain(value)
-
-
-def _describe_x(domain: Domain) -> str:
-    if isinstance(domain, Point):
-        return "none"
-    name = domain.names[0]
-    if isinstance(domain, Labels):
-        return f"{name}, with the labels {listing(domain.labels)}"
-    if isinstance(domain, Circle):
-        return f"{name}, cyclic with period {domain.period:.10g}"
-    low, high = domain.decode(domain.nodes[[0, -1]])
-    if not isinstance(domain, Plane):
-        low, high = [low], [high]
-    ends = ([f"{v:.10g}" if isinstance(v, float) else v for v in end] for end in (low, high))
-    return "; ".join(f"{n}, from {a} to {b}" for n, a, b in zip(domain.names, *ends, strict=True))

@@ -3,7 +3,7 @@
 import csv
 from collections.abc import Sequence
 
-from pyrocopula.io.names import find_column, matching_columns
+from pyrocopula.tables.names import find_column, matching_columns
 
 _RANGE = ("...", "…")
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import pyrocopula as pc
-from pyrocopula.io.atomic import atomic_write
-from pyrocopula.io.names import safe_file_name, write_csv
-from pyrocopula.io.split import Table
+from pyrocopula.atomic import atomic_write
+from pyrocopula.data import Table
+from pyrocopula.tables.names import safe_file_name, write_csv
 
 _PAIR_FIGURES = 5
 _RESULT = re.compile(r"(?:edges|entropy)\.csv|(?:entropy|vine|parameters_\d_[\w-]+)\.png")

@@ -9,31 +9,32 @@ import numpy as np
 import pandas as pd
 
 from pyrocopula import limits
+from pyrocopula.checks import listing
 from pyrocopula.cli import console
 from pyrocopula.cli.info import open_model
 from pyrocopula.cli.lists import by_column
-from pyrocopula.domain import Domain, Labels, Plane, Point
-from pyrocopula.domain.continuous import seconds
-from pyrocopula.io.dates import read_dates
-from pyrocopula.io.names import listing, matching_columns, write_csv
+from pyrocopula.covariates import Basis
+from pyrocopula.covariates.continuous import seconds
+from pyrocopula.tables.dates import read_dates
+from pyrocopula.tables.names import matching_columns, write_csv
 
 
 def run(args: argparse.Namespace) -> None:
     model = open_model(args.model)
-    domain = model._domain
+    basis = model.basis
     limits.check_size(args.n * len(args.x or [None]), len(model.names))
     given = _given(args.given, list(model.names)) if args.given else None
-    if isinstance(domain, Point):
+    if basis.is_constant:
         if args.x:
             raise ValueError("This model was fitted with no x. Leave --x out.")
         table = pd.DataFrame(model.sample(n=args.n, given=given, seed=args.seed))
     else:
         if args.x:
-            x = _typed_x(domain, args.x).repeat(args.n)
+            x = _typed_x(basis, args.x).repeat(args.n)
         else:
-            x = domain.decode(domain.draw(args.n, np.random.default_rng([args.seed, 1])))
+            x = basis.decode(basis.draw(args.n, np.random.default_rng([args.seed, 1])))
         table = pd.DataFrame(model.sample(x, given=given, seed=args.seed))
-        table = table.set_axis(x.set_names(list(domain.names)))
+        table = table.set_axis(x.set_names(list(basis.names)))
     if all(isinstance(name, int) for name in model.names):
         table = table.rename(columns=lambda name: f"u{name + 1}")
     if args.out is not None:
@@ -63,26 +64,27 @@ def _given(texts: list[str], names: list[Any]) -> dict[Any, float]:
     return {printed[name]: _number(text, f"--given {name}") for name, text in settings.items()}
 
 
-def _typed_x(domain: Domain, texts: list[str]) -> pd.Index:
+def _typed_x(basis: Basis, texts: list[str]) -> pd.Index:
     """The values of --x, as the kind of x that the model was fitted on."""
-    what = f"--x ({' and '.join(domain.names)})"
-    if isinstance(domain, Labels):
-        return pd.Index([_label(text, domain) for text in texts])
-    if isinstance(domain, Plane):
+    what = f"--x ({' and '.join(basis.names)})"
+    if basis.is_labels:
+        return pd.Index([_label(text, basis) for text in texts])
+    if basis.axes == 2:
         points = [text.split(",") for text in texts]
         if any(len(point) != 2 for point in points):
             raise ValueError(f"{what} takes two numbers and a comma, such as --x 1.5,20.")
         return pd.MultiIndex.from_tuples([(_number(a, what), _number(b, what)) for a, b in points])
-    clock = getattr(domain, "clock", None)
+    clock = getattr(basis, "clock", None)
     if clock is None:
         return pd.Index([_number(text, what) for text in texts])
     return pd.Index([_time(text, clock, what) for text in texts])
 
 
-def _label(text: str, domain: Labels) -> Any:
-    found = matching_columns(text, domain.labels)
+def _label(text: str, basis: Basis) -> Any:
+    labels = basis.decode(basis.nodes).tolist()
+    found = matching_columns(text, labels)
     if len(found) != 1:
-        raise ValueError(f"--x must be one of {listing(domain.labels)}, not {text!r}.")
+        raise ValueError(f"--x must be one of {listing(labels)}, not {text!r}.")
     return found[0]
 
 

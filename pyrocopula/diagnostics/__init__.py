@@ -1,1 +1,1 @@
-"""Checks of a fit that need only arrays: ArviZ's containers, WAIC and goodness of fit."""
+"""Checks of a fit: WAIC, ArviZ and goodness of fit."""

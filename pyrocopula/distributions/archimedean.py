@@ -41,7 +41,7 @@ class ArchimedeanCopula(BivariateCopula):
 
     @classmethod
     def joint_cdf(cls, u: Tensor, v: Tensor, *parameters: Tensor) -> Tensor:
-        cls._check_definition()
+        cls.check_definition()
         total = cls.generator(u, *parameters) + cls.generator(v, *parameters)
         if cls.inverse_generator is not None:
             return cls.inverse_generator(total, *parameters)

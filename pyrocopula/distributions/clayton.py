@@ -34,7 +34,7 @@ class ClaytonCopula(BivariateCopula):
         return theta.log1p() + low - theta * gap - (1 + 2 * theta) * _excess(low, gap, theta)
 
     @staticmethod
-    def _score(low: Tensor, gap: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def fast_score(low: Tensor, gap: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         # log c = log(1 + θ) + low − θ gap − (2 + 1/θ) log(1 + r), r = e^(−θ gap) (1 − e^(−θ low)).
         inverse, above = theta.reciprocal(), 1 + theta
         factor = -2 - inverse
@@ -54,7 +54,7 @@ class ClaytonCopula(BivariateCopula):
         return ((1 + theta) * (a - high - _excess(torch.minimum(a, b), gap, theta))).exp()
 
     @staticmethod
-    def _slice(u: Tensor, theta: Tensor) -> Residual:
+    def fast_conditional(u: Tensor, theta: Tensor) -> Residual:
         # hfunc1 = (1 + r)^(−1 − 1/θ), with r = (u/v)^θ (1 − v^θ).
         theta = theta.clamp_min(1e-20)
         offset, power, above = theta * u.log(), -1 - 1 / theta, 1 + theta

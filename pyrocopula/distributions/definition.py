@@ -20,7 +20,15 @@ _FORMULA_FOR_METHOD = {
 }
 _FORMULAS = (*_FORMULA_FOR_METHOD.values(), "prepare", "generator", "inverse_generator")
 _NAME = re.compile(r"[a-z][a-z0-9]*(_[a-z][a-z0-9]+)*")
-_INSTANCE_ATTRIBUTES = ("name", "rotation", "validate_args", "log_density", "h1", "generator")
+_INSTANCE_ATTRIBUTES = (
+    "name",
+    "rotation",
+    "transposed",
+    "validate_args",
+    "log_density",
+    "h1",
+    "generator",
+)
 
 
 def check_class_body(family: type) -> None:

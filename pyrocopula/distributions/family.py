@@ -1,6 +1,5 @@
 """The base class of parametric families. Rotation is written here, once."""
 
-import copy
 import re
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -88,9 +87,9 @@ class BivariateCopula(PairCopula):
     joint_cdf: ClassVar[Formula | None] = None
     kendall_tau: ClassVar[Formula | None] = None
     # A one-parameter family's (log c, ∂ log c / ∂θ), safe in float32 wherever its `Link` reaches.
-    _score: ClassVar[Callable[..., tuple[Tensor, Tensor]] | None] = None
-    # An exchangeable family's `_conditional`, from `(u, *parameters)`, in their dtype.
-    _slice: ClassVar[Callable[..., Residual] | None] = None
+    fast_score: ClassVar[Callable[..., tuple[Tensor, Tensor]] | None] = None
+    # An exchangeable family's `conditional_on`, from `(u, *parameters)`, in their dtype.
+    fast_conditional: ClassVar[Callable[..., Residual] | None] = None
     _required: ClassVar[dict[str, str]] = {"log_density": "u, v", "h1": "u, v"}
 
     @staticmethod
@@ -105,7 +104,7 @@ class BivariateCopula(PairCopula):
         if "name" not in own:
             cls.name = re.sub(r"[^a-z0-9]", "", cls.__name__.removesuffix("Copula").lower())
         # A parent's fast paths know nothing of a child's formulas or links.
-        for shortcut in ("_score", "_slice"):
+        for shortcut in ("fast_score", "fast_conditional"):
             if shortcut not in own and own.keys() & {"log_density", "h1", "parameters"}:
                 setattr(cls, shortcut, None)
         if "parameters" in own:
@@ -113,14 +112,14 @@ class BivariateCopula(PairCopula):
             cls.arg_constraints = {p.name: p.constraint for p in cls.parameters}
 
     @classmethod
-    def _check_definition(cls) -> None:
+    def check_definition(cls) -> None:
         """Raise a TypeError if the class is not a complete family."""
         check_complete(cls, cls._required)
 
     def __init__(
         self, *values: Any, rotation: int = 0, validate_args: bool | None = None, **named: Any
     ) -> None:
-        self._check_definition()
+        self.check_definition()
         names = [parameter.name for parameter in self.parameters]
         given = dict(zip(names, values, strict=False)) | named
         if len(values) + len(named) != len(names) or set(given) != set(names):
@@ -129,7 +128,7 @@ class BivariateCopula(PairCopula):
             )
         if rotation not in ROTATIONS:
             raise ValueError(f"rotation must be 0, 90, 180 or 270, not {rotation!r}.")
-        self.rotation, self._transposed = int(rotation), False
+        self.rotation, self.transposed = int(rotation), False
         self._follow(list(given.values()))
         tensors = [self._tensor(given[name]) for name in names]
         try:
@@ -141,56 +140,51 @@ class BivariateCopula(PairCopula):
         self._validate_args = validate
         for parameter, value in zip(self.parameters, tensors, strict=True):
             if validate:
-                parameter._check(value, type(self).__name__)
+                parameter.check(value, type(self).__name__)
             setattr(self, parameter.name, value.expand(batch_shape))
 
     def __repr__(self) -> str:
         values = {parameter.name: getattr(self, parameter.name) for parameter in self.parameters}
         parts = [f"{name}={x.item():.6g}" for name, x in values.items() if not self.batch_shape]
         parts += [f"batch_shape={tuple(self.batch_shape)}"] if self.batch_shape else []
-        rotation = -self.rotation % 360 if self._transposed else self.rotation
+        rotation = -self.rotation % 360 if self.transposed else self.rotation
         parts += [f"rotation={rotation}"] if rotation else []
-        return f"{type(self).__name__}({', '.join(parts)}){'.transpose()' * self._transposed}"
+        return f"{type(self).__name__}({', '.join(parts)}){'.transpose()' * self.transposed}"
 
     def transpose(self) -> Self:
-        new = copy.copy(self)
-        new.rotation = -self.rotation % 360
-        new._transposed = type(self).h2 is not None and not self._transposed
-        return new
+        transposed = type(self).h2 is not None and not self.transposed
+        return self._with(rotation=-self.rotation % 360, transposed=transposed)
 
-    def _map(self, change: Callable[[Tensor], Tensor], batch_shape: torch.Size) -> Self:
-        new = copy.copy(self)
-        new._batch_shape = batch_shape
-        for parameter in self.parameters:
-            setattr(new, parameter.name, change(getattr(self, parameter.name)))
-        return new
+    def map_parameters(self, change: Callable[[Tensor], Tensor], batch_shape: torch.Size) -> Self:
+        values = {p.name: change(getattr(self, p.name)) for p in self.parameters}
+        return self._with(_batch_shape=batch_shape, **values)
 
-    def _tracked(self) -> bool:
+    def needs_gradient(self) -> bool:
         return any(getattr(self, parameter.name).requires_grad for parameter in self.parameters)
 
     def _values(self, like: Tensor) -> list[Tensor]:
         return [getattr(self, parameter.name).to(like) for parameter in self.parameters]
 
-    def _log_prob(self, u: Tensor, v: Tensor) -> Tensor:
+    def log_prob_at(self, u: Tensor, v: Tensor) -> Tensor:
         family = type(self)
-        data = family.prepare(*unrotate(*_unexpanded(u, v), self.rotation, self._transposed))
+        data = family.prepare(*unrotate(*_unexpanded(u, v), self.rotation, self.transposed))
         return _expanded(family.log_density(*data, *self._values(u)), u.shape)
 
-    def _hfunc1(self, u: Tensor, v: Tensor) -> Tensor:
+    def hfunc1_at(self, u: Tensor, v: Tensor) -> Tensor:
         return self._given_first(type(self).h1, type(self).h2, u, v)
 
-    def _hinv1(self, u: Tensor, p: Tensor) -> Tensor:
+    def hinv1_at(self, u: Tensor, p: Tensor) -> Tensor:
         family = type(self)
         needed = family.h2_inverse if self._conditions_on_second() else family.h1_inverse
         if needed is None:
-            return super()._hinv1(u, p)
+            return super().hinv1_at(u, p)
         return self._given_first(needed, needed, u, p)
 
-    def _conditional(self, u: Tensor, rough: bool = False) -> Residual:
-        formula = type(self)._slice
+    def conditional_on(self, u: Tensor, rough: bool = False) -> Residual:
+        formula = type(self).fast_conditional
         if formula is None or type(self).h2 is not None:
-            return super()._conditional(u, rough)
-        flip_u, flip_v, _ = symmetry(self.rotation, self._transposed)
+            return super().conditional_on(u, rough)
+        flip_u, flip_v, _ = symmetry(self.rotation, self.transposed)
         u = _flip(u, flip_u).to(torch.float32 if rough else u.dtype)
         at = formula(u, *self._values(u))
 
@@ -202,11 +196,11 @@ class BivariateCopula(PairCopula):
 
     def _conditions_on_second(self) -> bool:
         """Whether u₁ is the second argument of a family for which that matters."""
-        return type(self).h2 is not None and symmetry(self.rotation, self._transposed)[2]
+        return type(self).h2 is not None and symmetry(self.rotation, self.transposed)[2]
 
     def _given_first(self, first: Formula, second: Formula | None, u: Tensor, v: Tensor) -> Tensor:
         """Rotate an h-function or its inverse, written given the `first` or `second` argument."""
-        flip_u, flip_v, _ = symmetry(self.rotation, self._transposed)
+        flip_u, flip_v, _ = symmetry(self.rotation, self.transposed)
         shape, (u, v) = u.shape, _unexpanded(u, v)
         u, v = _flip(u, flip_u), _flip(v, flip_v)
         if second is not None and self._conditions_on_second():
@@ -215,19 +209,19 @@ class BivariateCopula(PairCopula):
             result = first(u, v, *self._values(u))
         return _expanded(_flip(result, flip_v), shape)
 
-    def _cdf(self, u: Tensor, v: Tensor) -> Tensor:
+    def cdf_at(self, u: Tensor, v: Tensor) -> Tensor:
         formula = type(self).joint_cdf
         if formula is None:
-            return super()._cdf(u, v)
-        mass = formula(*unrotate(u, v, self.rotation, self._transposed), *self._values(u))
-        flip_u, flip_v, _ = symmetry(self.rotation, self._transposed)
+            return super().cdf_at(u, v)
+        mass = formula(*unrotate(u, v, self.rotation, self.transposed), *self._values(u))
+        flip_u, flip_v, _ = symmetry(self.rotation, self.transposed)
         if flip_u:
             mass = _flip(v, flip_v) - mass
         return u - mass if flip_v else mass
 
-    def _tau(self, order: int) -> Tensor:
+    def tau_with_order(self, order: int) -> Tensor:
         formula = type(self).kendall_tau
         if formula is None:
-            return super()._tau(order)
+            return super().tau_with_order(order)
         tau = formula(*self._values(self._tensor(0.0)))
         return -tau if self.rotation in (90, 270) else tau

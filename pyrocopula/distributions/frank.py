@@ -52,7 +52,7 @@ class FrankCopula(BivariateCopula):
         return log_expm1_ratio(-theta) - theta * (u + v) - 2 * denominator
 
     @staticmethod
-    def _score(u: Tensor, v: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def fast_score(u: Tensor, v: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         # c = (θ/4) / tanh(θ/4) / H², where H = 1 + α K((u − v)/2) + β K((u + v − 1)/2) and
         # K(x) = 2 cosh θx − 2. Below |θ| = 1e-3, float32 cannot resolve the score.
         theta = theta.abs().clamp_min_(1e-3).copysign_(theta)
@@ -80,7 +80,7 @@ class FrankCopula(BivariateCopula):
         return (below - above).sigmoid()
 
     @staticmethod
-    def _slice(u: Tensor, theta: Tensor) -> Residual:
+    def fast_conditional(u: Tensor, theta: Tensor) -> Residual:
         rate = -theta.abs().clamp_min(1e-20)
         u = 0.5 + theta.sign() * (u - 0.5)
 

@@ -43,7 +43,7 @@ class GaussianCopula(BivariateCopula):
         return rho * (along / plus - across / minus) - 0.5 * (plus * minus).log()
 
     @staticmethod
-    def _score(along: Tensor, across: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
+    def fast_score(along: Tensor, across: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
         plus, minus = 1 + rho, 1 - rho
         determinant, up, down = plus * minus, plus.reciprocal_(), minus.reciprocal_()
         score = torch.addcmul(rho / determinant, along, up * up)
@@ -56,7 +56,7 @@ class GaussianCopula(BivariateCopula):
         return normal_cdf((ndtri(v) - rho * ndtri(u)) * ((1 - rho) * (1 + rho)).rsqrt())
 
     @staticmethod
-    def _slice(u: Tensor, rho: Tensor) -> Residual:
+    def fast_conditional(u: Tensor, rho: Tensor) -> Residual:
         # Normal scores are over √2 here, which is how erfinv and erfc want them.
         scale = ((1 - rho) * (1 + rho)).rsqrt()
         shift = (2 * u - 1).erfinv_().mul_(rho * scale)

@@ -43,7 +43,9 @@ class GumbelCopula(BivariateCopula):
         return offset - norm - (theta - 1) * gap + shape
 
     @staticmethod
-    def _score(high: Tensor, gap: Tensor, offset: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def fast_score(
+        high: Tensor, gap: Tensor, offset: Tensor, theta: Tensor
+    ) -> tuple[Tensor, Tensor]:
         inverse, excess = theta.reciprocal(), theta - 1
         ratio = exp2_(gap * (theta * -LOG2_E))
         log_sum = ratio.log1p()
@@ -65,7 +67,7 @@ class GumbelCopula(BivariateCopula):
         return (a - log_norm.exp() + (theta - 1) * (log_a - log_norm)).exp()
 
     @staticmethod
-    def _slice(u: Tensor, theta: Tensor) -> Residual:
+    def fast_conditional(u: Tensor, theta: Tensor) -> Residual:
         a, inverse, excess = -u.log(), theta.reciprocal(), theta - 1
 
         def at(v: Tensor) -> tuple[Tensor, Tensor]:

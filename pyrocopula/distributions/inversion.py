@@ -23,10 +23,12 @@ def invert_hfunc1(copula: Any, u: Tensor, p: Tensor) -> Tensor:
     """The v with hfunc1(u, v) = p, for a `PairCopula`. Gradients are the implicit ones."""
     with torch.no_grad():
         v = inside(_solve(copula, u, p))
-    if not torch.is_grad_enabled() or not (u.requires_grad or p.requires_grad or copula._tracked()):
+    if not torch.is_grad_enabled() or not (
+        u.requires_grad or p.requires_grad or copula.needs_gradient()
+    ):
         return v
-    residual = copula._hfunc1(u, v) - p
-    density = copula._log_prob(u, v).detach().exp().clamp_min(EPSILON)
+    residual = copula.hfunc1_at(u, v) - p
+    density = copula.log_prob_at(u, v).detach().exp().clamp_min(EPSILON)
     return v - (residual - residual.detach()) / density
 
 
@@ -34,14 +36,14 @@ def _solve(copula: Any, u: Tensor, p: Tensor) -> Tensor:
     """Newton's method on logit h against logit v, which is nearly a line."""
     shape = u.shape
     u, target = u.reshape(-1), p.logit().reshape(-1)
-    flat = copula._rows(shape, slice(None))
+    flat = copula.take(shape, slice(None))
 
     def restrict(rows: Tensor | slice) -> Residual:
-        conditional = flat._rows(u.shape, rows)._conditional(u[rows])
+        conditional = flat.take(u.shape, rows).conditional_on(u[rows])
         return _on_logits(conditional, target[rows])
 
     # Most points need no safeguard, which costs as much as the step, and no precision until last.
-    residual = _on_logits(flat._conditional(u, rough=True), target.float())
+    residual = _on_logits(flat.conditional_on(u, rough=True), target.float())
     z = target.float().clone()
     for _ in range(_FREE_STEPS):
         error, slope = residual(z)

@@ -54,15 +54,15 @@ class Parameter:
         )
         return cls(name, interval(float(low), float(high)), link)
 
-    def _allows(self, value: Tensor) -> Tensor:
+    def allows(self, value: Tensor) -> Tensor:
         valid = self.constraint.check(value) & value.isfinite()
         for end in self.excluded:
             valid = valid & (value != end)
         return valid
 
-    def _check(self, value: Tensor, owner: str) -> None:
+    def check(self, value: Tensor, owner: str) -> None:
         """Raise a ValueError if any value is not allowed."""
-        valid = self._allows(value)
+        valid = self.allows(value)
         if not valid.all():
             ends = "".join(f", not {end:g}" for end in self.excluded)
             raise ValueError(

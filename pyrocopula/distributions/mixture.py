@@ -1,6 +1,5 @@
 """Mixtures of copulas."""
 
-import copy
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, Self
@@ -55,41 +54,37 @@ class MixtureCopula(PairCopula):
         return f"MixtureCopula({self.components}, weights=[{weights}])"
 
     def transpose(self) -> Self:
-        new = copy.copy(self)
-        new.components = [part.transpose() for part in self.components]
-        return new
+        return self._with(components=[part.transpose() for part in self.components])
 
-    def _map(self, change: Callable[[Tensor], Tensor], batch_shape: torch.Size) -> Self:
-        new = copy.copy(self)
-        new._batch_shape = batch_shape
-        new.components = [part._map(change, batch_shape) for part in self.components]
-        new.weights = torch.stack([change(w) for w in self.weights.unbind(-1)]).movedim(0, -1)
-        return new
+    def map_parameters(self, change: Callable[[Tensor], Tensor], batch_shape: torch.Size) -> Self:
+        components = [part.map_parameters(change, batch_shape) for part in self.components]
+        weights = torch.stack([change(w) for w in self.weights.unbind(-1)]).movedim(0, -1)
+        return self._with(_batch_shape=batch_shape, components=components, weights=weights)
 
-    def _tracked(self) -> bool:
-        return self.weights.requires_grad or any(part._tracked() for part in self.components)
+    def needs_gradient(self) -> bool:
+        return self.weights.requires_grad or any(part.needs_gradient() for part in self.components)
 
-    def _average(self, values: Sequence[Tensor]) -> Tensor:
+    def average(self, values: Sequence[Tensor]) -> Tensor:
         weights = self.weights.to(values[0]).unbind(-1)
         total = weights[0] * values[0]
         for weight, value in zip(weights[1:], values[1:], strict=True):
             total = torch.addcmul(total, weight, value)
         return total
 
-    def _log_prob(self, u: Tensor, v: Tensor) -> Tensor:
-        logs = [part._log_prob(u, v) for part in self.components]
+    def log_prob_at(self, u: Tensor, v: Tensor) -> Tensor:
+        logs = [part.log_prob_at(u, v) for part in self.components]
         # Scaling by the largest weighted term, not adding log weights, keeps the gradient
         # finite at a weight of zero.
         with torch.no_grad():
             absent = torch.where(self.weights > 0, 0.0, -torch.inf).to(u).unbind(-1)
             shift = reduce(torch.maximum, map(torch.add, logs, absent))
-        return shift + self._average([(log - shift).clamp_max(80).exp() for log in logs]).log()
+        return shift + self.average([(log - shift).clamp_max(80).exp() for log in logs]).log()
 
-    def _hfunc1(self, u: Tensor, v: Tensor) -> Tensor:
-        return self._average([part._hfunc1(u, v) for part in self.components])
+    def hfunc1_at(self, u: Tensor, v: Tensor) -> Tensor:
+        return self.average([part.hfunc1_at(u, v) for part in self.components])
 
-    def _conditional(self, u: Tensor, rough: bool = False) -> Residual:
-        parts = [part._conditional(u, rough) for part in self.components]
+    def conditional_on(self, u: Tensor, rough: bool = False) -> Residual:
+        parts = [part.conditional_on(u, rough) for part in self.components]
         dtype = torch.float32 if rough else u.dtype
         weights = [w.to(u.device, dtype).contiguous() for w in self.weights.unbind(-1)]
 
@@ -102,5 +97,5 @@ class MixtureCopula(PairCopula):
 
         return at
 
-    def _cdf(self, u: Tensor, v: Tensor) -> Tensor:
-        return self._average([part._cdf(u, v) for part in self.components])
+    def cdf_at(self, u: Tensor, v: Tensor) -> Tensor:
+        return self.average([part.cdf_at(u, v) for part in self.components])

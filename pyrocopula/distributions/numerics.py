@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrocopula.memory import FORMULA, batches
+
 Function = Callable[[Tensor], Tensor]
 
 LOG2_E = 1 / math.log(2)
@@ -96,11 +98,6 @@ def quadrature(order: int, like: Tensor) -> tuple[Tensor, Tensor]:
     return nodes, weights
 
 
-def nodes_at_once(size: int) -> int:
-    """How many nodes of this many entries each to evaluate together, to bound memory."""
-    return max(1, 2**15 // max(1, size))
-
-
 def integrate_across_diagonals(
     integrand: Function, other: Tensor, upper: Tensor, order: int
 ) -> Tensor:
@@ -113,9 +110,8 @@ def integrate_across_diagonals(
     near = torch.minimum(other, 1 - other)
     cuts = [torch.zeros_like(upper), near.minimum(upper), (1 - near).minimum(upper), upper]
     total = torch.zeros_like(upper)
-    step = nodes_at_once(upper.numel())
     for start, end in pairwise(cuts):
-        for node, weight in zip(nodes.split(step), weights.split(step), strict=True):
-            values = integrand(inside(start + (end - start) * node))
-            total = total + (end - start) * (weight * values).sum(0)
+        for part in batches(order, FORMULA * upper.numel()):
+            values = integrand(inside(start + (end - start) * nodes[part]))
+            total = total + (end - start) * (weights[part] * values).sum(0)
     return total

@@ -1,5 +1,6 @@
 """The contract of every two-dimensional copula, with numerical defaults."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -14,9 +15,9 @@ from pyrocopula.distributions.numerics import (
     broadcast_shapes,
     inside,
     integrate_across_diagonals,
-    nodes_at_once,
     quadrature,
 )
+from pyrocopula.memory import FORMULA, batches
 
 
 def working_dtype(device: torch.device) -> torch.dtype:
@@ -30,8 +31,8 @@ class Copula(TorchDistribution):
     support = constraints.independent(constraints.unit_interval, 1)
     has_rsample = True
     # Those of the parameters; None if all were plain numbers, which suit any input.
-    _dtype: torch.dtype | None = None
-    _device: torch.device | None = None
+    dtype: torch.dtype | None = None
+    device: torch.device | None = None
 
     def inverse_rosenblatt(self, p: Tensor) -> Tensor:
         """Map independent uniforms, `(..., d)`, to draws from the copula."""
@@ -40,8 +41,17 @@ class Copula(TorchDistribution):
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         shape = self._extended_shape(torch.Size(sample_shape))
         return inside(
-            self.inverse_rosenblatt(torch.rand(shape, dtype=self._dtype, device=self._device))
+            self.inverse_rosenblatt(torch.rand(shape, dtype=self.dtype, device=self.device))
         )
+
+    def validated(self) -> Self:
+        """A copy that checks its input if distributions do so by default."""
+        return self._with(_validate_args=Copula._validate_args)
+
+    def _with(self, **attributes: object) -> Self:
+        new = copy.copy(self)
+        new.__dict__.update(attributes)
+        return new
 
     def _columns(self, u: Any) -> tuple[tuple[Tensor, ...], torch.dtype]:
         """The checked columns of u, broadcast with the batch, and the dtype for results."""
@@ -76,21 +86,21 @@ class Copula(TorchDistribution):
         """Take the dtype and device of these tensors and copulas; plain numbers have none."""
         for part in parts:
             if isinstance(part, Copula):
-                dtype, device = part._dtype, part._device
+                dtype, device = part.dtype, part.device
             elif isinstance(part, Tensor):
                 dtype, device = part.dtype if part.is_floating_point() else None, part.device
             else:
                 continue
             if dtype is not None:
-                self._dtype = torch.promote_types(self._dtype or dtype, dtype)
-            if device is not None and (self._device is None or device.type != "cpu"):
-                self._device = device
+                self.dtype = torch.promote_types(self.dtype or dtype, dtype)
+            if device is not None and (self.device is None or device.type != "cpu"):
+                self.device = device
 
     def _tensor(self, value: Any) -> Tensor:
         """The value as a floating-point tensor. Plain numbers keep their full precision."""
         if isinstance(value, Tensor) and value.is_floating_point():
             return value
-        device = self._device or torch.device("cpu")
+        device = self.device or torch.device("cpu")
         if not isinstance(value, Tensor):
             value = torch.from_numpy(np.array(value, dtype=float, order="C"))
         return value.to(device, working_dtype(device))
@@ -99,33 +109,33 @@ class Copula(TorchDistribution):
 class PairCopula(Copula):
     """A copula of two variables. Methods take `u` of shape `(..., 2)`.
 
-    Subclasses write the underscored methods, which take the two columns already checked, moved
-    inside the unit interval and broadcast with the batch.
+    Subclasses write the methods that end in `_at`, which take the two columns already checked,
+    moved inside the unit interval and broadcast with the batch.
     """
 
     def log_prob(self, value: Tensor) -> Tensor:
         """log c(u₁, u₂), in nats."""
-        return self._call(self._log_prob, value)
+        return self._call(self.log_prob_at, value)
 
     def cdf(self, value: Tensor) -> Tensor:
         """P(U₁ ≤ u₁, U₂ ≤ u₂)."""
-        return self._call(self._cdf, value).clamp(0, 1)
+        return self._call(self.cdf_at, value).clamp(0, 1)
 
     def hfunc1(self, u: Tensor) -> Tensor:
         """P(U₂ ≤ u₂ | U₁ = u₁)."""
-        return self._call(self._hfunc1, u).clamp(0, 1)
+        return self._call(self.hfunc1_at, u).clamp(0, 1)
 
     def hfunc2(self, u: Tensor) -> Tensor:
         """P(U₁ ≤ u₁ | U₂ = u₂)."""
-        return self._call(self._hfunc2, u).clamp(0, 1)
+        return self._call(self.hfunc2_at, u).clamp(0, 1)
 
     def hinv1(self, u: Tensor) -> Tensor:
         """For u = (u₁, p): the u₂ at which `hfunc1` is p."""
-        return self._call(self._hinv1, u).clamp(0, 1)
+        return self._call(self.hinv1_at, u).clamp(0, 1)
 
     def hinv2(self, u: Tensor) -> Tensor:
         """For u = (p, u₂): the u₁ at which `hfunc2` is p."""
-        return self._call(self._hinv2, u).clamp(0, 1)
+        return self._call(lambda p, v: self.transpose().hinv1_at(v, p), u).clamp(0, 1)
 
     def rosenblatt(self, u: Tensor) -> Tensor:
         """(u₁, hfunc1(u)): independent uniforms, if u comes from this copula."""
@@ -137,8 +147,8 @@ class PairCopula(Copula):
     @property
     def tau(self) -> Tensor:
         """Kendall's τ, of the batch's shape."""
-        tau = self._tau(order=48).expand(self.batch_shape)
-        return tau.to(self._dtype or tau.dtype)
+        tau = self.tau_with_order(order=48).expand(self.batch_shape)
+        return tau.to(self.dtype or tau.dtype)
 
     def transpose(self) -> Self:
         """The copula of (U₂, U₁)."""
@@ -146,20 +156,22 @@ class PairCopula(Copula):
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
         shape = self._expanded_shape(batch_shape)
-        return self._map(lambda value: value.expand(shape), shape)
+        return self.map_parameters(lambda value: value.expand(shape), shape)
 
-    def _map(self, change: Callable[[Tensor], Tensor], batch_shape: torch.Size) -> Self:
+    def map_parameters(self, change: Callable[[Tensor], Tensor], batch_shape: torch.Size) -> Self:
         """A copy with every parameter passed through `change`, which gives it `batch_shape`."""
         raise NotImplementedError
 
-    def _rows(self, shape: torch.Size, rows: Tensor | slice) -> Self:
+    def take(self, shape: torch.Size, rows: Tensor | slice) -> Self:
         """Some entries of the batch, once it is expanded to `shape` and flattened."""
         if not self.batch_shape:
             return self
         count = len(rows) if isinstance(rows, Tensor) else len(range(shape.numel())[rows])
-        return self._map(lambda value: value.expand(shape).reshape(-1)[rows], torch.Size([count]))
+        return self.map_parameters(
+            lambda value: value.expand(shape).reshape(-1)[rows], torch.Size([count])
+        )
 
-    def _tracked(self) -> bool:
+    def needs_gradient(self) -> bool:
         """Whether any parameter needs a gradient."""
         raise NotImplementedError
 
@@ -171,16 +183,16 @@ class PairCopula(Copula):
         first = self._tensor(u)[..., 0]
         return torch.stack([first.expand(second.shape), second], dim=-1)
 
-    def _log_prob(self, u: Tensor, v: Tensor) -> Tensor:
+    def log_prob_at(self, u: Tensor, v: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def _hfunc1(self, u: Tensor, v: Tensor) -> Tensor:
+    def hfunc1_at(self, u: Tensor, v: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def _hfunc2(self, u: Tensor, v: Tensor) -> Tensor:
-        return self.transpose()._hfunc1(v, u)
+    def hfunc2_at(self, u: Tensor, v: Tensor) -> Tensor:
+        return self.transpose().hfunc1_at(v, u)
 
-    def _conditional(self, u: Tensor, rough: bool = False) -> Residual:
+    def conditional_on(self, u: Tensor, rough: bool = False) -> Residual:
         """The function from v to (hfunc1, density) at u, in new tensors with no gradient.
 
         If `rough`, it takes and gives float32, and may fail in the tails.
@@ -188,32 +200,28 @@ class PairCopula(Copula):
 
         def at(v: Tensor) -> tuple[Tensor, Tensor]:
             exact = inside(v.to(u))
-            h, density = self._hfunc1(u, exact), self._log_prob(u, exact).exp()
+            h, density = self.hfunc1_at(u, exact), self.log_prob_at(u, exact).exp()
             return h.to(v, copy=True), density.to(v)
 
         return at
 
-    def _hinv1(self, u: Tensor, p: Tensor) -> Tensor:
+    def hinv1_at(self, u: Tensor, p: Tensor) -> Tensor:
         return invert_hfunc1(self, u, p)
 
-    def _hinv2(self, p: Tensor, v: Tensor) -> Tensor:
-        return self.transpose()._hinv1(v, p)
-
-    def _cdf(self, u: Tensor, v: Tensor) -> Tensor:
+    def cdf_at(self, u: Tensor, v: Tensor) -> Tensor:
         """C(u, v) = ∫₀ᵘ hfunc1(s, v) ds."""
-        return integrate_across_diagonals(lambda s: self._hfunc1(s, v.expand(s.shape)), v, u, 64)
+        return integrate_across_diagonals(lambda s: self.hfunc1_at(s, v.expand(s.shape)), v, u, 64)
 
-    def _tau(self, order: int) -> Tensor:
+    def tau_with_order(self, order: int) -> Tensor:
         """τ = 1 − 4 ∫∫ hfunc1 · hfunc2, on `order` × 3 `order` nodes."""
         zeros = self._tensor(0.0).expand(self.batch_shape)
         nodes, weights = quadrature(order, zeros)
-        step = nodes_at_once(order * zeros.numel())
         total = zeros
-        for node, weight in zip(nodes.split(step), weights.split(step), strict=True):
-            u = inside(node + zeros)
+        for part in batches(order, FORMULA * order * zeros.numel()):
+            u, weight = inside(nodes[part] + zeros), weights[part]
 
             def product(v: Tensor, u: Tensor = u) -> Tensor:
-                return self._hfunc1(u.expand(v.shape), v) * self._hfunc2(u.expand(v.shape), v)
+                return self.hfunc1_at(u.expand(v.shape), v) * self.hfunc2_at(u.expand(v.shape), v)
 
             inner = integrate_across_diagonals(product, u, torch.ones_like(u), order)
             total = total + (weight * inner).sum(0)

@@ -6,7 +6,7 @@ reads two slots, and its h-functions can fill slots d + 2i and d + 2i + 1.
 
 from collections import Counter
 from collections.abc import Collection
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 from pyrocopula.distributions.structure import VineEdge, VineStructure
@@ -51,6 +51,14 @@ class Plan:
             for v in (edge.first, edge.second)
         )
         return first, second
+
+    @cached_property
+    def final_slots(self) -> list[int]:
+        """For each variable, the slot of its CDF given all before it: the Rosenblatt transform."""
+        return [
+            chain[-1].outputs[chain[-1].pair.index(variable)] if chain else variable
+            for variable, chain in sorted(self.chains())
+        ]
 
     def chains(self, early: Collection[int] = ()) -> list[tuple[int, list[Step]]]:
         """The variables in a sampling order, each with the steps that tie it to earlier ones.

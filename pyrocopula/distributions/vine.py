@@ -1,6 +1,5 @@
 """Vine copulas."""
 
-import copy
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, Self
 
@@ -50,7 +49,7 @@ class VineCopula(Copula):
             for pair, copula in pair_copulas.items()
             if not isinstance(copula, IndependenceCopula)
         }
-        self._plan = compile_plan(structure, tuple(self.pair_copulas))
+        self.plan = compile_plan(structure, tuple(self.pair_copulas))
         self._follow(list(pair_copulas.values()))
         try:
             batch_shape = broadcast_shapes(*{c.batch_shape for c in pair_copulas.values()})
@@ -64,27 +63,24 @@ class VineCopula(Copula):
         )
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
-        new = copy.copy(self)
-        new._batch_shape = self._expanded_shape(batch_shape)
-        return new
+        return self._with(_batch_shape=self._expanded_shape(batch_shape))
 
     def log_prob(self, value: Tensor) -> Tensor:
         """log c(u), in nats."""
         columns, dtype = self._columns(value)
-        total = torch.zeros_like(columns[0])
-        for _, term in edge_log_probs(self._plan, self.pair_copulas.__getitem__, columns):
-            total = total + term
-        return total.to(dtype)
+        return log_prob(self.plan, self.pair_copulas.__getitem__, columns).to(dtype)
 
     def rosenblatt(self, u: Tensor) -> Tensor:
         """Each variable's CDF given those before it in the order: independent uniforms."""
         columns, dtype = self._columns(u)
-        result = rosenblatt(self._plan, self.pair_copulas.__getitem__, columns)
+        result = read_slots(
+            self.plan, self.pair_copulas.__getitem__, columns, self.plan.final_slots
+        )
         return torch.stack(result, dim=-1).to(dtype)
 
     def inverse_rosenblatt(self, p: Tensor) -> Tensor:
         columns, dtype = self._columns(p)
-        result, _ = inverse_rosenblatt(self._plan, self.pair_copulas.__getitem__, columns)
+        result, _ = inverse_rosenblatt(self.plan, self.pair_copulas.__getitem__, columns)
         return torch.stack(result, dim=-1).to(dtype)
 
 
@@ -101,7 +97,7 @@ def walk(
     for step in plan.steps:
         copula = copula_of(step.pair)
         u, v = (slots[slot] for slot in step.inputs)
-        for slot, hfunc in zip(step.outputs, (copula._hfunc2, copula._hfunc1), strict=True):
+        for slot, hfunc in zip(step.outputs, (copula.hfunc2_at, copula.hfunc1_at), strict=True):
             if slot in reads or slot in keep:
                 slots[slot] = inside(over_gaps(hfunc, u, v, torch.nan))
         yield step, copula, slots
@@ -127,7 +123,13 @@ def edge_log_probs(
     """Each dependent edge's term of log c. An edge that needs a missing value adds nothing."""
     for step, copula, slots in walk(plan, copula_of, columns):
         u, v = (slots[slot] for slot in step.inputs)
-        yield step.pair, over_gaps(copula._log_prob, u, v, 0.0)
+        yield step.pair, over_gaps(copula.log_prob_at, u, v, 0.0)
+
+
+def log_prob(plan: Plan, copula_of: Lookup, columns: Sequence[Tensor]) -> Tensor:
+    """log c, the sum of the edges' terms."""
+    terms = (term for _, term in edge_log_probs(plan, copula_of, columns))
+    return sum(terms, torch.zeros_like(columns[0]))
 
 
 def read_slots(
@@ -140,15 +142,6 @@ def read_slots(
         if step.outputs[1] >= max(wanted):
             break
     return [slots[slot] for slot in wanted]
-
-
-def rosenblatt(plan: Plan, copula_of: Lookup, columns: Sequence[Tensor]) -> list[Tensor]:
-    """The Rosenblatt transform, a column for each variable."""
-    last = [
-        chain[-1].outputs[chain[-1].pair.index(variable)] if chain else variable
-        for variable, chain in sorted(plan.chains())
-    ]
-    return read_slots(plan, copula_of, columns, last)
 
 
 def inverse_rosenblatt(
@@ -170,14 +163,14 @@ def inverse_rosenblatt(
             copula = copula_of(step.pair) if side else copula_of(step.pair).transpose()
             partner = slots[step.inputs[1 - side]]
             if variable in given:
-                before, value = value, inside(copula._hfunc1(partner, value))
-                after, log_weight = value, log_weight + copula._log_prob(partner, before)
+                before, value = value, inside(copula.hfunc1_at(partner, value))
+                after, log_weight = value, log_weight + copula.log_prob_at(partner, before)
             else:
                 after = value
-                before = value = inside(copula._hinv1(partner, value))
+                before = value = inside(copula.hinv1_at(partner, value))
             slots[step.inputs[side]], slots[step.outputs[side]] = before, after
             if step.outputs[1 - side] in reads:
-                slots[step.outputs[1 - side]] = inside(copula._hfunc2(partner, before))
+                slots[step.outputs[1 - side]] = inside(copula.hfunc2_at(partner, before))
             reads.subtract(step.inputs)
         if variable not in given:
             result[variable] = value

@@ -1,17 +1,20 @@
 """The elements of a mixture, each a family at one rotation, and their names."""
 
-import difflib
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 from torch import Tensor
 
 from pyrocopula import distributions
+from pyrocopula.checks import suggestion
 from pyrocopula.distributions.family import ROTATIONS, BivariateCopula
+from pyrocopula.errors import OptionError
 
 Family = type[BivariateCopula]
+FamilySpec: TypeAlias = Any
+"""Families as users name them: text, a class, a (class, rotation) pair, or a list of those."""
 
 DEFAULT_FAMILIES = ("independence", "gaussian", "frank", "clayton", "gumbel")
 """With their rotations, the paper's eleven candidates. Mixtures are named in this order."""
@@ -27,12 +30,9 @@ class UnknownFamilyError(ValueError):
         self.family, self._known = family, known
 
     def __str__(self) -> str:
-        close = difflib.get_close_matches(self.family, self._known, n=1)
-        return (
-            f"Unknown family {self.family!r}.{f' Did you mean {close[0]!r}?' if close else ''} The "
-            f"families are {', '.join(self._known)}. For one of your own, pass its class, as in "
-            "families=[MyFamily]."
-        )
+        hint = f"{suggestion(self.family, self._known)} The families are {', '.join(self._known)}."
+        own = "For one of your own, pass its class, as in families=[MyFamily]."
+        return f"Unknown family {self.family!r}. {hint.strip()} {own}"
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Element:
     def copula(self, *parameters: Tensor) -> BivariateCopula:
         """The copula with these parameters, which come from links and so need no check."""
         copula = self.family(*parameters, rotation=self.rotation, validate_args=False)
-        copula._transposed = self.transposed
+        copula.transposed = self.transposed
         return copula
 
 
@@ -81,11 +81,11 @@ def mixture_name(elements: Iterable[Element]) -> str:
     return "+".join(element.name for element in canonical(elements))
 
 
-def _is_family(value: Any) -> bool:
+def _is_family(value: object) -> bool:
     return isinstance(value, type) and issubclass(value, BivariateCopula)
 
 
-def _items(spec: Any) -> list[Any]:
+def _items(spec: FamilySpec) -> list[Any]:
     """The names, classes and (class, rotation) pairs of a specification."""
     if isinstance(spec, str):
         return [part.strip().lower() for part in re.split("[+,]", spec)]
@@ -95,7 +95,7 @@ def _items(spec: Any) -> list[Any]:
     return [item for part in spec for item in _items(part)]
 
 
-def known_families(supplied: Any = None) -> dict[str, Family]:
+def known_families(supplied: FamilySpec = None) -> dict[str, Family]:
     """The built-in families, and the classes among `supplied`, by name."""
     exported = (getattr(distributions, name) for name in distributions.__all__)
     known = {f.name: f for f in exported if _is_family(f) and not _is_abstract(f)}
@@ -104,7 +104,7 @@ def known_families(supplied: Any = None) -> dict[str, Family]:
         family = item[0] if isinstance(item, tuple) else item
         if not _is_family(family):
             continue
-        family._check_definition()
+        family.check_definition()
         if known.setdefault(family.name, family) is not family:
             other = "a built-in family" if family.name in built_in else "another class"
             raise ValueError(
@@ -140,7 +140,7 @@ def _element(item: Any, known: dict[str, Family]) -> Element:
     return Element(known[name], rotation, bool(match[3]) and known[name].h2 is not None)
 
 
-def parse_mixture(spec: Any, families: Any = None) -> Mixture:
+def parse_mixture(spec: FamilySpec, families: FamilySpec = None) -> Mixture:
     """The elements of "gaussian+clayton_270", a class or a list of those, in the order written."""
     known = known_families([spec, () if families is None else families])
     elements = tuple(_element(item, known) for item in _items(spec))
@@ -151,7 +151,7 @@ def parse_mixture(spec: Any, families: Any = None) -> Mixture:
     return elements
 
 
-def parse_families(spec: Any) -> Mixture:
+def parse_families(spec: FamilySpec) -> Mixture:
     """The candidates for selection. A class or a bare name includes its rotations."""
     spec = DEFAULT_FAMILIES if spec is None else spec
     known = known_families(spec)
@@ -165,5 +165,5 @@ def parse_families(spec: Any) -> Mixture:
         else:
             elements.add(element)
     if not elements - {INDEPENDENCE}:
-        raise ValueError("families must name a dependent family, as in families=['gaussian'].")
+        raise OptionError("{families} must name a dependent family, such as 'gaussian'.")
     return canonical(elements)

@@ -2,7 +2,6 @@
 
 import math
 import uuid
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,99 +9,96 @@ import pyro
 import pyro.distributions as dist
 import torch
 from pyro.poutine.runtime import get_plates
-from torch import Tensor
+from torch import Tensor, nn
 
+from pyrocopula.checks import State
 from pyrocopula.gp.prior import LOG_SCALE_SD, MEAN_SD, Prior
 
 _INITIAL_VARIANCE = 0.1
+_PARAMETERS = ("loc", "tril", "log_scale", "lengthscale")
 
 
-class Latent:
+class Latent(nn.Module):
     """g = 5 z₀ + σ B(ℓ) z₁…ᵣ on the grid. σ and the lengthscale ℓ are point estimates.
 
     Args:
-        prior: the kernel and the lengthscale's prior.
-        basis: B at the lengthscale `anchor`, `(size, rank)`. It fixes the meaning of z.
+        prior: the kernel and the priors.
+        root: B at the lengthscale `anchor`, `(size, rank)`. It fixes the meaning of z.
         loc, scale_tril: m, `(1 + rank,)`, and L.
         log_scale: log σ.
         lengthscale: ℓ, if it is not `anchor`.
     """
 
+    root: Tensor
+    anchor: Tensor
+
     def __init__(
         self,
         prior: Prior,
-        basis: np.ndarray,
+        root: np.ndarray,
         anchor: float,
         loc: np.ndarray,
         scale_tril: np.ndarray,
         log_scale: float,
         lengthscale: float | None = None,
     ) -> None:
-        # One layout gives one order of summation, so that a loaded model agrees to the last bit.
-        self.prior, self.basis, self.anchor = prior, np.ascontiguousarray(basis), anchor
+        super().__init__()
+        self.prior = prior
+        self.register_buffer("root", _tensor(root))
+        self.register_buffer("anchor", _tensor(anchor))
         raw_tril = np.tril(scale_tril, -1) + np.diag(np.log(np.diag(scale_tril)))
         low, high = prior.bounds
         share = ((anchor if lengthscale is None else lengthscale) - low) / (high - low)
         values = (loc, raw_tril, log_scale, math.log(share / (1 - share)))
-        self._parameters = {
-            # Pyro's store would train a copy of a tensor that is not contiguous.
-            name: torch.tensor(value, dtype=torch.float64).contiguous()
-            for name, value in zip(("loc", "tril", "log_scale", "lengthscale"), values, strict=True)
-        }
+        self.raw = nn.ParameterDict(list(zip(_PARAMETERS, map(_tensor, values), strict=True)))
         self._names_in_store: dict[str, str] = {}
 
     @classmethod
     def unfitted(cls, prior: Prior) -> "Latent":
-        """Mean 0 and variance 0.1, in the widest basis, so that any lengthscale can be reached."""
-        basis = prior.basis(0)
-        scales = np.full(1 + basis.shape[1], math.sqrt(_INITIAL_VARIANCE / 2))
+        """Mean 0 and variance 0.1, with every direction, so that any lengthscale can be reached."""
+        root = prior.root(0)
+        scales = np.full(1 + root.shape[1], math.sqrt(_INITIAL_VARIANCE / 2))
         scales[0] /= MEAN_SD
-        likeliest = float(prior.lengthscales[prior.rung_log_prior.argmax()])
+        likeliest = float(prior.lengthscales[prior.lengthscale_log_prior.argmax()])
         anchor = float(prior.lengthscales[0])
-        return cls(prior, basis, anchor, 0 * scales, np.diag(scales), 0.0, likeliest)
+        return cls(prior, root, anchor, 0 * scales, np.diag(scales), 0.0, likeliest)
 
     def widened(self) -> "Latent":
-        """The same hyperparameters in the widest basis, which every lengthscale's prior fills.
+        """The same hyperparameters with every direction. Its q(z) is the prior."""
+        root, anchor = self.prior.root(0), float(self.prior.lengthscales[0])
+        count, scale, length = 1 + root.shape[1], float(self.log_scale), float(self.lengthscale)
+        return Latent(self.prior, root, anchor, np.zeros(count), np.eye(count), scale, length)
 
-        Its q(z) is the prior.
-        """
-        basis, anchor = self.prior.basis(0), float(self.prior.lengthscales[0])
-        count, scale, length = 1 + basis.shape[1], float(self.log_scale), float(self.lengthscale)
-        return Latent(self.prior, basis, anchor, np.zeros(count), np.eye(count), scale, length)
-
-    @property
-    def parameters(self) -> dict[str, Tensor]:
-        """The guide's unconstrained tensors.
-
-        Pyro's optimisers change them in place. One that a user puts in the store replaces ours.
-        """
-        store = pyro.get_param_store()
-        for key, name in self._names_in_store.items():
-            if name in store:
-                self._parameters[key] = store[name].unconstrained()  # type: ignore[attr-defined]
-        return self._parameters
+    def unconstrained(self, key: str) -> Tensor:
+        """One of the guide's parameters. A tensor that a user puts in Pyro's store replaces it."""
+        name, store = self._names_in_store.get(key), pyro.get_param_store()
+        if name is not None and name in store:
+            stored = store[name].unconstrained()  # type: ignore[attr-defined]
+            if stored is not self.raw[key]:
+                self.raw[key].data = stored.data
+            return stored
+        return self.raw[key]
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy shares neither the original's tensors nor its entries in Pyro's parameter store.
-        parameters = {key: value.detach().clone() for key, value in self.parameters.items()}
-        own = {"_parameters": parameters, "_names_in_store": {}}
-        return {"prior": self.prior, "basis": self.basis, "anchor": self.anchor, **own}
+        raw = nn.ParameterDict([(k, self.unconstrained(k).detach().clone()) for k in _PARAMETERS])
+        return super().__getstate__() | {"_modules": {"raw": raw}, "_names_in_store": {}}
 
-    def hyperpriors(self) -> dict[str, Any]:
+    def hyperpriors(self) -> dict[str, dist.TorchDistribution]:
         """The priors of `log_scale` and `lengthscale`, for those that this kind of x has."""
         priors: dict[str, Any] = {}
-        if self.basis.shape[1]:
-            priors["log_scale"] = dist.Normal(torch.zeros((), dtype=torch.float64), LOG_SCALE_SD)
+        if self.root.shape[1]:
+            priors["log_scale"] = dist.Normal(self.anchor.double() * 0, LOG_SCALE_SD)
         if self.prior.has_lengthscale:
-            priors["lengthscale"] = self.prior.lengthscale_distribution()
+            priors["lengthscale"] = self.prior.lengthscale_distribution(self.root.device)
         return priors
 
     def model(self, name: str) -> Tensor:
         """Sample the sites `name.log_scale`, `name.lengthscale` and `name.z`; return g."""
-        zero = torch.zeros((), dtype=torch.float64)
+        zero = self.anchor.double() * 0
         values = {"log_scale": zero, "lengthscale": zero + self.anchor}
         values |= {key: pyro.sample(f"{name}.{key}", p) for key, p in self.hyperpriors().items()}
-        whitened = dist.Normal(zero, 1.0).expand([1 + self.basis.shape[1]]).to_event(1)
+        whitened = dist.Normal(zero, zero + 1).expand([1 + self.root.shape[1]]).to_event(1)
         z = pyro.sample(f"{name}.z", whitened)
         # A parallel Predictive takes z's own axis for a plate's, and leaves it one axis short.
         if 1 < z.dim() <= max((-plate.dim for plate in get_plates() if plate.dim), default=0):
@@ -114,13 +110,12 @@ class Latent:
         if not self._names_in_store:
             # They are kept from then on: a vine and its pairs share latents, in different scopes.
             identity = uuid.uuid4().hex[:12]
-            self._names_in_store = {key: f"{name}.{key}@{identity}" for key in self._parameters}
-        own = self.parameters
+            self._names_in_store = {key: f"{name}.{key}@{identity}" for key in _PARAMETERS}
 
         def parameter(key: str) -> Tensor:
-            return pyro.param(self._names_in_store[key], own[key])
+            return pyro.param(self._names_in_store[key], self.unconstrained(key)).double()
 
-        if self.basis.shape[1]:
+        if self.root.shape[1]:
             pyro.sample(f"{name}.log_scale", dist.Delta(parameter("log_scale")))
         if self.prior.has_lengthscale:
             pyro.sample(f"{name}.lengthscale", dist.Delta(self._bounded(parameter("lengthscale"))))
@@ -131,35 +126,33 @@ class Latent:
         """g, `(..., size)`, from z, `(..., 1 + rank)`, and hyperparameters, `(...)`."""
         z = z.double()
         if lengthscale.numel() == 1:
-            shape = z[..., 1:] @ self._basis_at(lengthscale.reshape(())).T
+            shape = z[..., 1:] @ self._root_at(lengthscale.reshape(())).to(z).T
         else:
-            every = torch.einsum("lgr,...r->...lg", self._bases, z[..., 1:])
+            every = torch.einsum("lgr,...r->...lg", self._roots().to(z), z[..., 1:])
             shape = (self._shares(lengthscale)[..., None] * every).sum(-2)
         return MEAN_SD * z[..., :1] + log_scale.exp()[..., None] * shape
 
     def design(self, log_scale: Tensor, lengthscale: Tensor) -> Tensor:
         """D = [5, σB(ℓ)], `(size, 1 + rank)`, such that g = D z."""
-        shape = log_scale.exp() * self._basis_at(lengthscale)
+        shape = log_scale.exp() * self._root_at(lengthscale).to(log_scale)
         return torch.cat([shape.new_full((len(shape), 1), MEAN_SD), shape], dim=1)
 
-    def _basis_at(self, lengthscale: Tensor) -> Tensor:
-        moved = lengthscale.requires_grad or abs(float(lengthscale) / self.anchor - 1) > 1e-9
+    def _root_at(self, lengthscale: Tensor) -> Tensor:
+        moved = lengthscale.requires_grad or abs(float(lengthscale) / float(self.anchor) - 1) > 1e-9
         if not (moved and self.prior.has_lengthscale):
-            return torch.from_numpy(self.basis)
+            return self.root
         shares = self._shares(lengthscale)
-        rungs = shares.nonzero()[:, 0]
-        return torch.tensordot(shares[rungs], self._bases[rungs], dims=1)
+        used = shares.nonzero()[:, 0]
+        return torch.tensordot(shares[used], self._roots().to(shares)[used], dims=1)
 
     def _shares(self, lengthscale: Tensor) -> Tensor:
-        """The weight of each rung's basis, `(..., rungs)`: linear in log ℓ between two rungs."""
-        ladder = np.log(self.prior.lengthscales)
-        place = (lengthscale.double().log() - ladder[0]) / (ladder[1] - ladder[0])
-        distance = place.clamp(0, len(ladder) - 1)[..., None] - torch.arange(len(ladder))
-        return (1 - distance.abs()).relu()
+        """The weight of each tabulated lengthscale, `(..., count)`: linear in log ℓ between two."""
+        logs, lengthscale = np.log(self.prior.lengthscales), lengthscale.double()
+        place = ((lengthscale.log() - logs[0]) / (logs[1] - logs[0])).clamp(0, len(logs) - 1)
+        return (1 - (place[..., None] - place.new_tensor(range(len(logs)))).abs()).relu()
 
-    @cached_property
-    def _bases(self) -> Tensor:
-        return torch.from_numpy(self.prior.bases_in_frame(self.basis))
+    def _roots(self) -> Tensor:
+        return torch.from_numpy(self.prior.roots_in_frame(_value(self.root).numpy()))
 
     def _bounded(self, raw: Tensor) -> Tensor:
         low, high = self.prior.bounds
@@ -167,59 +160,48 @@ class Latent:
 
     @property
     def loc(self) -> Tensor:
-        return self.parameters["loc"].detach()
+        return _value(self.unconstrained("loc"))
 
     @property
     def scale_tril(self) -> Tensor:
-        return _scale_tril(self.parameters["tril"].detach())
+        return _scale_tril(_value(self.unconstrained("tril")))
 
     @property
     def log_scale(self) -> Tensor:
-        return self.parameters["log_scale"].detach()
+        return _value(self.unconstrained("log_scale"))
 
     @property
     def lengthscale(self) -> Tensor:
-        return self._bounded(self.parameters["lengthscale"].detach())
+        return self._bounded(_value(self.unconstrained("lengthscale")))
 
-    def mean(self) -> Tensor:
-        """The posterior mean of g, `(size,)`."""
-        return self.on_grid(self.loc, self.log_scale, self.lengthscale)
-
-    def covariance_root(self) -> Tensor:
-        """R, `(1 + rank, size)`, such that g has the posterior covariance RᵀR."""
-        return self.on_grid(self.scale_tril.T, self.log_scale, self.lengthscale)
-
-    def draws(self, count: int, rng: np.random.Generator) -> Tensor:
-        """Posterior draws of g, `(count, size)`."""
-        noise = torch.from_numpy(rng.standard_normal((count, len(self.loc))))
-        return self.on_grid(self.loc + noise @ self.scale_tril.T, self.log_scale, self.lengthscale)
-
-    def at_draw(self, rng: np.random.Generator) -> "Latent":
-        """A latent whose mean is one posterior draw of this one."""
-        new = object.__new__(Latent)
-        vars(new).update(vars(self), _names_in_store={})
-        noise = torch.from_numpy(rng.standard_normal(len(self.loc)))
-        new._parameters = self.parameters | {"loc": self.loc + self.scale_tril @ noise}
-        return new
-
-    def to_state(self) -> dict[str, Any]:
-        values = {name: value.detach().numpy() for name, value in self.parameters.items()}
-        plain = {name: value if value.ndim else float(value) for name, value in values.items()}
-        return {"basis": self.basis, "anchor": self.anchor, **plain}
+    def to_state(self) -> State:
+        values = {key: _value(self.unconstrained(key)).numpy() for key in _PARAMETERS}
+        plain = {key: value if value.ndim else float(value) for key, value in values.items()}
+        return {"basis": _value(self.root).numpy(), "anchor": float(self.anchor), **plain}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], prior: Prior) -> "Latent":
-        basis = np.require(state["basis"], float, ["C", "W"])
-        count = 1 + basis.shape[1]
-        latent = cls(prior, basis, float(state["anchor"]), np.zeros(count), np.eye(count), 0.0)
-        for name, template in latent.parameters.items():
-            value = torch.tensor(state[name], dtype=torch.float64)
-            if value.shape != template.shape or not value.isfinite().all():
-                raise ValueError(f"a latent's {name} is malformed")
-            latent.parameters[name] = value.contiguous()
-        if len(basis) != prior.size or not np.isfinite(basis).all():
+    def from_state(cls, state: State, prior: Prior) -> "Latent":
+        root = np.asarray(state["basis"], float)
+        count = 1 + root.shape[1]
+        latent = cls(prior, root, float(state["anchor"]), np.zeros(count), np.eye(count), 0.0)
+        for key, parameter in latent.raw.items():
+            value = _tensor(state[key])
+            if value.shape != parameter.shape or not value.isfinite().all():
+                raise ValueError(f"a latent's {key} is malformed")
+            parameter.data = value
+        if len(root) != prior.size or not np.isfinite(root).all():
             raise ValueError("a latent's basis does not match the grid of x")
         return latent
+
+
+def _tensor(values: np.ndarray | float) -> Tensor:
+    # One layout gives one order of summation, so that a loaded model agrees to the last bit.
+    with torch.inference_mode(False):
+        return torch.from_numpy(np.array(values, dtype=float, order="C"))
+
+
+def _value(tensor: Tensor) -> Tensor:
+    return tensor.detach().to("cpu", torch.float64)
 
 
 def _scale_tril(raw: Tensor) -> Tensor:

@@ -1,19 +1,21 @@
 """The prior of one latent on the grid: g = μ + σ B z, with z ~ N(0, I).
 
-B = V Λ^½ holds the leading eigenvectors of the kernel matrix. It is kept for a ladder of
-lengthscales, whose steps are called rungs. μ ~ N(0, 5²) and log σ ~ N(0, 1.5²).
+B = V Λ^½ holds the leading eigenvectors of the kernel matrix. It is kept for a table of
+lengthscales. μ ~ N(0, 5²) and log σ ~ N(0, 1.5²).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, reduce
 from typing import Any
 
 import numpy as np
 import torch
+from torch.distributions import Distribution
 
-from pyrocopula.domain import Domain
-from pyrocopula.gp.kernels import Kernel, tabulate
-from pyrocopula.gp.lengthscale import TabulatedPrior, tabulate_prior
+from pyrocopula.checks import State
+from pyrocopula.covariates import Basis
+from pyrocopula.gp.tabulated import TabulatedPrior, tabulate_prior
 
 MEAN_SD = 5.0
 LOG_SCALE_SD = 1.5
@@ -21,7 +23,45 @@ LOG_SCALE_SD = 1.5
 _EIGENVALUE_FLOOR = 1e-6
 _MAX_RANK = 400
 # Lengthscales, as fractions of the range of x, by the number of its continuous axes.
-_LADDERS = {0: np.ones(1), 1: np.geomspace(0.02, 1.5, 20), 2: np.geomspace(0.06, 1.5, 12)}
+_LENGTHSCALES = {0: np.ones(1), 1: np.geomspace(0.02, 1.5, 20), 2: np.geomspace(0.06, 1.5, 12)}
+
+
+Kernel = Callable[[np.ndarray], Any]
+
+
+def rbf(r: np.ndarray) -> np.ndarray:
+    """exp(−r² / 2)."""
+    return np.exp(-0.5 * r**2)
+
+
+def matern32(r: np.ndarray) -> np.ndarray:
+    """(1 + √3 r) exp(−√3 r)."""
+    return (1 + 3**0.5 * r) * np.exp(-(3**0.5) * r)
+
+
+def matern52(r: np.ndarray) -> np.ndarray:
+    """(1 + √5 r + 5 r² / 3) exp(−√5 r)."""
+    return (1 + 5**0.5 * r + 5 / 3 * r**2) * np.exp(-(5**0.5) * r)
+
+
+def tabulate(kernel: str | Kernel, r: np.ndarray) -> np.ndarray:
+    """The kernel, given by name or as a function, at r of shape `(lengthscales, nodes)`."""
+    named = {function.__name__: function for function in (rbf, matern32, matern52)}
+    function = named.get(kernel.lower()) if isinstance(kernel, str) else kernel
+    if not callable(function):
+        raise ValueError(
+            f"kernel must be one of {', '.join(map(repr, named))}, or a function from distance "
+            f"(in lengthscales) to correlation, not {kernel!r}."
+        )
+    values = np.asarray(function(r), dtype=float)
+    if values.shape != r.shape or not np.isfinite(values).all():
+        raise ValueError("kernel must map an array of distances to finite values of that shape.")
+    if not np.allclose(values[:, 0], 1):
+        raise ValueError(
+            f"kernel must be 1 at distance 0, not {values[0, 0]:.4g}: the GP's scale is fitted "
+            "separately. Divide it by that value."
+        )
+    return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +70,9 @@ class Prior:
 
     Attributes:
         size: the number of grid nodes.
-        lengthscales: the ladder, ascending. It has one rung where x has no continuous axis.
+        lengthscales: ascending. There is one where x has no continuous axis.
         correlations: for each continuous axis, the kernel from its first node to the others,
-            `(rungs, nodes)`. A plane's kernel is the product of its axes'.
+            `(lengthscales, nodes)`. A plane's kernel is the product of its axes'.
         log_density: the lengthscale's prior, at even steps across `bounds`.
     """
 
@@ -43,18 +83,23 @@ class Prior:
 
     @classmethod
     def on(
-        cls, domain: Domain, kernel: str | Kernel = "rbf", lengthscale_prior: Any = None
+        cls,
+        basis: Basis,
+        kernel: str | Kernel = "rbf",
+        lengthscale_prior: Distribution | None = None,
     ) -> "Prior":
-        """The prior on a domain's grid."""
-        distances = domain.distances()
-        ladder = _LADDERS[len(distances)]
+        """The prior on a basis's grid."""
+        distances = basis.distances()
+        lengthscales = _LENGTHSCALES[len(distances)]
         # With no continuous axis the options have no effect, but a wrong one is still an error.
         tabulate(kernel, np.array([[0.0, 1.0]]))
-        rows = tuple(tabulate(kernel, axis[0] / ladder[:, None]) for axis in distances)
-        table = tabulate_prior(lengthscale_prior, *_bounds(ladder if rows else _LADDERS[1]))
-        prior = cls(domain.size, ladder, rows, table)
+        rows = tuple(tabulate(kernel, axis[0] / lengthscales[:, None]) for axis in distances)
+        table = tabulate_prior(
+            lengthscale_prior, *_bounds(lengthscales if rows else _LENGTHSCALES[1])
+        )
+        prior = cls(basis.size, lengthscales, rows, table)
         if callable(kernel):
-            prior.basis(0)  # so that a kernel that is not positive definite fails at once
+            prior.root(0)  # so that a kernel that is not positive definite fails at once
         return prior
 
     @property
@@ -66,38 +111,36 @@ class Prior:
         """The support of the lengthscale."""
         return _bounds(self.lengthscales)
 
-    def lengthscale_distribution(self) -> TabulatedPrior:
-        return TabulatedPrior(torch.tensor(self.log_density), *self.bounds)
+    def lengthscale_distribution(self, device: torch.device) -> TabulatedPrior:
+        return TabulatedPrior(torch.tensor(self.log_density, device=device), *self.bounds)
 
     @cached_property
-    def rung_log_prior(self) -> np.ndarray:
-        """The log prior density of each rung's lengthscale."""
+    def lengthscale_log_prior(self) -> np.ndarray:
+        """The log prior density of each lengthscale."""
         if not self.has_lengthscale:
             return np.zeros(1)
         points = np.linspace(*self.bounds, len(self.log_density))
         return np.interp(self.lengthscales, points, self.log_density)
 
-    def basis(self, rung: int) -> np.ndarray:
-        """B, `(size, rank)`. Labels get the identity; with no x the rank is 0."""
-        return _basis(self.size, self._kernel_rows[rung])
+    def root(self, index: int) -> np.ndarray:
+        """B at that lengthscale, `(size, rank)`. For labels it is I; with no x, empty."""
+        return _root(self.size, self._kernel_rows[index])
 
     @cached_property
     def _kernel_rows(self) -> list[tuple[bytes, ...]]:
-        """For each rung, a key under which equal priors share their basis."""
-        rungs = range(len(self.lengthscales))
-        return [tuple(rows[rung].tobytes() for rows in self.correlations) for rung in rungs]
+        """For each lengthscale, a key under which equal priors share their root."""
+        indices = range(len(self.lengthscales))
+        return [tuple(rows[index].tobytes() for rows in self.correlations) for index in indices]
 
-    def bases_in_frame(self, basis: np.ndarray) -> np.ndarray:
-        """K^½ V at every rung, `(rungs, size, rank)`, where V holds the directions of `basis`.
+    def roots_in_frame(self, root: np.ndarray) -> np.ndarray:
+        """K^½ V at every lengthscale, `(count, size, rank)`; V holds the directions of `root`.
 
         In one frame z keeps its length and meaning as the lengthscale moves, so that Pyro can
-        interpolate between rungs. At the rung of `basis`, the result is `basis`.
+        interpolate between those tabulated. At that of `root`, the result is `root`.
         """
-        frame = basis / np.linalg.norm(basis, axis=0)
-        others = map(self.basis, range(len(self.lengthscales)))
-        return np.stack([b @ ((b / np.linalg.norm(b, axis=0)).T @ frame) for b in others])
+        return _roots_in_frame(self, root.tobytes())
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         return {
             "lengthscales": self.lengthscales,
             "correlations": list(self.correlations),
@@ -105,30 +148,35 @@ class Prior:
         }
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], domain: Domain) -> "Prior":
-        ladder, rows = state["lengthscales"], tuple(state["correlations"])
-        if [r.shape for r in rows] != [(len(ladder), len(d)) for d in domain.distances()]:
+    def from_state(cls, state: State, basis: Basis) -> "Prior":
+        lengthscales, rows = state["lengthscales"], tuple(state["correlations"])
+        if [r.shape for r in rows] != [(len(lengthscales), len(d)) for d in basis.distances()]:
             raise ValueError("the kernel does not match the grid of x")
-        return cls(domain.size, ladder, rows, state["log_density"])
+        return cls(basis.size, lengthscales, rows, state["log_density"])
 
 
-def _bounds(ladder: np.ndarray) -> tuple[float, float]:
-    # A little room keeps the end rungs strictly inside the support.
-    return 0.95 * float(ladder[0]), 1.05 * float(ladder[-1])
+def _bounds(lengthscales: np.ndarray) -> tuple[float, float]:
+    # A little room keeps the end values strictly inside the support.
+    return 0.95 * float(lengthscales[0]), 1.05 * float(lengthscales[-1])
 
 
 @lru_cache(maxsize=128)
-def _basis(size: int, kernel_rows: tuple[bytes, ...]) -> np.ndarray:
+def _root(size: int, kernel_rows: tuple[bytes, ...]) -> np.ndarray:
     if not kernel_rows:
         return np.eye(size, size if size > 1 else 0)
-    spectra = [_spectrum(np.frombuffer(row)) for row in kernel_rows]
+    return kernel_root([np.frombuffer(row) for row in kernel_rows], _MAX_RANK, _EIGENVALUE_FLOOR)
+
+
+def kernel_root(rows: list[np.ndarray], rank: int, floor: float) -> np.ndarray:
+    """V Λ^½ of a product of kernels, each given by its first row."""
+    spectra = list(map(_spectrum, rows))
     values = reduce(np.multiply.outer, [values for values, _ in spectra])
-    order = np.argsort(-values, axis=None, kind="stable")[:_MAX_RANK]
-    order = order[values.ravel()[order] > _EIGENVALUE_FLOOR * values.max()]
-    basis = np.sqrt(values.ravel()[order])[None, :]
+    order = np.argsort(-values, axis=None, kind="stable")[:rank]
+    order = order[values.ravel()[order] > floor * values.max()]
+    root = np.sqrt(values.ravel()[order])[None, :]
     for (_, vectors), kept in zip(spectra, np.unravel_index(order, values.shape), strict=True):
-        basis = (basis[:, None, :] * vectors[:, kept]).reshape(-1, len(order))
-    return np.ascontiguousarray(basis)
+        root = (root[:, None, :] * vectors[:, kept]).reshape(-1, len(order))
+    return np.ascontiguousarray(root)
 
 
 def _spectrum(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -141,3 +189,11 @@ def _spectrum(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             "a covariance function, such as lambda r: numpy.exp(-r)."
         )
     return values.clip(0), vectors
+
+
+@lru_cache(maxsize=32)
+def _roots_in_frame(prior: Prior, root_bytes: bytes) -> np.ndarray:
+    root = np.frombuffer(root_bytes).reshape(prior.size, -1)
+    frame = root / np.linalg.norm(root, axis=0)
+    others = map(prior.root, range(len(prior.lengthscales)))
+    return np.stack([b @ ((b / np.linalg.norm(b, axis=0)).T @ frame) for b in others])

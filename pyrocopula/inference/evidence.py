@@ -22,9 +22,9 @@ _FLAT_LOG_SCALE = -7.0
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """A rung of the lengthscale ladder, and log σ."""
+    """The index of a tabulated lengthscale, and log σ."""
 
-    rung: int
+    index: int
     log_scale: float
 
     @property
@@ -38,67 +38,67 @@ class Hyperparameters:
             return 0.0
         normaliser = math.log(LOG_SCALE_SD * math.sqrt(2 * math.pi))
         penalty = 0.5 * (self.log_scale / LOG_SCALE_SD) ** 2
-        return float(prior.rung_log_prior[self.rung]) - penalty - normaliser
+        return float(prior.lengthscale_log_prior[self.index]) - penalty - normaliser
 
     def design(self, prior: Prior) -> np.ndarray:
         """The matrix [5, σB], `(nodes, 1 + rank)`, that turns z into g."""
-        basis = prior.basis(self.rung)
-        design = np.empty((len(basis), 1 + basis.shape[1]))
+        root = prior.root(self.index)
+        design = np.empty((len(root), 1 + root.shape[1]))
         design[:, 0] = MEAN_SD
-        np.multiply(basis, math.exp(self.log_scale), out=design[:, 1:])
+        np.multiply(root, math.exp(self.log_scale), out=design[:, 1:])
         return design
 
 
 def initial_hyperparameters(prior: Prior) -> Hyperparameters:
     """σ = 1, and the likely lengthscale nearest to 0.2: flexible enough to start most fits."""
-    score = prior.rung_log_prior - 8 * np.log(prior.lengthscales / 0.2) ** 2
+    score = prior.lengthscale_log_prior - 8 * np.log(prior.lengthscales / 0.2) ** 2
     return Hyperparameters(int(score.argmax()), 0.0)
 
 
 def flat_hyperparameters(prior: Prior) -> Hyperparameters:
     """The likeliest lengthscale and a σ so small that the latent is a constant."""
-    return Hyperparameters(int(prior.rung_log_prior.argmax()), _FLAT_LOG_SCALE)
+    return Hyperparameters(int(prior.lengthscale_log_prior.argmax()), _FLAT_LOG_SCALE)
 
 
 def _best_scale(
-    prior: Prior, rung: int, precision: np.ndarray, shift: np.ndarray
+    prior: Prior, index: int, precision: np.ndarray, shift: np.ndarray
 ) -> tuple[float, float]:
-    """The highest log marginal likelihood plus log priors at this rung, and its log σ."""
-    basis = prior.basis(rung)
+    """The highest log marginal likelihood plus log priors at this lengthscale, and its log σ."""
+    root = prior.root(index)
     # Integrate μ out, then diagonalise, so that every σ costs only a sum.
     total = precision.sum() + MEAN_SD**-2
-    overlap = precision @ basis
-    gram = (basis.T * precision) @ basis - overlap[:, None] * (overlap / total)
+    overlap = precision @ root
+    gram = (root.T * precision) @ root - overlap[:, None] * (overlap / total)
     values, vectors, _ = lapack.dsyevd(gram)
-    projected = (shift @ basis - overlap * (shift.sum() / total)) @ vectors
+    projected = (shift @ root - overlap * (shift.sum() / total)) @ vectors
     spread = 1 + _VARIANCES[:, None] * values.clip(0)
     score = _VARIANCES * (projected**2 / spread).sum(1) - np.log(spread).sum(1)
     score -= (_LOG_SCALES / LOG_SCALE_SD) ** 2
     best = score.argmax()
-    return 0.5 * score[best] + prior.rung_log_prior[rung], float(_LOG_SCALES[best])
+    return 0.5 * score[best] + prior.lengthscale_log_prior[index], float(_LOG_SCALES[best])
 
 
 def best_hyperparameters(
-    prior: Prior, precision: np.ndarray, shift: np.ndarray, rung: int, *, survey: bool
+    prior: Prior, precision: np.ndarray, shift: np.ndarray, index: int, *, survey: bool
 ) -> Hyperparameters:
-    """Climb the ladder from `rung`. With `survey`, first look along all of it for a better peak."""
+    """Climb from the lengthscale `index`. With `survey`, first look at all for a better peak."""
     if prior.size == 1:
         return Hyperparameters(0, 0.0)
-    rungs = len(prior.lengthscales)
+    count = len(prior.lengthscales)
     scores: dict[int, tuple[float, float]] = {}
-    wanted = {rung, *range(1, rungs, _COARSE_STRIDE)} if survey else {rung}
+    wanted = {index, *range(1, count, _COARSE_STRIDE)} if survey else {index}
     while wanted:
         scores |= {k: _best_scale(prior, k, precision, shift) for k in sorted(wanted)}
-        rung = max(scores, key=scores.__getitem__)
-        wanted = {k for k in (rung - 1, rung + 1) if 0 <= k < rungs and k not in scores}
-    return Hyperparameters(rung, scores[rung][1])
+        index = max(scores, key=scores.__getitem__)
+        wanted = {k for k in (index - 1, index + 1) if 0 <= k < count and k not in scores}
+    return Hyperparameters(index, scores[index][1])
 
 
 class Tuner:
     """Decides whose hyperparameters are worth searching for at each step of a fit.
 
     A latent is searched while its hyperparameters keep moving, and every few steps after that.
-    The whole ladder is surveyed once, when the fit has nearly settled.
+    All lengthscales are surveyed once, when the fit has nearly settled.
     """
 
     def __init__(self, prior: Prior, latents: int) -> None:
@@ -125,9 +125,9 @@ class Tuner:
             self._rest[k] -= 1
             if self._rest[k] < 0 and not old.is_flat:
                 tuned[k] = new = best_hyperparameters(
-                    self.prior, *observations_of(k), old.rung, survey=self._survey
+                    self.prior, *observations_of(k), old.index, survey=self._survey
                 )
-                moved = new.rung != old.rung or abs(new.log_scale - old.log_scale) > 0.2
+                moved = new.index != old.index or abs(new.log_scale - old.log_scale) > 0.2
                 self._rest[k] = 0 if moved else _REST
         self._survey = False
         return tuned

@@ -9,14 +9,14 @@ guide. A step that lowers the ELBO is taken again, at half the blend.
 import math
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from pyrocopula.gp.elements import Mixture, mixture_name
-from pyrocopula.gp.mixture import MixtureGP, latent_names
+from pyrocopula.gp.latent import Latent
 from pyrocopula.gp.prior import Prior
 from pyrocopula.inference.evidence import (
     Hyperparameters,
@@ -24,9 +24,8 @@ from pyrocopula.inference.evidence import (
     flat_hyperparameters,
     initial_hyperparameters,
 )
-from pyrocopula.inference.posterior import Posterior, PseudoObservations
-from pyrocopula.inference.rows import Rows
-from pyrocopula.inference.scores import log_density, log_density_and_scores
+from pyrocopula.inference.rows import Block, Rows
+from pyrocopula.inference.solution import PseudoObservations, Solution
 
 MAX_STEPS = 200
 _TOLERANCE_A_ROW = 2e-5
@@ -35,12 +34,34 @@ _INITIAL_VARIANCE = 0.1
 # The curvature is only local, so no latent may move further than this in one step.
 _MAX_MOVE = 4.0
 _MIN_BLEND = 0.1
-# A full step overshoots where a mixture's weight is near 0.
-_MIXTURE_BLEND = 0.8
 # A fit is abandoned if this many more gains like its last would still leave it behind.
-_STEPS_OF_HOPE = 5
+_LOOKAHEAD_STEPS = 5
 _MIN_NOISE_VALUES = 1024
 _ELBO_NOISE_VALUES = 20_000
+
+
+class Likelihood(Protocol):
+    """log p(row | f) for K latents f. They come as `(K, draws, 1, chunks)`, in float32."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def names(self) -> list[str]:
+        """Of the latents."""
+
+    @property
+    def blend(self) -> float:
+        """The largest share of a step to take."""
+
+    def log_density(self, block: Block, latents: Tensor) -> Tensor:
+        """`(draws, width, chunks)`."""
+
+    def moments(self, block: Block, latents: Tensor) -> tuple[Tensor, Tensor]:
+        """The log-density; and each chunk's gradient and curvature, as from `score_moments`."""
+
+
+L = TypeVar("L", bound=Likelihood)
 
 
 @dataclass(frozen=True)
@@ -59,11 +80,11 @@ class Start:
 
 
 @dataclass(frozen=True)
-class Fit:
-    """A mixture's posterior, which is None if it has no latents. `elbo` is in nats, in all."""
+class Fit(Generic[L]):
+    """A likelihood's posterior, which is None if it has no latents. `elbo` is in nats, in all."""
 
-    elements: Mixture
-    posterior: Posterior | None
+    likelihood: L
+    solution: Solution | None
     elbo: float
     steps: int
     converged: bool
@@ -72,16 +93,16 @@ class Fit:
     @property
     def state(self) -> Start:
         """Its latents, as a start for a related fit."""
-        if self.posterior is None:
+        if self.solution is None:
             return Start(np.zeros((0, 1)), np.zeros((0, 1)), [])
-        return Start(self.posterior.mean, self.posterior.variance, self.posterior.hyperparameters)
+        return Start(self.solution.mean, self.solution.variance, self.solution.hyperparameters)
 
     @property
     def is_flat(self) -> bool:
         return any(values.is_flat for values in self.state.hyperparameters)
 
-    def to_gp(self) -> MixtureGP:
-        return MixtureGP(self.elements, [] if self.posterior is None else self.posterior.latents())
+    def latents(self) -> list[Latent]:
+        return [] if self.solution is None else self.solution.latents()
 
 
 @lru_cache(maxsize=16)
@@ -134,99 +155,99 @@ def _triangle_index(count: int) -> np.ndarray:
 
 
 def _observe(
-    rows: Rows, elements: Mixture, mean: np.ndarray, variance: np.ndarray
+    rows: Rows, likelihood: Likelihood, mean: np.ndarray, variance: np.ndarray
 ) -> tuple[float, PseudoObservations]:
     """One pass over the rows: the expected log-likelihood, and the pseudo-observations."""
     latents = draw_latents(rows, mean, variance)
     expected, moments = 0.0, []
     for block in rows.blocks:
-        values, scores = log_density_and_scores(elements, block, latents[..., block.chunks])
+        values, sums = likelihood.moments(block, latents[..., block.chunks])
         expected += block.total(values)
-        moments.append(score_moments(scores))
+        moments.append(sums)
     observations = pseudo_observations(rows, mean, moments)
     return expected if np.isfinite(observations.shift).all() else math.nan, observations
 
 
 def _update(
-    current: Start | Posterior,
+    current: Start | Solution,
     old: PseudoObservations,
     new: PseudoObservations,
     blend: float,
     tuner: Tuner,
-) -> Posterior:
+) -> Solution:
     """The next guide."""
     blended = old.plus(new, 1 - blend, blend)
     hyperparameters = tuner.tune(current.hyperparameters, partial(blended.of_latent, current.mean))
-    posterior = Posterior(tuner.prior, hyperparameters, blended)
-    move = np.sqrt(np.square(posterior.mean - current.mean).mean(1)).max()
+    solution = Solution(tuner.prior, hyperparameters, blended)
+    move = np.sqrt(np.square(solution.mean - current.mean).mean(1)).max()
     if move > _MAX_MOVE:
         blend *= _MAX_MOVE / move
-        posterior = Posterior(tuner.prior, hyperparameters, old.plus(new, 1 - blend, blend))
-    return posterior
+        solution = Solution(tuner.prior, hyperparameters, old.plus(new, 1 - blend, blend))
+    return solution
 
 
 @torch.no_grad()
 def fit_natural(
     rows: Rows,
     prior: Prior,
-    elements: Mixture,
+    likelihood: L,
     start: Start | None = None,
     to_beat: float = -math.inf,
     max_steps: int = MAX_STEPS,
-) -> Fit:
+) -> Fit[L]:
     """Maximise the ELBO. The fit is abandoned once it clearly cannot reach the ELBO `to_beat`."""
-    count = len(latent_names(elements))
+    count = len(likelihood.names)
     if count == 0:
         none = rows.tensor(np.zeros((0, 1, 1, 1)))
-        logs = (block.total(log_density(elements, block, none)) for block in rows.blocks)
-        return Fit(elements, None, sum(logs), 0, True)
+        logs = (block.total(likelihood.log_density(block, none)) for block in rows.blocks)
+        return Fit(likelihood, None, sum(logs), 0, True)
     start = start or Start.at(np.zeros((count, prior.size)), prior)
-    expected, new = _observe(rows, elements, start.mean, start.variance)
+    expected, new = _observe(rows, likelihood, start.mean, start.variance)
     if not math.isfinite(expected):
         raise ValueError(
-            f"The log-density of {mixture_name(elements)}, or its gradient, is not finite on this "
+            f"The log-density of {likelihood.name}, or its gradient, is not finite on this "
             "data. If the family is your own, run pyrocopula.testing.check_family on it."
         )
     tolerance = max(_TOLERANCE_A_ROW * rows.count, _MIN_TOLERANCE)
     old = PseudoObservations.around(start.mean, 0 * start.mean, new.precision)
-    best: Posterior | None = None
-    elbo, blend, calm, tuner = -math.inf, 1.0, 0, Tuner(prior, count)
-    steps, settled, hopeless = 0, False, False
+    best: Solution | None = None
+    elbo, blend, small_changes, tuner = -math.inf, 1.0, 0, Tuner(prior, count)
+    steps, settled, is_behind = 0, False, False
     while steps < max_steps:
         steps += 1
         proposal = _update(best or start, old, new, blend, tuner)
-        expected, observed = _observe(rows, elements, proposal.mean, proposal.variance)
+        expected, observed = _observe(rows, likelihood, proposal.mean, proposal.variance)
         reached = expected - proposal.penalty()
         gain = reached - elbo
         if gain > 0:
             elbo, best, old, new = reached, proposal, proposal.observations, observed
-            blend = min(_MIXTURE_BLEND if len(elements) > 1 else 1.0, 1.25 * blend)
+            blend = min(likelihood.blend, 1.25 * blend)
         else:
             blend /= 2
             tuner.hold()
-        calm = calm + 1 if abs(gain) < tolerance else 0
-        settled = calm >= 2 or blend < _MIN_BLEND
-        hopeless = gain > 0 and elbo + _STEPS_OF_HOPE * gain < to_beat
-        if (settled and tuner.has_surveyed) or hopeless:
+        small_changes = small_changes + 1 if abs(gain) < tolerance else 0
+        settled = small_changes >= 2 or blend < _MIN_BLEND
+        is_behind = gain > 0 and elbo + _LOOKAHEAD_STEPS * gain < to_beat
+        if (settled and tuner.has_surveyed) or is_behind:
             break
         if settled or 0 < gain < 30 * tolerance:
             tuner.survey_once()
     if best is None:
-        raise ValueError(f"{mixture_name(elements)} has no finite ELBO on this data.")
-    return Fit(elements, best, elbo, steps, settled, hopeless and not settled)
+        raise ValueError(f"{likelihood.name} has no finite ELBO on this data.")
+    return Fit(likelihood, best, elbo, steps, settled, is_behind and not settled)
 
 
 @torch.no_grad()
 def exact_elbo(rows: Rows, fit: Fit) -> float:
     """The ELBO as Pyro defines it: at each row's own x, and with draws of each row's own."""
-    if fit.posterior is None:
+    if fit.solution is None:
         return fit.elbo
-    grid = np.stack([fit.posterior.mean, fit.posterior.variance]).T
+    grid = np.stack([fit.solution.mean, fit.solution.variance]).T
     pairs, expected = max(1, _ELBO_NOISE_VALUES // rows.count), 0.0
     for block in rows.blocks:
-        centre, spread = rows.domain.interpolate(grid, rows.row_positions[block.rows.ravel()]).T
+        centre, spread = rows.basis.interpolate(grid, rows.row_positions[block.rows.ravel()]).T
         noise = fixed_noise(len(centre), pairs, block.rows.size)
         latents = rows.tensor(centre[:, None] + np.sqrt(spread)[:, None] * noise)
-        values = log_density(fit.elements, block, latents.unflatten(-1, block.rows.shape))
+        values = fit.likelihood.log_density(block, latents.unflatten(-1, block.rows.shape))
         expected += block.total(values)
-    return float(expected - fit.posterior.penalty())
+    return float(expected - fit.solution.penalty())

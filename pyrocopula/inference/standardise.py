@@ -13,24 +13,53 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrocopula.covariates import Basis
+from pyrocopula.distributions.numerics import EPSILON
+from pyrocopula.gp.elements import Mixture
 from pyrocopula.gp.mixture import MixtureGP
-from pyrocopula.inference.exact import Likelihood
+from pyrocopula.inference.mixture import log_density_and_scores
+from pyrocopula.inference.rows import Block
 
 _DRAWS = 8
+
+
+class ExactLikelihood:
+    """The site `u` of the Pyro model, several times faster than a trace; a test ties the two."""
+
+    def __init__(
+        self, elements: Mixture, basis: Basis, u: np.ndarray, positions: np.ndarray
+    ) -> None:
+        self._elements, self.stencil = elements, basis.stencil(positions)
+        every_row = np.arange(len(u))[None]
+        self._block = Block(slice(None), every_row, u.clip(EPSILON, 1 - EPSILON), "cpu")
+
+    @torch.no_grad()
+    def with_scores(self, grids: Tensor) -> tuple[Tensor, Tensor]:
+        """Σ log c for latents on the grid, `(K, nodes)`; and ∂ log c / ∂f, `(K, n)`."""
+        latents = self.stencil(grids).float()[:, None, None]
+        values, scores = log_density_and_scores(self._elements, self._block, latents)
+        return values.sum(dtype=torch.float64), scores[:, 0, 0].double()
+
+    def __call__(self, grids: Tensor) -> Tensor:
+        """Σ log c, with a gradient."""
+        total, scores = self.with_scores(grids)
+        return total + (self.stencil.onto_grid(scores) * (grids - grids.detach())).sum()
 
 
 class Standardiser:
     """H, `(K, K, nodes)`, and b, `(K, nodes)`, averaged over a few draws of the guide."""
 
-    def __init__(self, gp: MixtureGP, likelihood: Likelihood, rng: np.random.Generator) -> None:
-        mean = torch.stack(gp.means())
-        offsets = torch.stack(gp.draws(_DRAWS // 2, rng), dim=1) - mean
+    def __init__(
+        self, gp: MixtureGP, likelihood: ExactLikelihood, rng: np.random.Generator
+    ) -> None:
+        mean = torch.stack(gp.posterior.mean())
+        offsets = torch.stack(gp.posterior.draws(_DRAWS // 2, rng), dim=1) - mean
         gradient = torch.zeros_like(mean)
         self._precision = mean.new_zeros(len(mean), *mean.shape)
         for offset in (*offsets, *-offsets):
             _, scores = likelihood.with_scores(mean + offset)
-            gradient += likelihood.on_grid(scores) / _DRAWS
-            self._precision += likelihood.on_grid(scores[:, None] * scores) / _DRAWS
+            gradient += likelihood.stencil.onto_grid(scores) / _DRAWS
+            self._precision += likelihood.stencil.onto_grid(scores[:, None] * scores) / _DRAWS
         self._shift = gradient + (self._precision * mean).sum(1)
 
     def given(self, designs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
@@ -43,9 +72,3 @@ class Standardiser:
         root = torch.linalg.cholesky(system + torch.eye(len(system), dtype=system.dtype))
         target = torch.cat([b @ design for b, design in zip(self._shift, designs, strict=True)])
         return torch.cholesky_solve(target[:, None], root)[:, 0], root
-
-
-def unstandardise(noise: Tensor, mean: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
-    """z = m + R⁻ᵀε, and log |∂z/∂ε|."""
-    offset = torch.linalg.solve_triangular(root.T, noise[:, None], upper=True)[:, 0]
-    return mean + offset, -root.diagonal().log().sum()

@@ -7,8 +7,7 @@ rate drops, and the fit has converged when it is met at the lowest rate.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyro
@@ -20,7 +19,7 @@ from tqdm import tqdm
 from pyrocopula.gp.latent import Latent
 from pyrocopula.gp.prior import Prior
 from pyrocopula.inference.evidence import Hyperparameters
-from pyrocopula.inference.isolation import isolated
+from pyrocopula.isolation import isolated
 
 MAX_STEPS = 5000
 _WINDOW = 50
@@ -33,8 +32,7 @@ _INFORMATION_A_ROW = 0.1
 _MONITOR_DRAWS, _ELBO_DRAWS = 4, 100
 
 
-@dataclass(frozen=True)
-class Outcome:
+class Outcome(NamedTuple):
     """`elbo` is in nats, over all rows."""
 
     elbo: float
@@ -46,9 +44,9 @@ def starting_latent(prior: Prior, hyperparameters: Hyperparameters, rows: int) -
     """A guide with mean 0, and about the spread that this many rows will leave."""
     strength = np.square(hyperparameters.design(prior)).mean(0)
     spread = (1 + _INFORMATION_A_ROW * rows * strength) ** -0.5
-    basis, anchor = prior.basis(hyperparameters.rung), prior.lengthscales[hyperparameters.rung]
+    root, anchor = prior.root(hyperparameters.index), prior.lengthscales[hyperparameters.index]
     return Latent(
-        prior, basis, float(anchor), 0 * spread, np.diag(spread), hyperparameters.log_scale
+        prior, root, float(anchor), 0 * spread, np.diag(spread), hyperparameters.log_scale
     )
 
 
@@ -79,7 +77,7 @@ def _step_factors(latents: Sequence[Latent], rate: float) -> dict[Tensor, Tensor
         tril = (_CORRELATION_RATE * spread[:, None]).repeat(1, len(spread))
         scalar = torch.tensor(_HYPERPARAMETER_RATE, dtype=torch.float64)
         own = {"loc": 1 / effect.clamp_min(1), "tril": tril.fill_diagonal_(_SPREAD_RATE)}
-        for key, parameter in latent.parameters.items():
+        for key, parameter in latent.raw.items():
             factors[parameter] = rate * own.get(key, scalar)
     return factors
 

@@ -1,137 +1,214 @@
-"""The entropy of a vine copula, edge by edge.
-
-An edge's two conditional uniforms follow that edge's own copula. So H = −E log c is the sum of
-the edges' entropies: two-dimensional integrals, whatever the size of the vine.
-"""
+"""The entropy of a fitted distribution, with posterior bands."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
 
 import numpy as np
-import torch
+import pandas as pd
+from scipy.special import stdtrit
 from tqdm import tqdm
 
-from pyrocopula.distributions.mixture import MixtureCopula
-from pyrocopula.distributions.numerics import inside
-from pyrocopula.distributions.pair import PairCopula
-from pyrocopula.distributions.vine import Lookup, Pair
-from pyrocopula.information.integration import BITS, CHUNK, REPLICATES, replicate_error
+from pyrocopula.checks import UserValues, check_count
+from pyrocopula.covariates import Basis
+from pyrocopula.gp.conditional import ConditionalVine
+from pyrocopula.gp.vine import VineGP
+from pyrocopula.information.edge_entropy import VineEntropy
+from pyrocopula.information.estimate import Estimate
+from pyrocopula.information.integration import BITS, ROWS, Integral, Integration, integrate, pick
+from pyrocopula.margins.joint import ConditionalJoint
+from pyrocopula.margins.margin import FittedMargin
+from pyrocopula.memory import FORMULA, batches
 
-# Fibonacci lattices: the points (i / size, i · stride / size) mod 1, as (size, stride).
-_LATTICES = ((21, 13), (55, 34), (144, 89), (377, 233), (987, 610), (2584, 1597), (6765, 4181))
-
-
-def _lattice(level: int, shifts: np.ndarray) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-    """Two coordinates and a weight, each `(size, replicates, m)`, for shifts `(replicates, m, 2)`.
-
-    The substitution p = t − sin(2πt) / 2π flattens the singularities of log c at the square's
-    border. That makes the integrand periodic, which is when a lattice converges fastest.
-    """
-    size, stride = _LATTICES[level]
-    grid = np.arange(size)[:, None, None, None] * np.array([1, stride]) / size
-    angle = torch.from_numpy(grid + shifts).frac().movedim(-1, 0).contiguous() * (2 * math.pi)
-    first, second = inside((angle - angle.sin()) / (2 * math.pi))
-    return first, second, (1 - angle.cos()).prod(dim=0) / size
-
-
-def _lattice_entropy(copula: PairCopula, level: int, shifts: np.ndarray) -> np.ndarray:
-    """−E log c in bits, `(replicates, n)`, through the inverse Rosenblatt transform.
-
-    A mixture's inverse is slow, so each component is sampled: E = Σⱼ wⱼ Eⱼ.
-    """
-    u, p, weight = _lattice(level, shifts)
-    u, p = (values.expand(-1, -1, *copula.batch_shape) for values in (u, p))
-
-    def expected(part: PairCopula) -> torch.Tensor:
-        return (copula._log_prob(u, inside(part._hinv1(u, p))) * weight).sum(dim=0)
-
-    if isinstance(copula, MixtureCopula):
-        return -BITS * copula._average([expected(part) for part in copula.components]).numpy()
-    return -BITS * expected(copula).numpy()
+# (uniforms (n, d), positions (n, axes)) -> nats (n,)
+Surprise = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
-class _EdgeRule:
-    """One randomised lattice. With `mass`, its results are averaged over the batch."""
-
-    level: int
-    seed: tuple[int, ...]
-    mass: np.ndarray | None
-
-    @torch.no_grad()
-    def apply(self, copula: PairCopula, replicates: slice = slice(None)) -> np.ndarray:
-        """The entropy by each replicate: `(replicates, n)`, or `(replicates, 1)` with `mass`."""
-        (count,) = copula.batch_shape
-        # Shared shifts keep a curve smooth; separate ones let the errors of an average cancel.
-        shape = (REPLICATES, 1 if self.mass is None else count, 2)
-        shifts = np.random.default_rng([*self.seed, self.level]).random(shape)[replicates]
-        step = max(1, CHUNK // (len(shifts) * _LATTICES[self.level][0]))
-        values = np.empty((len(shifts), count))
-        for start in range(0, count, step):
-            rows = slice(start, min(start + step, count))
-            part = _rows(copula, rows) if step < count else copula
-            own = shifts if self.mass is None else shifts[:, rows]
-            values[:, rows] = _lattice_entropy(part, self.level, own)
-        return values if self.mass is None else values @ self.mass[:, None]
-
-
-def _rows(copula: PairCopula, rows: slice) -> PairCopula:
-    shape = torch.Size([rows.stop - rows.start])
-    return copula._map(lambda value: value.expand(copula.batch_shape)[rows], shape)
-
-
-class VineEntropy:
-    """H(U) of a batch of n vines, in bits, integrated until its error is within `tolerance`.
-
-    Args:
-        copula_of: each edge's copula, in float64 and with batch shape `(n,)`.
-        pairs: the dependent edges.
-        count: n.
-        mass: weights `(n,)` with which to average over the batch, or None to keep it.
+class QueryPoints:
+    """Distinct positions, and how results at them go back to the user.
 
     Attributes:
-        value, error: the entropy and its standard error, `(n,)`, or `(1,)` with `mass`.
+        positions: `(m, axes)`.
+        mass: p(x) at the positions, if the result is an average; else None.
+        rows: for each of the user's x, its row of the results.
+        index: the user's x, or None if the result is one number.
+        condition: the end of the quantity's name, such as " | X = x".
     """
 
-    def __init__(
-        self,
-        copula_of: Lookup,
-        pairs: Sequence[Pair],
-        count: int,
-        mass: np.ndarray | None,
-        *,
-        tolerance: float,
-        seed: int,
-        progress: bool = False,
-    ) -> None:
-        self._rules: dict[Pair, _EdgeRule] = {}
-        self._replicates = np.zeros((REPLICATES, count if mass is None else 1))
-        variance = np.zeros(self._replicates.shape[1])
-        bar = tqdm(pairs, desc="entropy", unit=" edges", disable=not progress, leave=False)
-        for done, pair in enumerate(bar):
-            # Edges are randomised apart, so variances add. Easy edges leave room for later ones.
-            spare = np.maximum(tolerance**2 - variance, 0) / (len(pairs) - done)
-            allowed = np.maximum(spare, tolerance**2 / len(pairs))
-            copula = copula_of(pair)
-            for level in range(len(_LATTICES)):
-                rule = self._rules[pair] = _EdgeRule(level, (seed, *pair), mass)
-                replicates = rule.apply(copula)
-                own = replicate_error(replicates) ** 2
-                if not (own > allowed).any():
-                    break
-            self._replicates += replicates
-            variance += own
-        self.value, self.error = self._replicates.mean(axis=0), np.sqrt(variance)
+    positions: np.ndarray
+    mass: np.ndarray | None
+    rows: np.ndarray
+    index: pd.Index | None
+    condition: str
 
-    def nearby(self, copula_of: Lookup, index: int) -> np.ndarray:
-        """The entropy of a similar vine, such as posterior draw `index`, at a sixteenth the cost.
+    @classmethod
+    def of(cls, basis: Basis, x: UserValues) -> Self:
+        if x is None:
+            condition = "" if basis.is_constant else " | X"
+            return cls(basis.support, basis.mass, np.zeros(1, dtype=int), None, condition)
+        positions = basis.encode(x)
+        if len(positions) == 0:
+            raise ValueError("x is empty. Give at least one value, or leave x out to average.")
+        distinct, rows = np.unique(positions, axis=0, return_inverse=True)
+        index = None if basis.is_single(x) else basis.as_given(x)
+        return cls(distinct, None, rows.ravel(), index, " | X = x")
 
-        One replicate measures only the difference from this vine, in which most of its error
-        cancels. Successive indices use different replicates.
-        """
-        which = index % REPLICATES
-        total = self.value - self._replicates[which]
-        for pair, rule in self._rules.items():
-            total = total + rule.apply(copula_of(pair), slice(which, which + 1))[0]
-        return total
+    def first(self) -> Self:
+        """One of the positions, for a quantity that is the same at all."""
+        return replace(self, positions=self.positions[:1], mass=None)
+
+    def spread(self, results: np.ndarray) -> np.ndarray:
+        """Results in the order of the user's x."""
+        return results[self.rows]
+
+    def expect(self, surprise: Surprise, dimensions: int, how: Integration) -> Integral:
+        """The mean of `surprise` over uniforms, in bits, and its error: `(m,)`, or `(1,)`."""
+        if self.mass is not None:
+            averaged = partial(_at_drawn_x, surprise, self.positions, self.mass)
+            return integrate(averaged, dimensions + 1, how)
+        results = []
+        parts = list(batches(len(self.positions), FORMULA * ROWS))
+        for part in tqdm(parts, desc="entropy", disable=not how.progress, leave=False):
+            block = self.positions[part]
+            # The same points serve every x, so that curves are smooth.
+            integrand, quiet = partial(_at_each_x, surprise, block), replace(how, progress=False)
+            results.append(integrate(integrand, dimensions, quiet, ROWS // len(block)))
+        values, errors = zip(*results, strict=True)
+        return np.concatenate(values), np.concatenate(errors)
+
+
+def _at_drawn_x(
+    surprise: Surprise, positions: np.ndarray, mass: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    return BITS * surprise(points[:, 1:], positions[pick(mass, points[:, 0])])[:, None]
+
+
+def _at_each_x(surprise: Surprise, positions: np.ndarray, points: np.ndarray) -> np.ndarray:
+    nats = surprise(points.repeat(len(positions), axis=0), np.tile(positions, (len(points), 1)))
+    return BITS * nats.reshape(len(points), len(positions))
+
+
+# Even the extremes of fewer draws enclose less than 95%.
+_DRAWS_FOR_QUANTILES = 39
+
+
+def default_tolerance(variables: int, has_ties: bool = False) -> float:
+    return variables * (0.005 if has_ties else 0.001)
+
+
+def copula_entropy(gp: VineGP, x: UserValues, draws: int, how: Integration) -> Estimate:
+    """H(U | X = x) = −E log c(u | x), in bits; with no x, its average over p(x)."""
+    points, others = QueryPoints.of(gp.basis, x), _posterior(gp, draws, how)
+    value, error, drawn = _of_edges(gp.at_mean(), others, points, how)
+    how.warn_if_unmet(error)
+    return _entropy_estimate("U", points, value, error, drawn)
+
+
+def joint_entropy(
+    joint: ConditionalJoint, gp: VineGP, x: UserValues, draws: int, how: Integration
+) -> Estimate:
+    """H(Y | X = x) = Σᵢ H(Yᵢ | X = x) + the copula's share; with no x, its average over p(x)."""
+    points, others = QueryPoints.of(gp.basis, x), _posterior(gp, draws, how)
+
+    def of_margin(margin: FittedMargin, own: Integration) -> Integral:
+        def surprise(p: np.ndarray, positions: np.ndarray) -> np.ndarray:
+            return -margin.log_prob(margin.icdf(p[:, 0], positions), positions)
+
+        return (points if margin.varies else points.first()).expect(surprise, 1, own)
+
+    apart, apart_error = sum_over_margins(joint.margins, of_margin, how.part(0.7))
+    value, error, drawn = copula_share(joint, others, points, how.part(0.7))
+    error = np.hypot(error, apart_error)
+    how.warn_if_unmet(error)
+    share = _entropy_estimate("Y", points, value, error, drawn)
+    apart = points.spread(np.broadcast_to(apart, value.shape))
+    moved = ("value", "lower", "upper") if draws else ("value",)
+    totals = {name: getattr(share, name) + apart for name in moved}
+    return replace(share, **totals, margins=apart, copula=share.value)
+
+
+def sum_over_margins(
+    margins: Sequence[FittedMargin],
+    measure: Callable[[FittedMargin, Integration], Integral],
+    how: Integration,
+) -> Integral:
+    """Σᵢ `measure(margin, its share of the tolerance)`, and the sum's error."""
+    total, variance = np.zeros(()), np.zeros(())
+    for index, margin in enumerate(margins):
+        value, error = measure(margin, how.part(len(margins) ** -0.5, index + 1))
+        total, variance = total + value, variance + error**2
+    return total, np.sqrt(variance)
+
+
+def _of_edges(
+    vine: ConditionalVine, others: Iterable[ConditionalVine], points: QueryPoints, how: Integration
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The copula's entropy, its error, and the entropy of each posterior draw."""
+    at = points.positions
+    entropy = VineEntropy(vine.lookup(at), list(vine.edges), len(at), points.mass, how)
+    drawn = [entropy.nearby(other.lookup(at), index) for index, other in enumerate(others)]
+    return entropy.value, entropy.error, np.array(drawn)
+
+
+def copula_share(
+    joint: ConditionalJoint,
+    others: Iterable[ConditionalVine],
+    points: QueryPoints,
+    how: Integration,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """−E log [p(y | x) / Πᵢ p(yᵢ | x)], its error, and its value for each of the other vines.
+
+    That is the copula's entropy unless an edge has a column with atoms. Rounding to an atom
+    loses some of the dependence, so then the whole model is sampled.
+    """
+    if not joint.has_ties:
+        return _of_edges(joint.vine, others, points, how)
+
+    def share(model: ConditionalJoint, show: bool) -> Integral:
+        def surprise(p: np.ndarray, positions: np.ndarray) -> np.ndarray:
+            y = model.draw(p, positions)
+            apart = sum(m.log_prob(y[:, k], positions) for k, m in enumerate(model.margins))
+            return apart - model.log_prob(y, positions)
+
+        return points.expect(surprise, model.dimensions, replace(how, progress=show))
+
+    drawn = [share(replace(joint, vine=vine), False)[0] for vine in others]
+    return *share(joint, how.progress), np.array(drawn)
+
+
+def _posterior(gp: VineGP, draws: int, how: Integration) -> Iterable[ConditionalVine]:
+    if check_count("draws", draws, 0) == 1:
+        raise ValueError("draws must be 0, or at least 2 to give a spread. 100 gives good bands.")
+    vines = gp.each_draw(draws, how.seed) if draws else ()
+    return tqdm(vines, "posterior", draws, leave=False, disable=not (how.progress and draws))
+
+
+def _entropy_estimate(
+    of: str, points: QueryPoints, value: np.ndarray, error: np.ndarray, drawn: np.ndarray
+) -> Estimate:
+    numbers = {"value": value, "mc_se": error}
+    if len(drawn):
+        spread = drawn.std(axis=0, ddof=1)
+        lower, upper = _band(drawn)
+        numbers = {
+            "value": drawn.mean(axis=0),
+            "mc_se": np.hypot(error, spread / math.sqrt(len(drawn))),
+            "posterior_sd": spread,
+            "lower": lower,
+            "upper": upper,
+        }
+    columns = {name: points.spread(values) for name, values in numbers.items()}
+    return Estimate(name=f"H({of}{points.condition})", x=points.index, **columns)
+
+
+def _band(drawn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Limits that hold 95% of further draws of a copula's entropy, however few these are."""
+    count = len(drawn)
+    if count >= _DRAWS_FOR_QUANTILES:
+        lower, upper = np.quantile(drawn, [0.025, 0.975], axis=0, method="weibull")
+        return lower, upper
+    reach = stdtrit(count - 1, 0.975) * math.sqrt(1 + 1 / count) * drawn.std(axis=0, ddof=1)
+    return drawn.mean(axis=0) - reach, np.minimum(drawn.mean(axis=0) + reach, 0)

@@ -1,11 +1,28 @@
-"""Mutual information between a finite x and any y whose density p(y | x) can be evaluated."""
+"""Mutual information between x and a fitted distribution: the paper's equations 4 and 5."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import torch
 from scipy.special import logsumexp
 
-from pyrocopula.information.integration import BITS, CHUNK, Integral, integrate, pick
+from pyrocopula.covariates import Basis
+from pyrocopula.distributions.vine import edge_log_probs
+from pyrocopula.errors import Message, warn
+from pyrocopula.gp.conditional import ConditionalVine
+from pyrocopula.gp.vine import VineGP
+from pyrocopula.information.entropy import (
+    QueryPoints,
+    copula_entropy,
+    copula_share,
+    sum_over_margins,
+)
+from pyrocopula.information.estimate import Estimate
+from pyrocopula.information.integration import BITS, Integral, Integration, integrate, pick
+from pyrocopula.margins.joint import ConditionalJoint
+from pyrocopula.margins.margin import FittedMargin
+from pyrocopula.memory import FORMULA, batches
 
 # (uniforms (n, d), indices of x (n,)) -> y (n, d)
 Sampler = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -29,19 +46,11 @@ def _divergence(log_density: np.ndarray, mass: np.ndarray) -> np.ndarray:
 
 def in_chunks(function: GridDensity, y: np.ndarray, width: int) -> np.ndarray:
     """`function(y)`, a few rows at a time, if each row costs `width` densities."""
-    step = max(1, CHUNK // width)
-    return np.concatenate([function(y[start : start + step]) for start in range(0, len(y), step)])
+    return np.concatenate([function(y[rows]) for rows in batches(len(y), FORMULA * width)])
 
 
 def integrated_information(
-    sample: Sampler,
-    log_density: GridDensity,
-    mass: np.ndarray,
-    dimensions: int,
-    *,
-    tolerance: float,
-    rng: np.random.Generator,
-    progress: bool = False,
+    sample: Sampler, log_density: GridDensity, mass: np.ndarray, dimensions: int, how: Integration
 ) -> Integral:
     """I(X; Y) = E log p(y | x) − E log Σₓ p(x) p(y | x), the paper's equation 4, and its error.
 
@@ -54,4 +63,120 @@ def integrated_information(
         y = sample(points[:, 1:], pick(mass, points[:, 0]))
         return in_chunks(lambda rows: _divergence(log_density(rows), mass), y, len(mass))
 
-    return integrate(integrand, dimensions + 1, tolerance=tolerance, rng=rng, progress=progress)
+    return integrate(integrand, dimensions + 1, how)
+
+
+def copula_information(vine: ConditionalVine, basis: Basis, how: Integration) -> Estimate:
+    """I(X; U), in bits."""
+    _check(basis)
+    value, error = _integrated(vine, basis, how) if vine.edges else (0, 0)
+    return Estimate(name="I(X; U), integrated", value=value, mc_se=error)
+
+
+def joint_information(joint: ConditionalJoint, basis: Basis, how: Integration) -> Estimate:
+    """I(X; Y), in bits: equation 4 on the full density, with Σᵢ I(X; Yᵢ) as the margins' share."""
+    _check(basis)
+    value, error = margins, margins_error = _of_margins(joint.margins, basis, how.part(0.5))
+    how.warn_if_unmet(margins_error)
+    if joint.vine.edges or sum(margin.varies for margin in joint.margins) > 1:
+        value, error = _integrated(joint, basis, how)
+    else:
+        _warn_near_ceiling(value, basis)
+    name = "I(X; Y), integrated"
+    return Estimate(name=name, value=value, mc_se=error, margins=margins, copula=value - margins)
+
+
+def estimated_information(
+    joint: ConditionalJoint, basis: Basis, static: ConditionalJoint, how: Integration
+) -> Estimate:
+    """I = Σᵢ I(X; Yᵢ) + H(U) − H(Uˣ | X): equation 5. Each term gets half of the tolerance.
+
+    Uˣ comes from margins given x, and U from those of `static`, which was fitted without x.
+    """
+    margins, margins_error = _of_margins(joint.margins, basis, how.part(0.5))
+    points = QueryPoints.of(basis, None)
+    given_x, given_x_error, _ = copula_share(joint, [], points, how.part(0.5))
+    overall, overall_error, _ = copula_share(static, [], points.first(), how.part(0.5, 1))
+    error = math.hypot(margins_error.item(), given_x_error.item(), overall_error.item())
+    how.warn_if_unmet(error)
+    name, share = "I(X; Y), estimated", overall - given_x
+    return Estimate(name=name, value=margins + share, mc_se=error, margins=margins, copula=share)
+
+
+def entropy_drop(static: VineGP, vine: VineGP, how: Integration) -> Estimate:
+    """H(U) − H(U | X): equation 5, for margins that do not depend on x."""
+    overall = copula_entropy(static, None, 0, how.part(0.7, 1))
+    given_x = copula_entropy(vine, None, 0, how.part(0.7))
+    error = np.hypot(overall.mc_se, given_x.mc_se)
+    return Estimate(name="", value=overall.value - given_x.value, mc_se=error)
+
+
+def information_by_size(vine: ConditionalVine, basis: Basis, how: Integration) -> Integral:
+    """I(X; U₁, ..., U_k) in bits, for every k, with the variables in the vine's order.
+
+    The density of the first k variables is a partial sum over edges, so one pass gives every k.
+    """
+    _check(basis)
+    rank = {variable: k for k, variable in enumerate(vine.structure.order)}
+
+    def log_densities(u: np.ndarray) -> np.ndarray:
+        columns = vine.columns(u[:, None], basis.support)
+        terms = columns[0].new_zeros((len(rank), *columns[0].shape))
+        for pair, term in edge_log_probs(vine.plan, vine.lookup(basis.support), columns):
+            terms[max(rank[pair[0]], rank[pair[1]])] += term
+        return torch.cumsum(terms, dim=0).movedim(0, 1).numpy()
+
+    return _integrated(vine, basis, how, log_densities)
+
+
+def _integrated(
+    distribution: ConditionalVine | ConditionalJoint,
+    basis: Basis,
+    how: Integration,
+    log_density: GridDensity | None = None,
+) -> Integral:
+    value, error = integrated_information(
+        lambda p, cells: distribution.draw(p, basis.support[cells]),
+        log_density or (lambda y: distribution.log_prob(y[:, None], basis.support)),
+        basis.mass,
+        distribution.dimensions,
+        how,
+    )
+    how.warn_if_unmet(error)
+    _warn_near_ceiling(value.max(), basis)
+    return value, error
+
+
+def _of_margins(margins: Sequence[FittedMargin], basis: Basis, how: Integration) -> Integral:
+    """Σᵢ I(X; Yᵢ)."""
+
+    def information(margin: FittedMargin, own: Integration) -> Integral:
+        return integrated_information(
+            lambda p, cells: margin.icdf(p[:, 0], basis.support[cells]),
+            lambda y: margin.log_prob(y[:, None], basis.support),
+            basis.mass,
+            1,
+            own,
+        )
+
+    return sum_over_margins([m for m in margins if m.varies], information, how)
+
+
+def _check(basis: Basis) -> None:
+    if basis.is_constant:
+        raise ValueError(
+            "This model was fitted without x, so it has no information about x. Fit it with x, "
+            "or use entropy() for the dependence among the variables."
+        )
+
+
+def _warn_near_ceiling(value: np.ndarray, basis: Basis) -> None:
+    """A continuous x is summed over the cells of its grid, whose entropy caps the result."""
+    ceiling = -float(basis.mass @ np.log2(basis.mass))
+    binned = basis.axes and len(basis.mass) > 0.75 * basis.size
+    if binned and value > max(ceiling - 1, ceiling / 2):
+        template = (
+            "The information, {:.2f} bits, is near the {:.2f} that a grid of {} values of x can "
+            "hold, so it may be too low. Fit with a larger {grid_size}."
+        )
+        warn(Message(template, float(value), ceiling, len(basis.mass)))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyrocopula.domain import Domain
+from pyrocopula.covariates import Basis
 from pyrocopula.margins.segments import Segment, check_knots, locate
 
 Stencil = tuple[np.ndarray, np.ndarray]
@@ -29,15 +29,15 @@ class Conditional:
     shape: np.ndarray
 
     @classmethod
-    def restore(cls, state: dict[str, Any], domain: Domain) -> "Conditional":
+    def restore(cls, state: dict[str, Any], basis: Basis) -> "Conditional":
         """A checked map from its saved fields."""
         curves = np.array([state["location"], state["log_scale"]], dtype=float)
         knots, shape = (np.array(state[key], dtype=float) for key in ("knots", "shape"))
         if (
-            curves.shape != (2, domain.size)
+            curves.shape != (2, basis.size)
             or not np.all(np.abs(curves) < 100)
             or knots.ndim != 1
-            or shape.shape not in ((1, knots.size), (domain.size, knots.size))
+            or shape.shape not in ((1, knots.size), (basis.size, knots.size))
         ):
             raise ValueError("a margin's curves do not fit the grid of x")
         check_knots(knots, strictly=True)
@@ -51,18 +51,18 @@ class Conditional:
         return replace(self, shape=single) if fits else self
 
     def forward(
-        self, z: np.ndarray, domain: Domain, positions: np.ndarray
+        self, z: np.ndarray, basis: Basis, positions: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """v and log dv/dz."""
-        stencil = domain.stencil(positions)
+        stencil = basis.stencil(positions).arrays()
         location, log_scale = self._trend(stencil)
         residual = (z - location) * np.exp(-log_scale)
         v, log_slope = self._segment(locate(self.knots, residual), stencil).forward(residual)
         return v, log_slope - log_scale
 
-    def inverse(self, v: np.ndarray, domain: Domain, positions: np.ndarray) -> np.ndarray:
+    def inverse(self, v: np.ndarray, basis: Basis, positions: np.ndarray) -> np.ndarray:
         """The z at which `forward` gives v."""
-        stencil = domain.stencil(positions)
+        stencil = basis.stencil(positions).arrays()
         location, log_scale = self._trend(stencil)
         # Each position has its own knots in v, so this is a binary search by hand.
         last = len(self.knots) - 2

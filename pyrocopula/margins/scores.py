@@ -7,16 +7,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, rel_entr
 
-from pyrocopula.margins.kinds import LARGEST_COUNT, is_whole, point_masses
-from pyrocopula.margins.knots import choose_knots
+from pyrocopula.distributions.numerics import EPSILON
 from pyrocopula.margins.segments import check_knots, locate, log_normal_density, segment_at
 
 FAR = 1e12
 """Stands for an infinite score, and keeps the arithmetic free of NaN."""
-EPSILON = 1e-10
-"""Uniforms are kept this far from 0 and 1, as they are in the copulas."""
 LARGEST = 1e100
 """No value of a column is larger than this in size."""
 
@@ -153,3 +150,111 @@ def _count_levels(values: np.ndarray, counts: np.ndarray) -> Levels:
     used = np.column_stack([skips, np.ones_like(skips)]).ravel()
     common = (counts >= 5 + counts.sum() / 100).repeat(2)
     return points[used], sides[used], np.isin(points[used], points[common])
+
+
+# The log-likelihood, in nats, that an extra knot must gain. It is the best of many places.
+_SPLIT_GAIN = 6.0
+_MIN_ROWS = 5
+
+
+def choose_knots(
+    values: np.ndarray, levels: np.ndarray, needed: np.ndarray, rows: int, count: int
+) -> np.ndarray:
+    """Indices of the points (value, CDF level) to join by lines on the scale of normal scores.
+
+    They are the `needed` ones, the two ends, up to `count` at even steps of the score, and then
+    any at which the lines misplace rows, as they do across a gap between modes or to an outlier.
+    """
+    chosen = needed.copy()
+    chosen[[0, -1]] = True
+    scores = ndtri(levels)
+    reach = -ndtri(1 / (rows + 1))
+    for point in np.searchsorted(scores[:-1], np.linspace(-reach, reach, count)):
+        if np.abs(levels[chosen] - levels[point]).min() * rows >= _MIN_ROWS:
+            chosen[point] = True
+    knots = np.flatnonzero(chosen)
+    pending = list(zip(knots[:-1], knots[1:], strict=True))
+    while pending:
+        first, last = pending.pop()
+        if last - first < 2:
+            continue
+        span = slice(first, last + 1)
+        gains = _split_gains(values[span], levels[span], scores[span], rows)
+        if gains.max() > _SPLIT_GAIN:
+            point = first + 1 + gains.argmax()
+            chosen[point] = True
+            pending += [(first, point), (point, last)]
+    return np.flatnonzero(chosen)
+
+
+def _split_gains(
+    values: np.ndarray, levels: np.ndarray, scores: np.ndarray, rows: int
+) -> np.ndarray:
+    """For each inner point, the log-likelihood gained by getting its level right."""
+    ends = [0, -1]
+    line = segment_at(values[ends], scores[ends], np.zeros(1, dtype=int))
+    seen, fitted = (
+        rows * np.abs(level - levels[ends, None])
+        for level in (levels[1:-1], ndtr(line.forward(values[1:-1])[0]))
+    )
+    # A few rows may well lie close by chance, and a spike on them would make the tail too thin.
+    spike = ((seen > fitted) & (seen < _MIN_ROWS)).any(axis=0)
+    return np.where(spike, 0, rel_entr(seen, np.maximum(fitted, 1e-300)).sum(axis=0))
+
+
+KINDS = ("continuous", "counts", "binary", "discrete", "mixed")
+MAX_LEVELS = 256
+LARGEST_COUNT = 1e15
+# Larger whole numbers are measurements, such as times in nanoseconds, more often than counts.
+_LIKELY_COUNT = 1e7
+
+
+def is_whole(values: np.ndarray) -> np.ndarray:
+    return values == np.round(values)
+
+
+def detect_kind(values: np.ndarray, counts: np.ndarray) -> str:
+    """The kind of a column whose sorted distinct `values` occur `counts` times."""
+    rows = counts.sum()
+    if len(values) == 2:
+        return "binary"
+    if is_whole(values).all() and np.abs(values).max() <= _LIKELY_COUNT:
+        return "counts"
+    # The share of values seen once is the chance that the next one is new (Good-Turing).
+    if len(values) <= min(MAX_LEVELS, rows / 5) and (counts == 1).sum() <= rows / 1000:
+        return "discrete"
+    return "mixed" if _stand_out(counts).any() else "continuous"
+
+
+def check_kind(kind: str, values: np.ndarray, name: str) -> None:
+    """Refuse a kind that the column's values contradict."""
+    if kind == "binary" and len(values) != 2:
+        problem = f"it has {len(values)} different values"
+    elif kind == "counts" and not is_whole(values).all():
+        problem = f"it holds {values[~is_whole(values)][0]}, which is not a whole number"
+    elif kind == "counts" and np.abs(values).max() > LARGEST_COUNT:
+        problem = f"its values exceed {LARGEST_COUNT:g}"
+    elif kind == "discrete" and len(values) > MAX_LEVELS:
+        problem = f"it has {len(values)} different values, and the limit is {MAX_LEVELS}"
+    else:
+        return
+    raise ValueError(
+        f"Column {name!r} cannot be of kind {kind!r}: {problem}. Choose another kind, or let it "
+        "be detected."
+    )
+
+
+def point_masses(kind: str, counts: np.ndarray) -> np.ndarray:
+    """Which distinct values get a probability of their own, in a column that is not counts."""
+    if kind == "mixed":
+        atoms = _stand_out(counts)
+        return atoms if atoms.any() else (counts == counts.max()) & (counts > 1)
+    return np.full(len(counts), kind != "continuous")
+
+
+def _stand_out(counts: np.ndarray) -> np.ndarray:
+    """Values that fill 2% of the rows, or tower over their neighbours as rounding's ties do not."""
+    padded = np.pad(counts, 1)
+    neighbours = np.maximum(padded[:-2], padded[2:])
+    spike = counts >= np.maximum(10 * neighbours, counts.sum() / 1000)
+    return spike | (counts >= 3 + counts.sum() / 50)

@@ -4,14 +4,54 @@ A count or a point mass only says that z lies in an interval, so for those this 
 probit. The curves maximise the likelihood, less a penalty on roughness, by Newton's method.
 """
 
+from dataclasses import dataclass, replace
+
 import numpy as np
-from scipy import sparse
 from scipy.linalg import block_diag
 
-from pyrocopula.margins.holdout import Rows
+from pyrocopula.covariates import Basis
+from pyrocopula.gp.prior import kernel_root
+from pyrocopula.groups import DEFAULT_FOLDS, standard_error
 from pyrocopula.margins.scores import Scored
 from pyrocopula.margins.segments import log_normal_density, log_normal_mass
-from pyrocopula.margins.smoothing import Smoother
+
+# With no groups, short runs of rows stand in for them. That costs nothing when rows are
+# independent, and keeps a series from being predicted by its own neighbouring rows.
+_RUNS = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Each row's position `(n, axes)` in `basis`, its group `(n,)` and its group's fold `(n,)`."""
+
+    basis: Basis
+    positions: np.ndarray
+    groups: np.ndarray
+    folds: np.ndarray
+
+    @classmethod
+    def deal(
+        cls,
+        basis: Basis,
+        positions: np.ndarray,
+        groups: np.ndarray | None,
+        rng: np.random.Generator,
+    ) -> "Rows":
+        """Deal groups to folds at random: in turn, they could keep step with a periodic x."""
+        if groups is None or groups.min() == groups.max():
+            groups = np.arange(len(positions)) * _RUNS // len(positions)
+        distinct, codes = np.unique(groups, return_inverse=True)
+        return cls(basis, positions, codes, rng.permutation(len(distinct))[codes] % DEFAULT_FOLDS)
+
+    @property
+    def halves(self) -> np.ndarray:
+        """The folds merged into two, for estimates too slow to make five times."""
+        return self.folds % 2
+
+    def support(self, gains: np.ndarray, errors: float = 1.0) -> bool:
+        """Whether the rows' held-out gains in log-likelihood exceed so many standard errors."""
+        return bool(gains.mean() > errors * standard_error(gains, self.groups))
+
 
 _MAX_STEPS = 20
 _TUNING_STEPS = (0, 2, 5)
@@ -76,15 +116,12 @@ class _TrendFit:
 
     def __init__(self, scored: Scored, rows: Rows, free: int) -> None:
         self.scored, self.free = scored, free
-        self.smoother = Smoother(rows.domain)
-        self.folds, size = int(rows.folds.max()) + 1, rows.domain.size
-        nodes, weights = rows.domain.stencil(rows.positions)
-        starts = np.arange(0, nodes.size + 1, nodes.shape[1])
+        self.smoother = Smoother(rows.basis)
+        self.folds, size = int(rows.folds.max()) + 1, rows.basis.size
+        stencil = rows.basis.stencil(rows.positions)
         # Interpolates to the rows from a separate copy of the grid for each fold.
-        self.spread = sparse.csr_array(
-            (weights.ravel(), (nodes + size * rows.folds[:, None]).ravel(), starts),
-            shape=(len(nodes), self.folds * size),
-        )
+        shifted = stencil.index + stencil.index.new_tensor(size * rows.folds)
+        self.spread = replace(stencil, index=shifted, size=self.folds * size).matrix()
         self.coefficients = np.zeros(free * self.smoother.design.shape[1])
         self.precision = block_diag(*[self.smoother.precision(1e-12)] * free)
         self.sums = self._sums(self.coefficients)
@@ -157,3 +194,58 @@ class _TrendFit:
                 self.coefficients, self.sums = trial, sums
                 return gain
         return 0.0
+
+
+_LENGTHSCALE = 0.3
+_MAX_RANK = 200
+_VARIANCES = np.logspace(-5, 4, 19)
+# Each curve is pulled to its constant with the weight of this many rows, spread over the grid,
+# so that it does not swing where there are no data.
+_ANCHOR_ROWS = 1.0
+_CONSTANT_VARIANCE = 4.0
+
+
+class Smoother:
+    """Curves f = c + Bβ with β ~ N(0, variance·I), where BBᵀ is a Matérn 3/2 kernel.
+
+    The variance then acts as a smoothing spline's penalty does. Labels are shrunk to their mean.
+    """
+
+    def __init__(self, basis: Basis) -> None:
+        self._basis = _kernel_basis(basis)
+        self._anchor = self._basis.T @ self._basis * (_ANCHOR_ROWS / basis.size)
+        self.design = np.column_stack([np.ones(basis.size), self._basis])
+
+    def precision(self, variance: float) -> np.ndarray:
+        """The prior precision of (c, β)."""
+        matrix = np.pad(self._anchor + np.eye(len(self._anchor)) / variance, (1, 0))
+        matrix[0, 0] = 1 / _CONSTANT_VARIANCE
+        return matrix
+
+    def choose(self, curvature: np.ndarray, shift: np.ndarray) -> tuple[float, float]:
+        """The variance that predicts held-out folds best, and the nats it gains on a constant.
+
+        Each fold's log-likelihood is Σ shift·f − ½ curvature·f²; both are `(folds, size)`.
+        """
+        scores = np.zeros(len(_VARIANCES))
+        for held_curvature, held_shift in zip(curvature, shift, strict=True):
+            weight = np.maximum(curvature.sum(axis=0) - held_curvature, 0)
+            pull = shift.sum(axis=0) - held_shift
+            total = weight.sum() + 1 / _CONSTANT_VARIANCE
+            centred = self._basis - weight @ self._basis / total
+            # One eigendecomposition solves for every variance.
+            values, vectors = np.linalg.eigh(centred.T * weight @ centred + self._anchor)
+            terms = (pull @ centred @ vectors)[:, None] / (values.clip(0)[:, None] + 1 / _VARIANCES)
+            curves = pull.sum() / total + centred @ (vectors @ terms)
+            scores += held_shift @ curves - held_curvature @ curves**2 / 2
+        smoothest = np.argmax(scores >= scores.max() - 0.25)
+        return float(_VARIANCES[smoothest]), float(scores.max() - scores[0])
+
+
+def _kernel_basis(basis: Basis) -> np.ndarray:
+    """The kernel's leading eigenvectors times the roots of their eigenvalues, `(size, rank)`."""
+    scaled = [np.sqrt(3) * distance / _LENGTHSCALE for distance in basis.distances()]
+    if not scaled:
+        return np.eye(basis.size)
+    rank = min(_MAX_RANK, max(16, basis.size * 5 // 8))
+    return kernel_root([(1 + d[0]) * np.exp(-d[0]) for d in scaled], rank, 0.0)

@@ -1,28 +1,25 @@
 """The model of one pair of variables."""
 
-from typing import Any, Self
+from dataclasses import asdict
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
-import pyro
-from torch import Tensor
 
+from pyrocopula.checks import Name, State, UserValues, check_count
+from pyrocopula.covariates import basis_from_state
+from pyrocopula.covariates.build import basis_of_range
+from pyrocopula.diagnostics.export import MAX_ROWS, MAX_VALUES, Export, checked_limits
+from pyrocopula.diagnostics.goodness import r_squared_by_interval
 from pyrocopula.distributions.pair import PairCopula
-from pyrocopula.distributions.structure import VineStructure
-from pyrocopula.domain import Domain, domain_from_state
-from pyrocopula.domain.build import domain_of_range
-from pyrocopula.gp.elements import INDEPENDENCE, parse_mixture
-from pyrocopula.gp.kernels import Kernel
+from pyrocopula.gp.curves import curve_table
+from pyrocopula.gp.elements import FamilySpec, parse_mixture
 from pyrocopula.gp.mixture import MixtureGP
-from pyrocopula.gp.prior import Prior
-from pyrocopula.inputs import Name, check_count, restore_names
-from pyrocopula.models.base import CopulaModel
-from pyrocopula.models.curves import curve_table
-from pyrocopula.models.display import html_summary
-from pyrocopula.models.export import MAX_ROWS, MAX_VALUES, Limits
-from pyrocopula.models.goodness import r_squared_by_interval
-from pyrocopula.models.nuts import NutsOptions, nuts
-from pyrocopula.models.report import Report
+from pyrocopula.gp.vine import PAIR, Scopes, VineGP
+from pyrocopula.inference.nuts import NutsOptions, run_nuts
+from pyrocopula.models.base import CopulaModel, along, restore_names
+from pyrocopula.selection.edge import Report
+from pyrocopula.selection.options import OF_X, FitOptions
 
 
 class PairModel(CopulaModel):
@@ -36,61 +33,47 @@ class PairModel(CopulaModel):
         x_range: (low, high), or two of those for a plane. With neither it nor `period`, the
             parameters are constants.
         name: a scope for the Pyro sites: "ab" gives "ab.gaussian.rho" and "ab.u".
-        period, grid_size, kernel, lengthscale_prior: as in `fit_pair`.
+        options: `period`, `grid_size`, `kernel` and the priors, as in `FitOptions`.
     """
 
-    _structure = VineStructure.cvine([0, 1])
+    edge: MixtureGP
 
     def __init__(
         self,
-        mixture: Any,
-        x_range: Any = None,
+        mixture: FamilySpec,
+        x_range: UserValues = None,
         name: str | None = None,
-        *,
-        period: float | None = None,
-        grid_size: int | None = None,
-        kernel: str | Kernel = "rbf",
-        lengthscale_prior: Any = None,
+        **options: Any,
     ) -> None:
-        domain = domain_of_range(x_range, period, grid_size)
-        prior = Prior.on(domain, kernel, lengthscale_prior)
-        gp = MixtureGP.unfitted(parse_mixture(mixture), prior)
-        self._fill(gp, domain, prior, (0, 1), Report(), name)
+        checked = FitOptions.of("PairModel", options, OF_X)
+        basis = basis_of_range(x_range, checked.period, checked.grid_size)
+        prior = checked.prior(basis)
+        self._fill(MixtureGP.unfitted(parse_mixture(mixture), basis, prior), (0, 1), Report(), name)
 
     def _fill(
-        self,
-        gp: MixtureGP,
-        domain: Domain,
-        prior: Prior,
-        names: tuple[Name, ...],
-        report: Report,
-        name: str | None = None,
-    ) -> Self:
-        self._edges = {} if gp.elements == (INDEPENDENCE,) else {(0, 1): gp}
-        self._domain, self._prior, self._report = domain, prior, report
-        self.names, self.name = names, name
-        return self
+        self, edge: MixtureGP, names: tuple[Name, ...], report: Report, name: str | None
+    ) -> None:
+        self._hold(VineGP(edge.basis, PAIR, {(0, 1): edge}, as_pair=True), names, name)
+        # It is registered once, as the vine's edge.
+        vars(self).update(edge=edge)
+        self.report = report
 
     @classmethod
-    def _fitted(cls, *parts: Any) -> Self:
-        """A model from the arguments of `_fill`."""
-        return cls.__new__(cls)._fill(*parts)
+    def from_fit(
+        cls, edge: MixtureGP, names: tuple[Name, ...], report: Report, name: str | None = None
+    ) -> Self:
+        """The model around a fit's result."""
+        self = cls.__new__(cls)
+        self._fill(edge, names, report, name)
+        return self
 
-    @property
-    def _gp(self) -> MixtureGP:
-        return self._edges.get((0, 1)) or MixtureGP((INDEPENDENCE,), [])
-
-    @property
-    def _scope(self) -> str:
-        return f"{self.name}." if self.name else ""
-
-    def _site_scopes(self) -> dict[tuple[int, int] | None, str]:
-        return {None: self._scope, (0, 1): self._scope}
+    def _scopes(self) -> Scopes:
+        return dict.fromkeys([None, (0, 1)], f"{self.name}." if self.name else "")
 
     @property
     def mixture(self) -> str:
         """The elements in canonical order, such as "gaussian+clayton_270"."""
-        return self._gp.name
+        return self.edge.name
 
     @property
     def history(self) -> pd.DataFrame:
@@ -100,40 +83,47 @@ class PairModel(CopulaModel):
         estimate of the held-out gain. `gain` and `gain_se` come from refitting every fold, which
         is done only where a decision rests on it.
         """
-        return self._report.history_table()
+        columns = ["action", "mixture", "score", *self.report.measures, "note"]
+        return pd.DataFrame(self.report.history, columns=columns)
 
     @property
     def elbo(self) -> float:
         """The fit's evidence lower bound over all its rows, in nats: minus Pyro's loss."""
-        return self._report.elbo
+        return self.report.elbo
 
     @property
     def converged(self) -> bool:
         """Whether the engine met its stopping rule."""
-        return self._report.converged
+        return self.report.converged
 
     def summary(self) -> pd.DataFrame:
         """One row: the mixture, its WAIC and, with groups, its held-out gain, in nats a row."""
         first, second = self.names
         row = {"first": first, "second": second, "mixture": self.mixture}
-        return pd.DataFrame([row | self._report.measures])
+        return pd.DataFrame([row | self.report.measures])
 
-    def at(self, x: Any = None, *, draws: int = 0, seed: int | None = 0) -> PairCopula:
+    def at(self, x: UserValues = None, *, draws: int = 0, seed: int | None = 0) -> PairCopula:
         """The copula, with x's batch shape; with `draws`, a posterior draw on a leading axis."""
-        copulas, shape = self._copulas_at(x, draws, seed, {0: self._gp})
-        return copulas[0].expand(shape)
+        return cast(PairCopula, self._at(x, draws, seed))
 
-    def curves(self, x: Any = None, *, draws: int = 1000, seed: int | None = 0) -> pd.DataFrame:
+    def curves(
+        self, x: UserValues = None, *, draws: int = 1000, seed: int | None = 0
+    ) -> pd.DataFrame:
         """Each parameter, weight and Kendall's τ, indexed by x (by default, the grid).
 
         Columns such as "gaussian.rho", "gaussian.weight" and "tau" each come with "_lower" and
         "_upper", their ±2σ band.
         """
-        positions = self._domain.nodes if x is None else self._domain.encode(x)
-        return curve_table(self._gp, self._domain, positions, check_count("draws", draws), seed)
+        positions = self.basis.nodes if x is None else self.basis.encode(x)
+        return curve_table(self.edge, positions, check_count("draws", draws), seed)
 
     def r_squared(
-        self, u: Any, x: Any = None, edges: Any = None, *, average: bool = False
+        self,
+        u: UserValues,
+        x: UserValues = None,
+        edges: UserValues = None,
+        *,
+        average: bool = False,
     ) -> np.ndarray:
         """The paper's R² in each interval of x, for the copula at the interval's mean x.
 
@@ -142,12 +132,12 @@ class PairModel(CopulaModel):
         With `average`, each row has the copula at its own x, so that change within an interval
         does not count against the model.
         """
-        return r_squared_by_interval(self, u, x, edges, average)
+        return r_squared_by_interval(self.edge, self._data(u, x), x, edges, average)
 
     def nuts(
         self,
-        u: Any,
-        x: Any = None,
+        u: UserValues,
+        x: UserValues = None,
         *,
         draws: int = 250,
         warmup: int = 50,
@@ -166,48 +156,31 @@ class PairModel(CopulaModel):
         complete row; the limits thin only what is exported.
         """
         options = NutsOptions(draws, warmup, chains, hyperparameters, target_accept)
-        return nuts(self, u, x, options, Limits.checked(max_rows, max_values), seed, progress)
+        data, limits = self._data(u, x), checked_limits(max_rows=max_rows, max_values=max_values)
+        result = run_nuts(self.gp, self._scopes(), data, options, seed, progress)
+        export = Export(result.draws, chains, self._scopes(), data, limits)
+        export.add("posterior", result.hyperparameters)
+        export.add("sample_stats", result.statistics)
+        return export.finish(seed, progress)
 
-    def model(self, x: Any = None, u: Any = None, *, batch_size: int | None = None) -> Tensor:
-        """The Pyro model. It samples the latents, and observes or samples `u`, `(n, 2)`.
-
-        With `batch_size` it sees that many rows, drawn at random and scaled up.
-        """
-        stencil, u, rows = self._pyro_inputs(x, u)
-        grids = self._gp.model(self._scope)
-        with pyro.plate(self._scope + "rows", rows, batch_size, dim=-1) as batch:
-            if batch_size is not None and batch is not None:
-                stencil, u = stencil.take(batch), None if u is None else u[..., batch, :]
-            copula = self._gp.copula(grids, stencil, validate=True)
-            self._gp.record(copula, self._scope)
-            return pyro.sample(self._scope + "u", copula, obs=u)
-
-    def guide(self, x: Any = None, u: Any = None, *, batch_size: int | None = None) -> None:
-        """The Pyro guide: a Gaussian over each latent's whitened values on the grid."""
-        self._gp.guide(self._scope)
-
-    def latent_copula(self, x: Any = None) -> PairCopula:
+    def latent_copula(self, x: UserValues = None) -> PairCopula:
         """Inside a Pyro model: sample the latents as `model` does, and return the copula at x."""
-        stencil, _, _ = self._pyro_inputs(x, None)
-        return self._gp.copula(self._gp.model(self._scope), stencil, validate=True)
+        vine = self.gp.sample_latents(self._scopes())
+        return cast(PairCopula, self.gp.copula(vine.copulas(self.basis.encode(x))))
 
     def __repr__(self) -> str:
         pair = " and ".join(map(repr, self.names))
-        state = f"WAIC {self._report.measures['waic']:.4f}" if self._report.rows else "unfitted"
-        return f"PairModel({self.mixture} for {pair}, {self._along()}, {state})"
+        state = f"WAIC {self.report.measures['waic']:.4f}" if self.report.rows else "unfitted"
+        return f"PairModel({self.mixture} for {pair}, {along(self.basis)}, {state})"
 
-    def _repr_html_(self) -> str:
-        return html_summary(repr(self), self.summary())
-
-    def _to_state(self) -> dict[str, Any]:
-        own = {"name": self.name, "gp": self._gp.to_state(), "report": self._report.to_state()}
-        return {"kind": "pair", **super()._to_state(), **own}
+    def to_state(self) -> State:
+        own = {"gp": self.edge.to_state(), "report": asdict(self.report)}
+        return {"kind": "pair", **super().to_state(), **own}
 
     @classmethod
-    def _from_state(cls, state: dict[str, Any], families: Any) -> Self:
-        domain = domain_from_state(state["domain"])
-        prior = Prior.from_state(state["prior"], domain)
-        gp = MixtureGP.from_state(state["gp"], prior, families)
+    def from_state(cls, state: State, families: FamilySpec) -> Self:
+        edge = MixtureGP.from_state(state["gp"], basis_from_state(state["domain"]), families)
         first, second = restore_names(state["names"])
-        report = Report.from_state(state["report"])
-        return cls._fitted(gp, domain, prior, (first, second), report, state["name"])
+        return cls.from_fit(
+            edge, (first, second), Report.from_state(state["report"]), state["name"]
+        )

@@ -9,28 +9,31 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from pyrocopula.domain import Circle, Domain, Labels, Point
+from pyrocopula.covariates import Basis
 from pyrocopula.plot._text import PLAIN, characters, label, shorten_all, size_in_inches
 
 _SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 
 
 class XAxis:
-    """Places values of x on a panel's horizontal axis.
+    """QueryPoints values of x on a panel's horizontal axis.
 
     Args:
         index: the values that the axis must hold; None if there is no x.
-        domain: the model's, if known. It tells labels that are numbers from a line.
+        basis: the model's, if known. It tells labels that are numbers from a line.
     """
 
-    def __init__(self, index: pd.Index | None, domain: Domain | None = None) -> None:
-        self._index = index = None if isinstance(domain, Point) else index
-        self._period = domain.period if isinstance(domain, Circle) else None
+    def __init__(self, index: pd.Index | None, basis: Basis | None = None) -> None:
+        is_constant, is_labels = (
+            (False, False) if basis is None else (basis.is_constant, basis.is_labels)
+        )
+        self._index = index = None if is_constant else index
+        self._period = getattr(basis, "period", None)
         self._labels = self._unit = None
         if isinstance(index, pd.TimedeltaIndex):
             span = np.abs(index.total_seconds()).max()
             self._unit = next((u for u, size in _SECONDS.items() if span >= 3 * size), "seconds")
-        if index is not None and (isinstance(domain, Labels) or index.dtype.kind not in "fiumM"):
+        if index is not None and (is_labels or index.dtype.kind not in "fiumM"):
             self._labels = index.unique()
         self.discrete = index is None or self._labels is not None
 
@@ -97,28 +100,10 @@ def _label_ticks(ax: Axes, labels: pd.Index, width: float) -> None:
     ax.set_xlim(-0.5, len(texts) - 0.5)
 
 
-def panel_size(domain: Domain | None, width: float, height: float) -> tuple[float, float]:
+def panel_size(basis: Basis | None, width: float, height: float) -> tuple[float, float]:
     """The size of a panel, with more room if x has many or long labels."""
-    if not isinstance(domain, Labels):
+    if basis is None or not basis.is_labels:
         return width, height
-    longest = max(map(len, shorten_all(domain.labels, 16)))
-    upright = (longest + 1) * domain.size > characters(0.7 * width, 9)
-    return max(width, min(6.0, 1 + 0.22 * domain.size)), height + 0.08 * longest * upright
-
-
-def plotted_x(domain: Domain, most: int = 256) -> Any:
-    """The x at which to draw a model's curves: labels, or at most `most` values along each axis."""
-    if isinstance(domain, Point):
-        return None
-    if isinstance(domain, Labels):
-        return domain.decode(domain.nodes)
-    axes = [
-        np.linspace(0, 1, min(most, size + isinstance(domain, Circle))) for size in domain.shape
-    ]
-    positions = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
-    if len(axes) == 2:
-        from scipy.spatial import KDTree
-
-        # Far from all data a map would show only the prior.
-        positions = positions[KDTree(domain.support).query(positions)[0] < max(0.07, axes[0][1])]
-    return domain.decode(positions)
+    longest = max(map(len, shorten_all(basis.decode(basis.nodes), 16)))
+    upright = (longest + 1) * basis.size > characters(0.7 * width, 9)
+    return max(width, min(6.0, 1 + 0.22 * basis.size)), height + 0.08 * longest * upright

@@ -8,15 +8,14 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy.special import ndtr
 
-from pyrocopula.domain import Domain, Labels, Point
-from pyrocopula.gp.mixture import Stencil
-from pyrocopula.inputs import check_choice
-from pyrocopula.models.goodness import DEFAULT_INTERVALS, interval_bins
+from pyrocopula.checks import UserValues, check_choice
+from pyrocopula.covariates import Basis
+from pyrocopula.diagnostics.goodness import intervals_of_x
 from pyrocopula.models.pair import PairModel
-from pyrocopula.plot._canvas import A_PAIR, check_kind, panels
-from pyrocopula.plot._colours import VERMILION
-from pyrocopula.plot._square import CELLS, cell_masses, draw_density
+from pyrocopula.plot._canvas import A_PAIR, VERMILION, check_kind, panels
+from pyrocopula.plot._maps import CELLS, cell_masses, draw_density
 from pyrocopula.plot._text import PLAIN, label, legend, shorten, shorten_all, variable_name
+from pyrocopula.tables.uniforms import observed
 
 # For each scale: the ends of the axes, the data's standard deviation, and the contours' levels.
 _SCALES = {
@@ -31,9 +30,9 @@ _POSITIONS_A_PANEL = 32
 
 def density(
     pair: PairModel,
-    u: Any,
-    x: Any = None,
-    edges: Any = None,
+    u: UserValues,
+    x: UserValues = None,
+    edges: UserValues = None,
     *,
     scale: str = "uniform",
     ax: Any = None,
@@ -59,12 +58,18 @@ def density(
             f"That is {len(r_squared)} panels, and at most {_MOST_PANELS} stay readable. Pass "
             "fewer edges, or the rows of fewer labels."
         )
-    domain, (values, positions) = pair._domain, pair._data(u, x)
+    data = observed(u, x, pair.names, pair.basis)
+    basis, values, positions, bins = (
+        data.basis,
+        data.upper,
+        data.positions,
+        intervals_of_x(data, x, edges)[0],
+    )
     if edges is None:
-        bins = domain.bins(positions, DEFAULT_INTERVALS)
-        spans = [_span(domain, positions[bins == k]) for k in range(len(r_squared))]
+        spans = [_span(basis, positions[bins == k]) for k in range(len(r_squared))]
     else:
-        bins, spans = interval_bins(domain, x, edges, positions)[0], _between(domain, edges)
+        limits = basis.as_given(edges) if basis.axes else pd.Index(edges)
+        spans = [_interval(basis.names[0], limits[k : k + 2]) for k in range(len(r_squared))]
     bins = np.where(np.isnan(values).any(axis=1), -1, bins)
 
     low, high, spread, levels = _SCALES[scale]
@@ -94,8 +99,8 @@ def density(
             continue
         rows = members[k]
         image = draw_density(panel, models[k], low, high, peak)
-        data = np.histogramdd(values[rows], bins=[cuts, cuts])[0] / (len(rows) * width**2)
-        for shown, style in ((models[k], _MODEL), (data, _DATA)):
+        counted = np.histogramdd(values[rows], bins=[cuts, cuts])[0] / (len(rows) * width**2)
+        for shown, style in ((models[k], _MODEL), (counted, _DATA)):
             # Scott's bandwidth.
             smooth = gaussian_filter(shown, spread * len(rows) ** (-1 / 6) / width)
             crossed = [level for level in levels if smooth.min() < level < smooth.max()]
@@ -125,31 +130,22 @@ def _mean_masses(pair: PairModel, positions: np.ndarray, cuts: np.ndarray) -> np
     """The model's cell masses, averaged over evenly spaced ranks of the positions."""
     ranks = (np.arange(_POSITIONS_A_PANEL) + 0.5) * len(positions) / _POSITIONS_A_PANEL
     chosen = positions[np.lexsort(positions.T)[ranks.astype(int)]]
-    return cell_masses(pair._gp.mean_copula(Stencil(pair._domain, chosen)), cuts)
+    return cell_masses(pair.edge.mean_copula(chosen), cuts)
 
 
-def _span(domain: Domain, positions: np.ndarray) -> list[str]:
+def _span(basis: Basis, positions: np.ndarray) -> list[str]:
     """The lines of a title for the x that these rows cover."""
-    if isinstance(domain, Point):
+    if basis.is_constant:
         return []
-    ends = domain.decode(np.stack([positions.min(axis=0), positions.max(axis=0)]))
-    if isinstance(domain, Labels):
-        names = shorten_all(domain.labels, 26)
-        return [shorten(domain.names[0], 26), names[domain.labels.index(ends[0])]]
+    ends = basis.decode(np.stack([positions.min(axis=0), positions.max(axis=0)]))
+    if basis.is_labels:
+        labels = basis.decode(basis.nodes)
+        return [shorten(basis.names[0], 26), shorten_all(labels, 26)[labels.get_loc(ends[0])]]
     return [
         line
-        for axis, name in enumerate(domain.names)
+        for axis, name in enumerate(basis.names)
         for line in _interval(name, ends.get_level_values(axis))
     ]
-
-
-def _between(domain: Domain, edges: Any) -> list[list[str]]:
-    clock = getattr(domain, "clock", None)
-    parse = (
-        pd.Index if clock is None else pd.to_timedelta if clock == "duration" else pd.to_datetime
-    )
-    ends = parse(edges if isinstance(edges, pd.Index) else np.asarray(edges))
-    return [_interval(domain.names[0], ends[k : k + 2]) for k in range(len(ends) - 1)]
 
 
 def _interval(name: str, ends: pd.Index) -> list[str]:

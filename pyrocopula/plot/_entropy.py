@@ -7,13 +7,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from pyrocopula.domain import Domain, Plane
+from pyrocopula.checks import UserValues
+from pyrocopula.covariates import Basis
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.models.base import CopulaModel
-from pyrocopula.models.measures.entropy import has_ties
-from pyrocopula.plot._along import XAxis, panel_size, plotted_x
-from pyrocopula.plot._canvas import check_kind, panels
-from pyrocopula.plot._colours import BLUE
+from pyrocopula.plot._along import XAxis, panel_size
+from pyrocopula.plot._canvas import BLUE, check_kind, panels
 from pyrocopula.plot._maps import MAP_SIZE, draw_map
 from pyrocopula.plot._text import label, legend, pair_name
 
@@ -23,7 +22,7 @@ _MOST_EDGES = 50
 
 def entropy(
     model: Any,
-    x: Any = None,
+    x: UserValues = None,
     *,
     draws: int | None = None,
     seed: int = 0,
@@ -43,7 +42,7 @@ def entropy(
         ax: one panel, and a second for the copula's share of a whole model's entropy. On a plane,
             one more for the width of a posterior band.
     """
-    domain: Domain | None = None
+    basis: Basis | None = None
     if isinstance(model, Estimate):
         if x is not None:
             raise ValueError("An Estimate holds its own x. Leave x out, or pass the model.")
@@ -51,11 +50,13 @@ def entropy(
     else:
         copula = getattr(model, "vine", model)
         check_kind("entropy", copula, CopulaModel, "a fitted pair, vine or model, or an Estimate")
-        domain, names = copula._domain, copula.names
-        x = plotted_x(domain, 16 if isinstance(domain, Plane) else 129) if x is None else x
-        x = [x] if domain.is_single(x) else x
+        basis, names = copula.basis, copula.names
+        x = basis.plotted(16 if basis.axes == 2 else 129) if x is None else x
+        x = [x] if basis.is_single(x) else x
         if draws is None:
-            slow = len(copula._edges) > _MOST_EDGES or (model is not copula and has_ties(model))
+            slow = len(copula.gp.edges) > _MOST_EDGES or (
+                model is not copula and model.at_mean().has_ties
+            )
             draws = 0 if slow else _DRAWS
         estimate = model.entropy(x, draws=draws, seed=seed, progress=progress)
         title = pair_name(names) if len(names) <= 2 else f"{len(names)} variables"
@@ -78,8 +79,8 @@ def entropy(
             draw_map(panel, estimate.x, values, f"{name}, bits")
         return figure
 
-    along = XAxis(estimate.x, domain)
-    size = panel_size(domain, 6.0 if len(shown) == 1 else 4.6, 3.4)
+    along = XAxis(estimate.x, basis)
+    size = panel_size(basis, 6.0 if len(shown) == 1 else 4.6, 3.4)
     figure, axes = panels(ax, len(shown), size, title=title)
     meaning = "95% posterior band" if posterior else "±2 × integration error"
     for panel, (name, offset) in zip(axes, shown.items(), strict=True):

@@ -11,7 +11,7 @@ from pyrocopula.distributions.family import BivariateCopula
 from pyrocopula.gp.elements import Element, canonical, parse_families
 from pyrocopula.models.vine import VineModel
 from pyrocopula.plot._canvas import check_kind, panels
-from pyrocopula.plot._square import CELLS, cell_masses, draw_density
+from pyrocopula.plot._maps import CELLS, cell_masses, draw_density
 from pyrocopula.plot._text import label, shorten
 
 _TAU = 0.5
@@ -32,8 +32,8 @@ def families(vine: Any = None, *, families: Any = None, ax: Any = None) -> Figur
     if vine is not None:
         vine = getattr(vine, "vine", vine)
         check_kind("families", vine, VineModel, "a VineModel or a JointModel (or families=)")
-        counts.update(element for gp in vine._edges.values() for element in gp.elements)
-        edges = len(vine._edges)
+        counts.update(element for gp in vine.gp.edges.values() for element in gp.elements)
+        edges = len(vine.gp.edges)
         title = f"Share of the dependent edges ({edges}) that have each element"
     elements = canonical({*parse_families(families), *counts})
     size = (max(1.6, 4.8 / len(elements)), 1.8 if vine is None else 2.0)
@@ -57,5 +57,5 @@ def _example(element: Element) -> BivariateCopula:
 
     candidates = torch.linspace(-10, 10, 201, dtype=torch.float64)
     wanted = -_TAU if element.rotation in (90, 270) else _TAU
-    miss = (at(candidates)._tau(8).expand(len(candidates)) - wanted).abs()
+    miss = (at(candidates).tau_with_order(8).expand(len(candidates)) - wanted).abs()
     return at(candidates[miss.argmin()])

@@ -6,8 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pyrocopula.models.pair import PairModel
-from pyrocopula.plot._canvas import A_PAIR, check_kind, panels
-from pyrocopula.plot._colours import BLUE, GREY, PALE_GREY, VERMILION
+from pyrocopula.plot._canvas import A_PAIR, BLUE, GREY, PALE_GREY, VERMILION, check_kind, panels
 from pyrocopula.plot._text import PLAIN, label, legend, pair_name, shorten, size_in_inches
 
 

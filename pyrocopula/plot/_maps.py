@@ -1,14 +1,17 @@
-"""Maps over an x of two axes."""
+"""Images: maps over an x of two axes, and densities on the unit square."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
+from matplotlib.colors import Normalize, PowerNorm
+from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
-from pyrocopula.plot._colours import DIVERGING, PALE_GREY, SEQUENTIAL
+from pyrocopula.distributions.pair import PairCopula
+from pyrocopula.plot._canvas import DIVERGING, PALE_GREY, SEQUENTIAL
 from pyrocopula.plot._text import label
 
 MAP_SIZE = (3.7, 3.1)
@@ -52,3 +55,30 @@ def draw_map(
     ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     ax.figure.colorbar(image, ax=ax)
     label(ax, x=index.names[0], y=index.names[1], title=title)
+
+
+CELLS = 64
+
+
+def cell_masses(copula: PairCopula, cuts: np.ndarray) -> np.ndarray:
+    """P(U₁ in cell i, U₂ in cell j), averaged over a batch of one axis. `cuts` bound the cells.
+
+    Differences of `hfunc1`, unlike the density at the cells' centres, miss no narrow ridge.
+    """
+    ends = torch.from_numpy(cuts)
+    points = torch.cartesian_prod((ends[1:] + ends[:-1]) / 2, ends)[:, None]
+    below = copula.hfunc1(points).mean(dim=1).reshape(len(cuts) - 1, len(cuts)).numpy()
+    return np.diff(cuts)[:, None] * np.diff(below).clip(0)
+
+
+def draw_density(ax: Axes, values: np.ndarray, low: float, high: float, peak: float) -> AxesImage:
+    """Shade a density, with the first variable across. The darkest shade is `peak`."""
+    return ax.imshow(
+        values.T,
+        origin="lower",
+        extent=(low, high, low, high),
+        cmap="Blues",
+        norm=PowerNorm(0.8, 0, peak),
+        interpolation="nearest",
+        aspect="auto",
+    )

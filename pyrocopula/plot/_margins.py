@@ -8,18 +8,17 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pyrocopula.domain import Plane
-from pyrocopula.io.names import find_column
-from pyrocopula.margins.margin import Margin
+from pyrocopula.checks import UserValues
+from pyrocopula.margins.margin import FittedMargin
 from pyrocopula.margins.uniformity import BINS
-from pyrocopula.margins.values import column_values
 from pyrocopula.models.joint import JointModel
-from pyrocopula.models.joint_inputs import Observations
-from pyrocopula.plot._along import XAxis, panel_size, plotted_x
-from pyrocopula.plot._canvas import check_kind, panels
-from pyrocopula.plot._colours import BLUE, GREY, PALE_GREY, SEQUENTIAL
+from pyrocopula.models.margin import Margin
+from pyrocopula.plot._along import XAxis, panel_size
+from pyrocopula.plot._canvas import BLUE, GREY, PALE_GREY, SEQUENTIAL, check_kind, panels
 from pyrocopula.plot._maps import draw_map
 from pyrocopula.plot._text import label, legend
+from pyrocopula.tables.names import find_column
+from pyrocopula.tables.observations import Observations, column_values
 
 _MOST_COLUMNS = 6
 _MOST_DOTS = 2000
@@ -27,7 +26,12 @@ _FALSE_ALARMS = 0.05
 
 
 def margins(
-    model: JointModel | Margin, data: Any, x: Any = None, *, columns: Any = None, ax: Any = None
+    model: JointModel | Margin,
+    data: UserValues,
+    x: UserValues = None,
+    *,
+    columns: UserValues = None,
+    ax: Any = None,
 ) -> Figure:
     """For each column: its quantiles along x over the data, and its calibration.
 
@@ -47,19 +51,19 @@ def margins(
         if columns is not None:
             raise ValueError("A Margin has one column. Leave columns out.")
         y = column_values(data, model.name)
-        positions = model._domain.encode(x, len(y))
-        chosen, values = {model.name: model}, y[:, None]
+        positions = model.basis.encode(x, len(y))
+        chosen, values = {model.name: model.fitted}, y[:, None]
     else:
         chosen = _chosen(model, columns)
         if columns is None and len(chosen) < len(model.margins):
             title = f"The {len(chosen)} least calibrated of {len(model.margins)} columns"
         seen = Observations.checked(data, chosen)
-        rows, positions = seen.locate(x, model._domain, tuple(chosen))
+        rows, positions = seen.locate(x, model.basis, tuple(chosen))
         values = seen.values[rows]
     for name, y in zip(chosen, values.T, strict=True):
         if np.isnan(y).all():
             raise ValueError(f"Column {name!r} has no values to plot. Pass rows that have some.")
-    size = panel_size(model._domain, 4.5, 3.7 if isinstance(model._domain, Plane) else 2.9)
+    size = panel_size(model.basis, 4.5, 3.7 if model.basis.axes == 2 else 2.9)
     figure, axes = panels(ax, 2 * len(chosen), size, columns=2, title=title)
     for k, (margin, y) in enumerate(zip(chosen.values(), values.T, strict=True)):
         present = ~np.isnan(y)
@@ -68,7 +72,7 @@ def margins(
     return figure
 
 
-def _chosen(model: JointModel, columns: Any) -> dict[str, Margin]:
+def _chosen(model: JointModel, columns: UserValues) -> dict[str, FittedMargin]:
     if columns is None:
         worst = sorted(model.margins, key=lambda name: -model.margins[name].distance)
         columns = [name for name in model.margins if name in worst[:_MOST_COLUMNS]]
@@ -76,19 +80,19 @@ def _chosen(model: JointModel, columns: Any) -> dict[str, Margin]:
     names = [find_column(name, model.margins) for name in columns]
     if not names:
         raise ValueError("columns is empty. Name at least one, or leave it out.")
-    return {name: model.margins[name] for name in names}
+    return {name: model.margins[name].fitted for name in names}
 
 
-def _quantiles(ax: Axes, margin: Margin, y: np.ndarray, positions: np.ndarray) -> None:
-    domain, index = margin._domain, plotted_x(margin._domain)
+def _quantiles(ax: Axes, margin: FittedMargin, y: np.ndarray, positions: np.ndarray) -> None:
+    basis, index = margin.basis, margin.basis.plotted()
     levels = np.array([0.05, 0.25, 0.5, 0.75, 0.95])[:, None]
-    quantiles = margin._icdf(levels, domain.encode(index))
-    if isinstance(domain, Plane):
+    quantiles = margin.icdf(levels, basis.encode(index))
+    if basis.axes == 2:
         draw_map(ax, index, quantiles[2], f"median of {margin.name}")
         return
-    along, rng = XAxis(index, domain), np.random.default_rng(0)
+    along, rng = XAxis(index, basis), np.random.default_rng(0)
     rows = rng.permutation(len(y))[:_MOST_DOTS]
-    places = along.places(domain.decode(positions[rows]))
+    places = along.places(basis.decode(positions[rows]))
     places = places + rng.uniform(-0.3, 0.3, len(rows)) if along.discrete else places
     ax.plot(places, y[rows], ".", color=GREY, markersize=2, alpha=0.4, mew=0, zorder=0)
     for band, name in (([0, 4], None), ([1, 3], "median, 50% and 90%")):
@@ -106,13 +110,13 @@ def _quantiles(ax: Axes, margin: Margin, y: np.ndarray, positions: np.ndarray) -
     legend(ax, columns=2)
 
 
-def _calibration(ax: Axes, margin: Margin, y: np.ndarray, positions: np.ndarray) -> None:
-    bins = margin._domain.bins(positions, BINS)
+def _calibration(ax: Axes, margin: FittedMargin, y: np.ndarray, positions: np.ndarray) -> None:
+    bins = margin.basis.bins(positions, BINS)
     levels, count = np.linspace(0, 1, 201), bins.max() + 1
     # The Dvoretzky-Kiefer-Wolfowitz bound, for the smallest bin.
     chance = np.sqrt(np.log(2 * count / _FALSE_ALARMS) / (2 * np.bincount(bins).min()))
     ax.axhspan(-chance, chance, color=PALE_GREY, linewidth=0, label="95% by chance")
-    for number, u in pd.Series(margin._transform(y, positions, seed=0)).groupby(bins):
+    for number, u in pd.Series(margin.transform(y, positions, seed=0)).groupby(bins):
         excess = np.searchsorted(np.sort(u), levels, side="right") / len(u) - levels
         ax.plot(levels, excess, color=colormaps[SEQUENTIAL](0.9 * number / max(count - 1, 1)), lw=1)
     if count > 1:

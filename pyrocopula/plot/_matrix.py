@@ -11,8 +11,7 @@ from matplotlib.colors import ListedColormap, PowerNorm
 from matplotlib.figure import Figure
 
 from pyrocopula.models.vine import VineModel
-from pyrocopula.plot._canvas import check_kind, panels
-from pyrocopula.plot._colours import PALE_GREY, SEQUENTIAL
+from pyrocopula.plot._canvas import PALE_GREY, SEQUENTIAL, check_kind, panels
 from pyrocopula.plot._text import (
     PLAIN,
     characters,

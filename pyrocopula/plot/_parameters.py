@@ -8,21 +8,22 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pyrocopula.domain import Plane
+from pyrocopula.checks import UserValues
 from pyrocopula.gp.elements import canonical
-from pyrocopula.gp.mixture import Stencil
 from pyrocopula.models.pair import PairModel
-from pyrocopula.plot._along import XAxis, panel_size, plotted_x
-from pyrocopula.plot._canvas import A_PAIR, check_kind, panels
-from pyrocopula.plot._colours import BLUE, GREY, VERMILION, line_style
+from pyrocopula.plot._along import XAxis, panel_size
+from pyrocopula.plot._canvas import A_PAIR, BLUE, GREY, VERMILION, check_kind, line_style, panels
 from pyrocopula.plot._maps import MAP_SIZE, draw_map
 from pyrocopula.plot._text import label, legend, pair_name
+from pyrocopula.tables import uniforms
 
 _ROWS_A_BIN = 100
 _LEAST_ROWS = 5
 
 
-def parameters(pair: PairModel, u: Any = None, x: Any = None, *, ax: Any = None) -> Figure:
+def parameters(
+    pair: PairModel, u: UserValues = None, x: UserValues = None, *, ax: Any = None
+) -> Figure:
     """Each parameter, the weights and Kendall's τ along x, in their ±2σ bands.
 
     With the data, the last panel adds the Pearson correlation of u in bins of x, and the model's.
@@ -35,19 +36,19 @@ def parameters(pair: PairModel, u: Any = None, x: Any = None, *, ax: Any = None)
     check_kind("parameters", pair, PairModel, A_PAIR)
     if u is None and x is not None:
         raise ValueError("x is the data's x, so it needs u too. Pass both, or neither.")
-    domain, index = pair._domain, plotted_x(pair._domain)
+    basis, index = pair.basis, pair.basis.plotted()
     observed = None if u is None else _binned_correlation(pair, u, x)
     curves = pair.curves(index)
     title = f"{pair_name(pair.names)}: {pair.mixture.replace('+', ' + ')}"
-    if isinstance(domain, Plane):
+    if basis.axes == 2:
         return _maps(curves, observed, ax, title)
 
-    elements = canonical(pair._gp.elements)
+    elements = canonical(pair.edge.elements)
     latents = [(k, e, p) for k, e in enumerate(elements) for p in e.family.parameters]
     count = len(latents) + (len(elements) > 1) + 1
-    size = panel_size(domain, 3.6 if count > 1 else 5.0, 2.9)
+    size = panel_size(basis, 3.6 if count > 1 else 5.0, 2.9)
     figure, axes = panels(ax, count, size, title=title)
-    along = XAxis(index, domain)
+    along = XAxis(index, basis)
 
     def draw(panel: Axes, name: str, **style: Any) -> None:
         band = curves[f"{name}_lower"], curves[f"{name}_upper"]
@@ -69,7 +70,7 @@ def parameters(pair: PairModel, u: Any = None, x: Any = None, *, ax: Any = None)
     draw(last, "tau", color=BLUE, label="Kendall's τ")
     last.set_ylabel("Kendall's τ" if observed is None else "correlation")
     if observed is not None:
-        expected = _model_correlation(pair, domain.encode(index))
+        expected = _model_correlation(pair, basis.encode(index))
         style: dict[str, Any] = {
             "color": VERMILION,
             "linestyle": "--",
@@ -100,23 +101,22 @@ def _maps(curves: pd.DataFrame, observed: pd.Series | None, ax: Any, title: str)
     return figure
 
 
-def _binned_correlation(pair: PairModel, u: Any, x: Any) -> pd.Series:
+def _binned_correlation(pair: PairModel, u: UserValues, x: UserValues) -> pd.Series:
     """Pearson's r of the complete rows in each bin of x, indexed by the bin's mean x."""
-    values, positions = pair._data(u, x)
-    complete = ~np.isnan(values).any(axis=1)
-    values, positions, domain = values[complete], positions[complete], pair._domain
+    data = uniforms.observed(u, x, pair.names, pair.basis).complete()
+    values, positions, basis = data.upper, data.positions, pair.basis
     if len(values) < _LEAST_ROWS:
         raise ValueError(f"u has {len(values)} complete rows; a correlation needs {_LEAST_ROWS}.")
-    most = 64 if isinstance(domain, Plane) else 20
-    bins = domain.bins(positions, min(most, max(1, len(values) // _ROWS_A_BIN)))
+    most = 64 if basis.axes == 2 else 20
+    bins = basis.bins(positions, min(most, max(1, len(values) // _ROWS_A_BIN)))
     centres = pd.DataFrame(positions).groupby(bins).mean().to_numpy()
     matrices = pd.DataFrame(values).groupby(bins).corr(min_periods=_LEAST_ROWS).to_numpy()
-    return pd.Series(matrices[::2, 1], index=domain.decode(centres))
+    return pd.Series(matrices[::2, 1], index=basis.decode(centres))
 
 
 def _model_correlation(pair: PairModel, positions: np.ndarray) -> np.ndarray:
     """Pearson's r of the uniforms, which is Spearman's ρ = 12 ∫∫ (½ − u) · hfunc1(u, v)."""
     side = (torch.arange(40, dtype=torch.float64) + 0.5) / 40
     points = torch.cartesian_prod(side, side)[:, None]
-    h = pair._gp.mean_copula(Stencil(pair._domain, positions)).hfunc1(points)
+    h = pair.edge.mean_copula(positions).hfunc1(points)
     return (12 * ((0.5 - points[..., 0]) * h).mean(dim=0)).expand(len(positions)).numpy()

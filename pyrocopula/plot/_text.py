@@ -15,7 +15,7 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _CHARACTER_WIDTH = 0.62
 
 
-def shorten(name: Any, width: int) -> str:
+def shorten(name: object, width: int) -> str:
     """One printable line of at most `width` characters. The end stays: it often holds the unit."""
     text = " ".join("".join(c if c.isprintable() else " " for c in str(name)).split())
     if len(text) <= width:
@@ -24,7 +24,7 @@ def shorten(name: Any, width: int) -> str:
     return f"{text[: width - 1 - tail]}…{text[len(text) - tail :]}"
 
 
-def shorten_all(names: Iterable[Any], width: int) -> list[str]:
+def shorten_all(names: Iterable[object], width: int) -> list[str]:
     """Short names that differ from each other: in their own words, or else by their position."""
     texts = list(map(str, names))
     result = [shorten(text, width) for text in texts]
@@ -49,7 +49,7 @@ def _repeats(texts: list[str]) -> list[list[int]]:
     return [alike for alike in positions.values() if len(alike) > 1]
 
 
-def wrap(name: Any, width: int, lines: int = 2) -> str:
+def wrap(name: object, width: int, lines: int = 2) -> str:
     """At most `lines` lines of `width` characters."""
     attempts = (textwrap.wrap(shorten(name, kept), width) for kept in range(width * lines, 0, -1))
     return "\n".join(next(parts for parts in attempts if len(parts) <= lines))
@@ -65,7 +65,7 @@ def size_in_inches(ax: Axes) -> tuple[float, float]:
     return ax.bbox.width / ax.figure.dpi, ax.bbox.height / ax.figure.dpi
 
 
-def label(ax: Axes, x: Any = None, y: Any = None, title: Any = None) -> None:
+def label(ax: Axes, x: object = None, y: object = None, title: object = None) -> None:
     """Set the labels that are given, wrapped to the panel's size."""
     width, height = size_in_inches(ax)
     points = ax.xaxis.label.get_fontproperties().get_size_in_points()
@@ -95,11 +95,11 @@ def legend(ax: Axes, columns: int = 1, **options: Any) -> None:
         text.update(PLAIN)
 
 
-def variable_name(name: Any) -> str:
+def variable_name(name: object) -> str:
     """The columns of an array have numbers for names."""
     return name if isinstance(name, str) else f"column {name}"
 
 
-def pair_name(names: Iterable[Any]) -> str:
+def pair_name(names: Iterable[object]) -> str:
     """Such as "cell_1 and speed"."""
     return " and ".join(shorten_all(map(variable_name, names), 40))

@@ -1,28 +1,83 @@
-"""Rank the elements that might join a mixture, without fitting them.
+"""Guess before fitting: which elements might join a mixture, and where its fit should start.
 
 In each of a few bins of x, a new element is tried at a few parameters and weights ε, and scores
 Σ log(1 − ε + ε c_new / c_current). The trials, averaged by that score, also start its fit.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import softmax
 from torch import Tensor
 
-from pyrocopula.gp.elements import Element, Family
-from pyrocopula.inference.natural import Fit
+from pyrocopula.gp.elements import Element, Family, Mixture
+from pyrocopula.gp.mixture import latent_names
+from pyrocopula.gp.prior import Prior
+from pyrocopula.gp.sticks import stick_latents
+from pyrocopula.inference.mixture import MixtureFit, element_log_density, log_density
+from pyrocopula.inference.natural import Start
 from pyrocopula.inference.rows import Block, Rows
-from pyrocopula.inference.scores import element_log_density, log_density
-from pyrocopula.selection.warm_start import Guess
+
+
+class Guess(NamedTuple):
+    """A first guess at a new element: its latents, `(parameters, nodes)`, and its weight."""
+
+    latents: np.ndarray
+    weight: np.ndarray
+
+
+def warm_start(
+    prior: Prior,
+    elements: Mixture,
+    base: tuple[MixtureFit, np.ndarray] | None,
+    guesses: Mapping[Element, Guess],
+) -> tuple[Mixture, Start]:
+    """The elements in the order in which to break their sticks, and a start for their latents.
+
+    `base` is the related fit with its weights on the grid. New elements go first, which leaves
+    the old sticks as they were. With no guess, they share the weight of those that were dropped.
+    """
+    old = () if base is None else base[0].likelihood.elements
+    kept = tuple(element for element in old if element in elements)
+    new = tuple(element for element in elements if element not in old)
+    ordered = new + kept
+    names = _latent_keys(ordered)
+    start = Start.at(np.zeros((len(names), prior.size)), prior)
+    weights = np.full((len(ordered), prior.size), 1 / len(ordered))
+    if base is not None and kept:
+        state = base[0].state
+        for source, name in enumerate(_latent_keys(old)):
+            if name in names:
+                k = names.index(name)
+                start.mean[k], start.variance[k] = state.mean[source], state.variance[source]
+                start.hyperparameters[k] = state.hyperparameters[source]
+        weights[len(new) :] = base[1][[old.index(element) for element in kept]]
+        if len(kept) < len(old):
+            weights[: len(new)] = (1 - weights[len(new) :].sum(0)).clip(0.02) / max(1, len(new))
+    for m, element in enumerate(new):
+        if element in guesses:
+            own = [names.index(name) for name in latent_names((element,))]
+            start.mean[own], share = guesses[element]
+            if kept and len(kept) == len(old):
+                weights[m] = share / (1 - share)
+    if len(ordered) > 1:
+        start.mean[1 - len(ordered) :] = stick_latents(weights)
+    return ordered, start
+
+
+def _latent_keys(elements: Mixture) -> list[str]:
+    """Like `latent_names`, but a stick goes by its element, which lasts between mixtures."""
+    names = latent_names(elements)
+    return names[: len(names) + 1 - len(elements)] + [element.name for element in elements[:-1]]
+
 
 _BINS = 8
 _ROWS_A_BIN = 100
 _WEIGHTS = np.array([0.05, 0.2, 0.5])
 _TAUS = np.array([0.03, 0.1, 0.2, 0.35, 0.55, 0.8])
-_MAX_ROWS = 2**15
 
 
 @lru_cache(maxsize=64)
@@ -36,8 +91,10 @@ def trial_latents(family: Family) -> np.ndarray:
     # Along the first parameter alone, and along all of them together.
     for direction in np.unique([np.eye(count)[0], np.ones(count)], axis=0):
         latents = direction[:, None] * line
-        values = [p.link(torch.tensor(f)) for p, f in zip(family.parameters, latents, strict=True)]
-        tau = family(*values, validate_args=False)._tau(order=8).nan_to_num().numpy()
+        values = [
+            p.link(torch.from_numpy(f)) for p, f in zip(family.parameters, latents, strict=True)
+        ]
+        tau = family(*values, validate_args=False).tau_with_order(order=8).nan_to_num().numpy()
         targets = np.concatenate([-_TAUS, _TAUS])
         targets = targets[(targets * np.sign(tau)[:, None] > 0).any(0)]
         if np.ptp(tau) < 0.05:  # τ does not tell this family's members apart
@@ -51,13 +108,13 @@ def trial_latents(family: Family) -> np.ndarray:
 
 
 class Ranker:
-    """Holds every candidate's density at its trial parameters, on up to 32,768 of the rows."""
+    """Holds every candidate's density at its trial parameters, on one block of the rows."""
 
     def __init__(self, rows: Rows, candidates: Sequence[Element]) -> None:
         self._rows = rows
-        self._block = rows.sample(_MAX_ROWS)
+        self._block = rows.sample()
         positions = rows.positions[self._block.chunks]
-        bins = rows.domain.bins(positions, int(np.clip(rows.count // _ROWS_A_BIN, 1, _BINS)))
+        bins = rows.basis.bins(positions, int(np.clip(rows.count // _ROWS_A_BIN, 1, _BINS)))
         self._members = rows.tensor(bins[:, None] == np.arange(bins.max() + 1))
         sizes = self._members.cpu().numpy() * rows.sizes[self._block.chunks, None]
         # Each node of the grid takes its guess from the bins of the rows around it.
@@ -66,16 +123,16 @@ class Ranker:
         self._logs = {element: _trial_logs(element, self._block, rows) for element in candidates}
 
     @torch.no_grad()
-    def rank(self, current: Fit | None) -> dict[Element, Guess]:
+    def rank(self, current: MixtureFit | None) -> dict[Element, Guess]:
         """The candidates outside the current mixture, best first, each with a guess."""
         baseline = None
         if current is not None:
             latents = self._rows.tensor(self._rows.at_chunks(current.state.mean))
             latents = latents[:, None, None, self._block.chunks]
-            baseline = log_density(current.elements, self._block, latents)
+            baseline = log_density(current.likelihood.elements, self._block, latents)
         ranked = []
         for element, logs in self._logs.items():
-            if current is None or element not in current.elements:
+            if current is None or element not in current.likelihood.elements:
                 ranked.append((*self._judge(element, self._gains(logs, baseline)), element))
         return {element: guess for _, guess, element in sorted(ranked, key=lambda r: -r[0])}
 

@@ -1,21 +1,23 @@
 """`score(mixture)` for the searches: it hides fitting, warm starts, caching and the history."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from tqdm import tqdm
+import torch
+from torch import Tensor
 
+from pyrocopula.checks import State
 from pyrocopula.gp.elements import INDEPENDENCE, Element, Mixture, mixture_name
 from pyrocopula.gp.prior import Prior
 from pyrocopula.gp.sticks import mean_weights
-from pyrocopula.inference.natural import MAX_STEPS, Fit, Start, fit_natural
+from pyrocopula.groups import Groups
+from pyrocopula.inference.mixture import MixtureFit, MixtureLikelihood
+from pyrocopula.inference.natural import MAX_STEPS, Fit, Start, draw_latents, fit_natural
 from pyrocopula.inference.rows import Rows
-from pyrocopula.selection.criteria import waic
-from pyrocopula.selection.validation import Groups, Validation
-from pyrocopula.selection.warm_start import Guess, warm_start
+from pyrocopula.selection.ranking import Guess, warm_start
+from pyrocopula.selection.validation import Validation
 
 # An element must gain this much a row, and this much in all, in nats.
 _TOLERANCE_A_ROW = 0.001
@@ -30,13 +32,13 @@ _GROUP_SLACK_A_ROW = 0.01
 class Candidate:
     """A fitted mixture. With groups, `held_out` is each row's approximate held-out log-density."""
 
-    fit: Fit
+    fit: MixtureFit
     waic: float
     held_out: np.ndarray | None
 
     @property
     def elements(self) -> Mixture:
-        return self.fit.elements
+        return self.fit.likelihood.elements
 
     @property
     def key(self) -> tuple[frozenset[Element], bool]:
@@ -70,24 +72,17 @@ class Scorer:
         prior: Prior,
         groups: Groups | None,
         max_steps: int | None = None,
-        progress: bool = False,
+        on_fit: Callable[[], object] = lambda: None,
     ) -> None:
         self.rows, self.prior = rows, prior
         self._validation = None if groups is None else Validation(rows, groups)
         self._refitted: dict[tuple[frozenset[Element], bool], np.ndarray] = {}
         self._max_steps = max_steps or MAX_STEPS
-        self._bar = tqdm(desc="Fitting", unit=" mixtures", leave=False) if progress else None
+        self._on_fit = on_fit
         self.tolerance = max(_TOLERANCE_A_ROW, _TOLERANCE / rows.count)
         self.slack = _SLACK if groups is None else _SLACK + _GROUP_SLACK_A_ROW * rows.count
-        self.history: list[dict[str, Any]] = []
+        self.history: list[State] = []
         self._fitted: dict[frozenset[Element], Candidate] = {}
-
-    def __enter__(self) -> "Scorer":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
 
     def score(
         self,
@@ -97,27 +92,18 @@ class Scorer:
         guesses: Mapping[Element, Guess] | None = None,
         to_beat: float = -math.inf,
         note: str = "",
+        again: bool = False,
     ) -> Candidate:
-        """Fit a mixture, starting from the related one `near` and from guesses at new elements."""
+        """Fit a mixture, starting from the related one `near` and from guesses at new elements.
+
+        With `again`, even a known mixture is fitted: another start may find a higher optimum.
+        """
         elements = tuple(elements) or (INDEPENDENCE,)
-        key = frozenset(elements)
-        known = self._fitted.get(key)
+        known = None if again else self._fitted.get(frozenset(elements))
         if known is not None and (known.fit.elbo < to_beat or not known.fit.abandoned):
             return known
         if known is not None:
             return self._fit(action, known.elements, known.fit.state, to_beat, note)
-        return self.rescore(elements, action, near, guesses, to_beat, note)
-
-    def rescore(
-        self,
-        elements: Mixture,
-        action: str,
-        near: Candidate | None = None,
-        guesses: Mapping[Element, Guess] | None = None,
-        to_beat: float = -math.inf,
-        note: str = "",
-    ) -> Candidate:
-        """Like `score`, but fit even a known mixture: another start may find a higher optimum."""
         base = None if near is None else (near.fit, near.mean_weights())
         ordered, start = warm_start(self.prior, elements, base, guesses or {})
         return self._fit(action, ordered, start, to_beat, note)
@@ -128,9 +114,10 @@ class Scorer:
         known = self._fitted.get(frozenset(elements))
         if known is not None and not known.fit.abandoned:
             to_beat = max(to_beat, known.fit.elbo)
-        fit = fit_natural(self.rows, self.prior, elements, start, to_beat, self._max_steps)
-        if self._bar is not None:
-            self._bar.update()
+        fit = fit_natural(
+            self.rows, self.prior, MixtureLikelihood(elements), start, to_beat, self._max_steps
+        )
+        self._on_fit()
         if known is not None and not known.fit.abandoned and fit.elbo <= known.fit.elbo:
             return known
         held_out = None if self._validation is None else self._validation.approximate(fit)
@@ -140,7 +127,7 @@ class Scorer:
         self._record(action, candidate, note or _remark(fit))
         return candidate
 
-    def earns_its_size(self, larger: Candidate, smaller: Candidate) -> bool:
+    def gains_enough(self, larger: Candidate, smaller: Candidate) -> bool:
         """Whether the larger mixture gains the tolerance; with groups, on refitted folds too."""
         if smaller.score - larger.score <= self.tolerance:
             return False
@@ -160,14 +147,14 @@ class Scorer:
             return candidate
         start = Start.at(0 * candidate.fit.state.mean, self.prior, flat=True)
         fit = fit_natural(
-            self.rows, self.prior, candidate.elements, start, max_steps=self._max_steps
+            self.rows, self.prior, candidate.fit.likelihood, start, max_steps=self._max_steps
         )
         flat = Candidate(fit, waic(self.rows, fit), validation.approximate(fit))
         return max(candidate, flat, key=lambda option: self._refit(option, validation).mean())
 
     @property
     def requirement(self) -> str:
-        """In words, what `earns_its_size` asks."""
+        """In words, what `gains_enough` asks."""
         return f"{self.tolerance:.2g} nats a row" + (
             "" if self._validation is None else " on held-out groups"
         )
@@ -220,3 +207,28 @@ def best_of(candidates: Iterable[Candidate]) -> Candidate:
 
 def without(elements: Mixture, *dropped: Element) -> Mixture:
     return tuple(element for element in elements if element not in dropped)
+
+
+_PAIRS = 3
+
+
+def pointwise_waic(log_likelihood: Tensor) -> Tensor:
+    """Each row's var(log p) − log mean(p), over the draws on the first axis, in nats."""
+    centre = log_likelihood.mean(0)
+    deviation = log_likelihood - centre
+    peak = deviation.amax(0)
+    variance = deviation.square().mean(0)
+    return variance - deviation.sub_(peak).clamp_min_(-60).exp_().mean(0).log_() - peak - centre
+
+
+@torch.no_grad()
+def waic(rows: Rows, fit: Fit) -> float:
+    """WAIC in nats a row, a block at a time. Independence scores 0, and lower is better."""
+    if fit.solution is None:
+        return 0.0 - fit.elbo / rows.count
+    latents = draw_latents(rows, fit.solution.mean, fit.solution.variance, _PAIRS)
+    total = 0.0
+    for block in rows.blocks:
+        values = fit.likelihood.log_density(block, latents[..., block.chunks])
+        total += block.total(pointwise_waic(values)[None])
+    return total / rows.count

@@ -6,6 +6,7 @@ dependence. Weighted by cosines of x, they also see dependence that changes alon
 subsets of these statistics are tested, and their p-values joined by a weighted Bonferroni bound.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,7 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from pyrocopula.domain import Domain
+from pyrocopula.checks import Name
+from pyrocopula.covariates import Basis
+from pyrocopula.data import Data
+from pyrocopula.errors import Message, warn
+from pyrocopula.memory import FORMULA, batch_size
 
 _TRENDS = 8
 _MAX_BINS = 32
@@ -23,7 +28,8 @@ _WAVES = 12
 _ROW_TESTS = {(1, 1): 0.3, (1, 4): 0.2, (1, None): 0.15, (4, 1): 0.15, (4, 4): 0.1, (4, None): 0.1}
 _GROUP_TESTS = {(1, 1): 0.5, (1, 4): 0.25, (4, 1): 0.15, (4, 3): 0.1}
 _GROUP_WAVES = 4
-_COLUMNS_AT_ONCE = 128
+_FEW_GROUPS = 5
+_STRONG_AUTOCORRELATION = 0.4
 
 
 class Verdicts(NamedTuple):
@@ -36,19 +42,19 @@ class Verdicts(NamedTuple):
 class Screen:
     """The tests for one set of rows. `units` numbers each row's independent group, if any."""
 
-    def __init__(self, domain: Domain, positions: np.ndarray, units: np.ndarray | None) -> None:
+    def __init__(self, basis: Basis, positions: np.ndarray, units: np.ndarray | None) -> None:
         rows = len(positions)
         count = int(np.clip(rows // _ROWS_A_BIN, 1, _MAX_BINS))
-        bins = domain.bins(positions, count)
+        bins = basis.bins(positions, count)
         # Rows are sorted by bin, so that each bin is a slice.
         self._order = np.argsort(bins.astype(np.int16), kind="stable")
         sizes = np.bincount(bins)
         self._starts, self._sizes = np.cumsum(sizes) - sizes, sizes
         centres = np.column_stack([np.bincount(bins, axis) / sizes for axis in positions.T])
-        waves = domain.smooth_basis(centres, _WAVES)[:, : len(sizes)]
+        waves = basis.smooth_functions(centres, _WAVES)[:, : len(sizes)]
         self._waves = np.linalg.qr(waves * np.sqrt(sizes)[:, None])[0].astype(np.float32)
-        trends = min(_TRENDS, count) if domain.distances() else 0
-        self._trends = domain.smooth_basis(positions[self._order], max(1, trends))[:, :trends]
+        trends = min(_TRENDS, count) if basis.axes else 0
+        self._trends = basis.smooth_functions(positions[self._order], max(1, trends))[:, :trends]
         self._projector = _projector(self._trends)
         self._members: list[np.ndarray] = []
         if units is not None:
@@ -56,6 +62,31 @@ class Screen:
             self._row_waves = np.repeat(
                 self._waves.T[:_GROUP_WAVES] / np.sqrt(sizes), sizes, axis=1
             )
+
+    @classmethod
+    def of(cls, data: Data) -> "Screen":
+        return cls(data.basis, data.positions, None if data.groups is None else data.groups.units)
+
+    def warn_if_misleading(self, features: Sequence[np.ndarray], names: Sequence[Name]) -> None:
+        """It overcounts evidence on autocorrelated rows, and sees little with very few groups."""
+        if len(features) < 2 or len(self._members) >= _FEW_GROUPS:
+            return
+        if self._members:
+            template = (
+                "With only {} groups, the screen can miss even strong dependence. Use smaller "
+                "groups, such as trials, or {blocks=20}."
+            )
+            warn(Message(template, len(self._members)))
+            return
+        values = np.array([self.autocorrelation(column) for column in features])
+        second, first = np.argsort(values)[-2:]
+        if values[second] > max(_STRONG_AUTOCORRELATION, 4 / np.sqrt(len(self._order))):
+            template = (
+                "Consecutive rows are strongly correlated (lag-1 autocorrelation {:.2f} in column "
+                "{!r} and {:.2f} in {!r}), so the screen and WAIC will overstate the dependence. "
+                "Pass {groups=} with each row's trial, or {blocks=20} for a series without trials."
+            )
+            warn(Message(template, values[first], names[first], values[second], names[second]))
 
     def features(self, column: np.ndarray) -> np.ndarray:
         """A column's two features, `(2, n)`, in the screen's order of rows. Gaps are exactly 0."""
@@ -80,11 +111,12 @@ class Screen:
         self, features: Sequence[np.ndarray], first: np.ndarray, second: np.ndarray
     ) -> Verdicts:
         """Test the pairs of columns `(first[i], second[i])`, given each column's features."""
-        if len(features) <= 2 * _COLUMNS_AT_ONCE:
+        side = math.isqrt(batch_size(2 * FORMULA))
+        if len(features) <= 2 * side:
             return self._test(np.concatenate(features), first, second)
         # Many columns go two batches at a time, so that memory does not grow with their square.
         verdicts = np.empty((2, len(first)))
-        batch = first // _COLUMNS_AT_ONCE * len(features) + second // _COLUMNS_AT_ONCE
+        batch = first // side * len(features) + second // side
         for number in np.unique(batch):
             pairs = np.flatnonzero(batch == number)
             used, place = np.unique(np.append(first[pairs], second[pairs]), return_inverse=True)
@@ -143,10 +175,12 @@ class Screen:
         return (sum(tests.values()) * np.min(bounds, axis=0)).clip(max=1)
 
 
-def _projector(basis: np.ndarray) -> np.ndarray:
+def _projector(functions: np.ndarray) -> np.ndarray:
     """(BᵀB)⁺, which copes with an x that has few distinct values."""
     return (
-        np.linalg.pinv(basis.T @ basis, 1e-10, hermitian=True) if basis.size else np.zeros((0, 0))
+        np.linalg.pinv(functions.T @ functions, 1e-10, hermitian=True)
+        if functions.size
+        else np.zeros((0, 0))
     )
 
 

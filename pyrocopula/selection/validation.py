@@ -1,33 +1,23 @@
 """Judge a fitted mixture on whole groups that it has not seen."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyrocopula.gp.mixture import Stencil
-from pyrocopula.groups import standard_error
+from pyrocopula.gp.mixture import mixture_copula
+from pyrocopula.groups import Groups, standard_error
+from pyrocopula.inference.mixture import MixtureFit, log_density, log_density_and_scores
 from pyrocopula.inference.natural import (
-    Fit,
     Start,
     draw_latents,
     fit_natural,
     pseudo_observations,
     score_moments,
 )
-from pyrocopula.inference.posterior import Posterior
 from pyrocopula.inference.rows import Rows
-from pyrocopula.inference.scores import log_density, log_density_and_scores
-
-
-@dataclass(frozen=True)
-class Groups:
-    """For each row: its fold, and the merged group that counts as its independent unit."""
-
-    folds: np.ndarray
-    units: np.ndarray
+from pyrocopula.inference.solution import Solution
 
 
 class Validation:
@@ -46,7 +36,7 @@ class Validation:
 
         Long blocks of time do not, where x is the time itself.
         """
-        bins = self._rows.domain.bins(self._rows.row_positions, 32)
+        bins = self._rows.basis.bins(self._rows.row_positions, 32)
         visits = np.array([np.bincount(bins, member) > 0 for member in self._members]).sum(0)
         return bool(visits.mean() > max(1.9, len(self._members) / 2))
 
@@ -54,44 +44,49 @@ class Validation:
     def _training(self) -> list[Rows]:
         return [self._rows.subset(~member) for member in self._members]
 
-    def refitted(self, fit: Fit) -> np.ndarray:
+    def refitted(self, fit: MixtureFit) -> np.ndarray:
         """From a new fit to the other folds. It starts from 0, so that nothing leaks into it."""
         rows, result = self._rows, np.empty(self._rows.count)
         for member, training in zip(self._members, self._training, strict=True):
             refit = fit
-            if fit.posterior is not None:
-                prior = fit.posterior.prior
-                start = Start.at(0 * fit.posterior.mean, prior, fit.is_flat)
-                refit = fit_natural(training, prior, fit.elements, start)
-            copula = refit.to_gp().mean_copula(Stencil(rows.domain, rows.row_positions[member]))
-            result[member] = copula.log_prob(torch.from_numpy(rows.u[member])).numpy()
+            if fit.solution is not None:
+                prior = fit.solution.prior
+                start = Start.at(0 * fit.solution.mean, prior, fit.is_flat)
+                refit = fit_natural(training, prior, fit.likelihood, start)
+            stencil = rows.basis.stencil(rows.row_positions[member])
+            copula = mixture_copula(
+                fit.likelihood.elements, [stencil(g) for g in torch.from_numpy(refit.state.mean)]
+            )
+            result[member] = copula.log_prob(torch.from_numpy(rows.values[member])).numpy()
         return result
 
     @torch.no_grad()
-    def approximate(self, fit: Fit) -> np.ndarray:
+    def approximate(self, fit: MixtureFit) -> np.ndarray:
         """From one step: pseudo-observations add up over rows, so a fold's share is left out.
 
         It costs a tenth of `refitted`, and flatters mixtures of many elements.
         """
-        rows, means = self._rows, np.zeros((0, len(self._members), self._rows.domain.size))
-        if fit.posterior is not None:
-            means = self._means_without_each_fold(fit, fit.posterior)
+        rows, means = self._rows, np.zeros((0, len(self._members), self._rows.basis.size))
+        if fit.solution is not None:
+            means = self._means_without_each_fold(fit, fit.solution)
         latents = rows.tensor(rows.at_chunks(means))[:, :, None]
         result = np.empty(rows.count + 1)  # the last entry takes the padding
         for block, masks in zip(rows.blocks, self._masks, strict=True):
-            values = log_density(fit.elements, block, latents[..., block.chunks])
+            values = log_density(fit.likelihood.elements, block, latents[..., block.chunks])
             result[block.rows] = (values * masks).sum(0).cpu().numpy()
         return result[:-1]
 
-    def _means_without_each_fold(self, fit: Fit, posterior: Posterior) -> np.ndarray:
+    def _means_without_each_fold(self, fit: MixtureFit, solution: Solution) -> np.ndarray:
         """The latents on the grid, `(K, folds, nodes)`."""
         rows = self._rows
-        latents = draw_latents(rows, posterior.mean, posterior.variance)
+        latents = draw_latents(rows, solution.mean, solution.variance)
         moments: list[list[Tensor]] = [[] for _ in self._members]
         for block, masks in zip(rows.blocks, self._masks, strict=True):
-            _, scores = log_density_and_scores(fit.elements, block, latents[..., block.chunks])
+            _, scores = log_density_and_scores(
+                fit.likelihood.elements, block, latents[..., block.chunks]
+            )
             for fold, mask in zip(moments, masks, strict=True):
                 fold.append(score_moments(scores * (1 - mask)))
-        kept = (pseudo_observations(rows, posterior.mean, fold) for fold in moments)
-        means = [Posterior(posterior.prior, posterior.hyperparameters, rest).mean for rest in kept]
+        kept = (pseudo_observations(rows, solution.mean, fold) for fold in moments)
+        means = [Solution(solution.prior, solution.hyperparameters, rest).mean for rest in kept]
         return np.stack(means, axis=1)

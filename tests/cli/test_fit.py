@@ -82,7 +82,7 @@ def test_each_flag_reaches_the_fit(run, csv, tmp_path, monkeypatch):
 
     def spy(data, x, **options):
         seen.update(options)
-        raise ValueError("Pass blocks=20 or max_trees=, columns= (--columns) or margins='ranks'.")
+        raise pc.OptionError("Pass {blocks=20} or {max_trees=}, {columns=} or {margins='ranks'}.")
 
     monkeypatch.setattr(pc, "fit", spy, raising=False)
     flags = """--columns a,B --columns c --blocks 4 --folds 2 --period 6.5 --grid-size 16 --seed 3

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 import torch
 
-from pyrocopula.diagnostics.export import elpd_by_formula, elpd_waic
-from pyrocopula.selection.criteria import pointwise_waic
+from pyrocopula.diagnostics.arviz import elpd_by_formula, elpd_waic
+from pyrocopula.selection.scorer import pointwise_waic
 
 KNOWN = np.array([[-1, -2], [-1.2, -2.5], [-0.8, -1.7], [-1.1, -3]])
 

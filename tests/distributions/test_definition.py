@@ -74,10 +74,10 @@ def test_a_slip_in_the_class_is_named(call, message):
 
 
 def test_a_child_with_new_formulas_or_links_loses_its_parents_fast_paths():
-    assert subclass(d.FrankCopula)._score is d.FrankCopula._score
+    assert subclass(d.FrankCopula).fast_score is d.FrankCopula.fast_score
     for body in ({"log_density": AMHCopula.log_density}, {"parameters": AMHCopula.parameters}):
         child = subclass(d.FrankCopula, **body)
-        assert child._score is None and child._slice is None
+        assert child.fast_score is None and child.fast_conditional is None
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -20,7 +20,7 @@ LINKS = {
 }
 
 
-@pytest.mark.parametrize("family", [family for family in BUILT_IN if family._score])
+@pytest.mark.parametrize("family", [family for family in BUILT_IN if family.fast_score])
 def test_float32_score_matches_autograd_over_the_whole_link(family):
     link = family.parameters[0].link
     f = torch.cat([torch.linspace(link.low, link.high, 56), torch.tensor([0, 4e-3, -0.01, 0.1])])
@@ -29,7 +29,7 @@ def test_float32_score_matches_autograd_over_the_whole_link(family):
     features = family.prepare(*POINTS.T[:, :, None].expand(-1, -1, 30))
     inputs = [*(x.float() for x in features), theta]
     originals = [x.clone() for x in inputs]
-    value, score = family._score(*inputs)
+    value, score = family.fast_score(*inputs)
 
     exact = theta.double().expand(2, len(POINTS), 30).clone().requires_grad_()
     expected = family.log_density(*features, exact)
@@ -41,7 +41,7 @@ def test_float32_score_matches_autograd_over_the_whole_link(family):
     assert not value.any() and all(map(torch.equal, inputs, originals))
 
 
-@pytest.mark.parametrize("family", [family for family in BUILT_IN if family._slice])
+@pytest.mark.parametrize("family", [family for family in BUILT_IN if family.fast_conditional])
 @pytest.mark.parametrize("rotation", [0, 90, 180, 270])
 def test_slice_matches_hfunc1_and_density(family, rotation):
     link = family.parameters[0].link
@@ -49,10 +49,10 @@ def test_slice_matches_hfunc1_and_density(family, rotation):
     theta = link(torch.linspace(link.low, link.high, 15).double())
     copula = family(torch.cat([theta, tensor([independent])])[:, None], rotation=rotation)
     u, v = POINTS.T[:, None].expand(-1, 16, -1)
-    h, density = copula._conditional(u)(v)
-    expected = copula._log_prob(u, v).exp()
-    assert torch.allclose(h, copula._hfunc1(u, v), rtol=0, atol=1e-5)
-    assert torch.allclose(h[:, :100], copula._hfunc1(u, v)[:, :100], rtol=0, atol=1e-12)
+    h, density = copula.conditional_on(u)(v)
+    expected = copula.log_prob_at(u, v).exp()
+    assert torch.allclose(h, copula.hfunc1_at(u, v), rtol=0, atol=1e-5)
+    assert torch.allclose(h[:, :100], copula.hfunc1_at(u, v)[:, :100], rtol=0, atol=1e-12)
     # The solver uses the slope against logit v.
     assert torch.allclose(density * v * (1 - v), expected * v * (1 - v), rtol=1e-3, atol=1e-15)
 

@@ -8,8 +8,8 @@ from pyro import poutine
 import pyrocopula as pc
 from pyrocopula.distributions import GaussianCopula
 from pyrocopula.gp.mixture import MixtureGP
-from pyrocopula.inference.exact import Likelihood
 from pyrocopula.inference.nuts import Potential
+from pyrocopula.inference.standardise import ExactLikelihood
 
 SAMPLE = ("chain", "draw")
 
@@ -23,8 +23,8 @@ def wave():
 def potential_of(mixture, free):
     u, x = pc.simulate.mixture("gaussian+clayton_90", 200)
     pair = pc.fit_pair(u, x, mixture=mixture, grid_size=12)
-    likelihood = Likelihood(pair._gp.elements, pair._domain, u, pair._domain.encode(x))
-    potential = Potential(pair._gp, likelihood, free, np.random.default_rng(0))
+    likelihood = ExactLikelihood(pair.edge.elements, pair.basis, u, pair.basis.encode(x))
+    potential = Potential(pair.edge, likelihood, free, np.random.default_rng(0))
     point = torch.tensor(np.random.default_rng(1).standard_normal(potential.size))
     return pair, u, x, potential, point.requires_grad_()
 
@@ -33,8 +33,8 @@ def potential_of(mixture, free):
 @pytest.mark.parametrize("mixture", ["frank", "independence+gaussian+clayton_90", "student"])
 def test_the_potential_and_its_gradient_are_those_of_the_pyro_model(mixture, free):
     pair, u, x, potential, point = potential_of(mixture, free)
-    state, names = potential.state(point), pair._gp.latent_names
-    latents = [latent.widened() if free else latent for latent in pair._gp.latents]
+    state, names = potential.state(point), pair.edge.names
+    latents = [latent.widened() if free else latent for latent in pair.edge.latents]
     parts = state.z.split([len(latent.loc) for latent in latents])
     sites = {f"{name}.z": z for name, z in zip(names, parts, strict=True)} | state.hyperparameters
     held = {
@@ -43,7 +43,9 @@ def test_the_potential_and_its_gradient_are_those_of_the_pyro_model(mixture, fre
         for key in ("log_scale", "lengthscale")
         if not free
     }
-    model = pair._with_edges({(0, 1): MixtureGP(pair._gp.elements, latents)}).model
+    model = pc.PairModel.from_fit(
+        MixtureGP(pair.edge.elements, pair.basis, latents), (0, 1), pair.report
+    ).model
     trace = poutine.trace(poutine.condition(model, sites | held)).get_trace(x, u)
     expected = -trace.log_prob_sum(lambda name, _: name not in held) - state.log_jacobian
     value = potential({"point": point})

@@ -2,20 +2,20 @@ import numpy as np
 import pytest
 import torch
 
-from pyrocopula.domain import infer_domain
+from pyrocopula.covariates import infer_basis
 from pyrocopula.gp.elements import parse_mixture
 from pyrocopula.gp.mixture import latent_names, mixture_copula
 from pyrocopula.gp.sticks import mean_weights, stick_latents, stick_weights
+from pyrocopula.inference.mixture import log_density, log_density_and_scores
 from pyrocopula.inference.rows import Rows
-from pyrocopula.inference.scores import log_density, log_density_and_scores
 from tests.distributions.examples import SkewCopula
 
 
 def make_rows(n, seed=0):
     rng = np.random.default_rng(seed)
     u, x = rng.random((n, 2)), rng.beta(0.5, 2, n)
-    domain = infer_domain(x)
-    return Rows(u, domain.encode(x), domain)
+    basis = infer_basis(x)
+    return Rows(u, basis.encode(x), basis)
 
 
 @pytest.mark.parametrize(
@@ -36,7 +36,9 @@ def test_scores_are_the_gradient_of_the_pyro_models_density(mixture):
     value, scores = log_density_and_scores(elements, block, latents)
 
     exact = latents.double().expand(-1, -1, *block.mask.shape).clone().requires_grad_()
-    expected = mixture_copula(elements, exact.unbind()).log_prob(torch.tensor(rows.u[block.rows]))
+    expected = mixture_copula(elements, exact.unbind()).log_prob(
+        torch.tensor(rows.values[block.rows])
+    )
     (gradient,) = torch.autograd.grad((expected * block.mask).sum(), exact)
     real = block.mask.bool()
     np.testing.assert_allclose(value[:, real], expected.detach()[:, real], rtol=2e-3, atol=2e-3)

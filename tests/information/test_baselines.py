@@ -5,8 +5,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import digamma
 from sklearn.feature_selection import mutual_info_regression
 
+from pyrocopula.information.baselines import bi_ksg, ksg, neighbour_entropy, spread_ranks
 from pyrocopula.information.mine import mine
-from pyrocopula.information.neighbours import bi_ksg, ksg, neighbour_entropy, spread_ranks
 
 TRUTH = -np.log2(1 - 0.75**2) / 2
 

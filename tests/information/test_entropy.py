@@ -10,7 +10,8 @@ from pyrocopula.distributions import (
     MixtureCopula,
     VineCopula,
 )
-from pyrocopula.information.entropy import VineEntropy
+from pyrocopula.information.edge_entropy import VineEntropy
+from pyrocopula.information.integration import Integration
 
 
 def batch(*values):
@@ -19,7 +20,9 @@ def batch(*values):
 
 def entropy(edges, mass=None, tolerance=1e-3, seed=0):
     (count,) = next(iter(edges.values())).batch_shape
-    return VineEntropy(edges.__getitem__, list(edges), count, mass, tolerance=tolerance, seed=seed)
+    return VineEntropy(
+        edges.__getitem__, list(edges), count, mass, how=Integration(tolerance, seed)
+    )
 
 
 def test_gaussian_entropy_is_half_the_log_determinant():

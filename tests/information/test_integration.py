@@ -7,9 +7,8 @@ from scipy.stats import norm
 from pyrocopula import CopulaWarning
 from pyrocopula.information.integration import (
     MAX_POINTS,
-    check_settings,
+    Integration,
     integrate,
-    warn_if_unmet,
 )
 from pyrocopula.information.mutual import integrated_information
 
@@ -20,17 +19,14 @@ def squared_norm(points):
 
 @pytest.mark.parametrize("tolerance", [0.03, 0.001])
 def test_the_tolerance_bounds_the_error(tolerance):
-    value, error = integrate(squared_norm, 5, tolerance=tolerance, rng=np.random.default_rng(0))
+    value, error = integrate(squared_norm, 5, how=Integration(tolerance, 0))
     assert 0 < error <= tolerance
     assert abs(value - 5) < 4 * error
 
 
 def test_the_error_is_the_spread_over_seeds():
     runs = np.array(
-        [
-            integrate(squared_norm, 5, tolerance=0.02, rng=np.random.default_rng(seed))
-            for seed in range(100)
-        ]
+        [integrate(squared_norm, 5, how=Integration(0.02, seed)) for seed in range(100)]
     )
     assert 1 / 1.5 < runs[:, 0].std() / runs[:, 1].mean() < 1.5
 
@@ -42,8 +38,8 @@ def test_chunks_are_bounded_and_do_not_change_the_result():
         sizes.append(len(points))
         return squared_norm(points)
 
-    small = integrate(watched, 3, tolerance=0.005, rng=np.random.default_rng(1), rows=100)
-    large = integrate(squared_norm, 3, tolerance=0.005, rng=np.random.default_rng(1))
+    small = integrate(watched, 3, how=Integration(0.005, 1), rows=100)
+    large = integrate(squared_norm, 3, how=Integration(0.005, 1))
     assert max(sizes) <= 100 < sum(sizes)
     np.testing.assert_allclose(small, large, rtol=1e-9)
 
@@ -55,16 +51,16 @@ def test_an_unreachable_tolerance_ends_with_a_warning():
         sizes.append(len(points))
         return squared_norm(points)
 
-    _, error = integrate(watched, 1, tolerance=1e-12, rng=np.random.default_rng(0))
+    _, error = integrate(watched, 1, how=Integration(1e-12, 0))
     assert sum(sizes) == MAX_POINTS
     with pytest.warns(CopulaWarning, match="above tolerance=1e-12"):
-        warn_if_unmet(error, 1e-12)
+        Integration(1e-12).warn_if_unmet(error)
 
 
 @pytest.mark.parametrize("tolerance", [0, -1, np.nan, np.inf, "0.1", None])
 def test_a_bad_tolerance_is_refused(tolerance):
     with pytest.raises(ValueError, match="tolerance must be a positive number"):
-        check_settings(tolerance, 0)
+        Integration(tolerance)
 
 
 def test_information_is_weighted_by_the_distribution_of_x():
@@ -80,8 +76,7 @@ def test_information_is_weighted_by_the_distribution_of_x():
         lambda y: norm.logpdf(y, means),
         mass,
         1,
-        tolerance=3e-4,
-        rng=np.random.default_rng(0),
+        how=Integration(3e-4, 0),
     )
     assert abs(value - truth) < 4 * error <= 0.0012
 
@@ -92,7 +87,6 @@ def test_a_y_that_names_x_carries_all_of_its_entropy():
         lambda y: np.where(y == np.arange(4), 0.0, -np.inf),
         np.full(4, 0.25),
         1,
-        tolerance=0.01,
-        rng=np.random.default_rng(0),
+        how=Integration(0.01, 0),
     )
     assert value == pytest.approx(2)

@@ -26,8 +26,8 @@ def worst_distance(u, x):
 
 def information(margin, y, x):
     """The mean of log p(y | x) − log p(y), in bits."""
-    domain = margin._domain
-    pooled = logsumexp(margin._log_prob(y[:, None], domain.support), b=domain.mass, axis=1)
+    basis = margin.basis
+    pooled = logsumexp(margin.fitted.log_prob(y[:, None], basis.support), b=basis.mass, axis=1)
     return np.mean(margin.log_prob(y, x) - pooled) / np.log(2)
 
 
@@ -186,7 +186,7 @@ def test_kernel_method_does_not_import_fastkde():
     script = (
         "import sys, numpy as np, pyrocopula as pc; rng = np.random.default_rng(0);"
         "x = rng.random(4000); y = rng.gamma(0.5 + 9 * x**4) * np.sign(x - 0.5);"
-        "assert len(pc.fit_margin(y, x, method='kernel')._conditional.shape) > 1;"
+        "assert len(pc.fit_margin(y, x, method='kernel').fitted.conditional.shape) > 1;"
         "assert 'fastkde' not in sys.modules;"
         "pc.fit_margin(y, x); assert 'fastkde' in sys.modules"
     )

@@ -79,7 +79,7 @@ def test_log_prob_is_the_jump_or_the_slope_of_the_cdf(fitted):
     y = margin.icdf(np.random.default_rng(1).random(len(x)), x)
     step = 1e-7 * np.abs(y) + 1e-12
     rise = margin.cdf(y, x) - margin.cdf(y - step, x)
-    is_mass = np.isin(y, margin._scores.atoms) | (margin.kind == "counts")
+    is_mass = np.isin(y, margin.fitted.scores.atoms) | (margin.kind == "counts")
     found = np.exp(margin.log_prob(y, x))
     np.testing.assert_allclose(found, np.where(is_mass, rise, rise / step), rtol=1e-3)
 
@@ -100,12 +100,12 @@ def test_draws_transform_back_to_uniforms(fitted):
 def test_rows_broadcast_against_positions(fitted):
     margin, y, _ = fitted
     at = np.array([0.1, 0.5, 0.8])
-    table = margin._log_prob(y[:20, None], margin._domain.encode(at))
+    table = margin.fitted.log_prob(y[:20, None], margin.basis.encode(at))
     np.testing.assert_allclose(table.T, [margin.log_prob(y[:20], value) for value in at])
 
 
 def test_state_restores_the_margin(fitted):
     margin, y, x = fitted
-    restored = pc.Margin._from_state(margin._to_state(), margin._domain)
+    restored = pc.Margin(type(margin.fitted).from_state(margin.fitted.to_state(), margin.basis))
     np.testing.assert_array_equal(restored.log_prob(y, x), margin.log_prob(y, x))
     np.testing.assert_array_equal(restored.transform(y, x), margin.transform(y, x))

@@ -10,8 +10,10 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pyrocopula as pc
+from pyrocopula import memory
+from pyrocopula.diagnostics import waic as streaming
 from pyrocopula.distributions import ClaytonCopula, GaussianCopula, MixtureCopula
-from pyrocopula.models import draws
+from pyrocopula.gp import vine as vine_gp
 
 MIXTURE = "gaussian+clayton_270"
 ROWS = 400
@@ -106,10 +108,9 @@ def test_waic_is_that_of_the_export_and_near_the_fits_own(pair, data, exported):
 
 
 def test_waic_does_not_depend_on_its_chunks(pair, data, monkeypatch):
-    whole, sizes, elpd_waic = pair.waic(*data, draws=20), [], draws.elpd_waic
-    monkeypatch.setattr(draws, "_WAIC_VALUES", 1500)
-    monkeypatch.setattr(draws, "_COLUMN_VALUES", 500)
-    monkeypatch.setattr(draws, "elpd_waic", lambda v: sizes.append(v.size) or elpd_waic(v))
+    whole, sizes, elpd_waic = pair.waic(*data, draws=20), [], streaming.elpd_waic
+    monkeypatch.setattr(memory, "BUDGET", 3000)
+    monkeypatch.setattr(streaming, "elpd_waic", lambda v: sizes.append(v.size) or elpd_waic(v))
     assert pair.waic(*data, draws=20) == pytest.approx(whole, abs=1e-12)
     assert max(sizes) <= 1500
 
@@ -181,8 +182,8 @@ def test_a_vine_exports_with_gaps_and_slashes_in_its_names(table, tmp_path):
 def test_a_large_vines_draws_are_the_same_when_made_again(table, monkeypatch):
     vine = pc.fit_vine(*table, mixture="gaussian", workers=1)
     held = vine.waic(*table, draws=10)
-    monkeypatch.setattr(draws, "_CACHED_EDGES", 1)
-    monkeypatch.setattr(draws, "_COLUMN_VALUES", 1000)
+    monkeypatch.setattr(vine_gp, "_CACHED_EDGES", 1)
+    monkeypatch.setattr(memory, "BUDGET", 128_000)
     assert vine.waic(*table, draws=10) == pytest.approx(held)
 
 

@@ -7,8 +7,8 @@ import torch
 from scipy.special import ndtr
 
 import pyrocopula as pc
+from pyrocopula import memory
 from pyrocopula.distributions import BivariateCopula, Parameter
-from pyrocopula.models import curves as curves_module
 
 
 class LopsidedCopula(BivariateCopula):
@@ -83,7 +83,7 @@ def test_each_bound_leaves_out_its_share_of_posterior_draws(pair):
         "gaussian.rho": drawn.components[0].rho,
         "gumbel.theta": drawn.components[2].theta,
         "clayton_90.weight": drawn.weights[:, 1],
-        "tau": drawn._tau(10),
+        "tau": drawn.tau_with_order(10),
     }
     share = ndtr(-2)
     error = np.sqrt(share * (1 - share) * (1 / count + 1 / own))
@@ -109,7 +109,7 @@ def test_a_long_x_gets_the_curves_of_a_short_one(data):
 def test_chunks_change_nothing_and_bound_memory(pair, monkeypatch):
     x = np.linspace(0, 1, 32)
     whole = pair.curves(x, draws=4000)
-    monkeypatch.setattr(curves_module, "_VALUES_AT_ONCE", 2**12)
+    monkeypatch.setattr(memory, "BUDGET", 2**16)
     assert np.allclose(pair.curves(x, draws=4000), whole)
     monkeypatch.undo()
     tracemalloc.start()

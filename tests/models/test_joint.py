@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pyrocopula as pc
-from pyrocopula.io.archive import write_archive
+from pyrocopula.storage.archive import write_archive
 
 pytestmark = pytest.mark.filterwarnings("error::pyrocopula.CopulaWarning", "error::RuntimeWarning")
 GAUSSIAN = {"mixture": "gaussian", "workers": 1}
@@ -87,7 +87,7 @@ def test_decode_is_bayes_rule_on_log_prob(model, table):
     posterior = model.decode(table.drop(columns="position").iloc[5:8])
     assert posterior.index.tolist() == [5, 6, 7] and posterior.columns.name == "position"
     row = table.iloc[[6] * posterior.shape[1]]
-    weights = np.exp(model.log_prob(row, x=posterior.columns)) * model._domain.mass
+    weights = np.exp(model.log_prob(row, x=posterior.columns)) * model.basis.mass
     np.testing.assert_allclose(posterior.loc[6], weights / weights.sum(), rtol=1e-6)
 
 
@@ -96,7 +96,7 @@ def test_a_gap_in_a_leaf_integrates_that_column_out(model, table):
     both = sum(np.exp(model.log_prob(rows.assign(lick=value))) for value in (0, 1))
     np.testing.assert_allclose(np.exp(model.log_prob(rows.assign(lick=np.nan))), both, rtol=0.1)
     blank = model.decode(pd.DataFrame(np.nan, index=[0], columns=model.names))
-    np.testing.assert_allclose(blank.iloc[0], model._domain.mass)
+    np.testing.assert_allclose(blank.iloc[0], model.basis.mass)
 
 
 def test_each_row_gets_its_own_result_whatever_rows_come_with_it(model, table):
@@ -183,7 +183,7 @@ def test_bad_arguments_are_refused_with_their_cause(model, table, call, message)
     ],
 )
 def test_a_damaged_margin_is_refused_on_loading(model, tmp_path, damage):
-    state = model._to_state()
+    state = model.to_state()
     damage(state["margins"])
     write_archive(tmp_path / "model.pcop", state)
     with pytest.raises(pc.ModelFileError):

@@ -123,8 +123,8 @@ def test_every_parameter_that_svi_trains_is_the_models_own():
     before = copy.deepcopy(pair)
     train(pair, X, u, 2, Adam({"lr": 0.01}))
     pyro.clear_param_store()
-    for old, new in zip(before._gp.latents, pair._gp.latents, strict=True):
-        assert not any(torch.equal(new.parameters[k], v) for k, v in old.parameters.items())
+    for old, new in zip(before.edge.latents, pair.edge.latents, strict=True):
+        assert not any(map(torch.equal, new.parameters(), old.parameters()))
 
 
 def test_minibatches_estimate_the_full_elbo():

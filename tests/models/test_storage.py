@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pyrocopula as pc
-from pyrocopula.io.archive import VERSION, read_archive, write_archive
+from pyrocopula.storage.archive import VERSION, read_archive, write_archive
 from tests.distributions.examples import AMHCopula, SkewCopula
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -93,7 +93,7 @@ def test_a_state_with_a_wrong_value_gives_only_our_error(tmp_path_factory, data)
     except pc.ModelFileError as error:
         assert "wrong.pcop" in str(error)
     else:
-        assert model.sample(model._domain.decode(model._domain.nodes[:2]), seed=0).shape[0] == 2
+        assert model.sample(model.basis.decode(model.basis.nodes[:2]), seed=0).shape[0] == 2
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.pcop")), ids=lambda path: path.stem)

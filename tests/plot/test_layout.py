@@ -10,6 +10,7 @@ from matplotlib.text import Text
 
 import pyrocopula as pc
 from pyrocopula.distributions import VineStructure
+from pyrocopula.gp.vine import VineGP
 from pyrocopula.plot._text import shorten_all, wrap
 
 ALONG_X = {
@@ -73,10 +74,12 @@ def test_long_names_fit_in_the_other_plots(fitted, plot):
 def test_the_matrix_stays_readable(fitted, count, named):
     pair = fitted("line").pair
     names = tuple(f"the neuron number {k} of a long recording (ΔF/F)" for k in range(count))
-    fits = {(0, k): (pair._gp, pair._report) for k in range(1, count)}
+    edges = {(0, k): pair.edge for k in range(1, count)}
     structure = VineStructure.cvine(range(count))
     figure = pc.plot.vine_matrix(
-        pc.VineModel(names, pair._domain, pair._prior, structure, fits, False)
+        pc.VineModel.from_fit(
+            VineGP(pair.basis, structure, edges), names, dict.fromkeys(edges, pair.report), False
+        )
     )
     assert faults(figure) == []
     labels = figure.axes[0].get_yticklabels() if count > 1 else []

@@ -5,12 +5,12 @@ import torch
 
 import pyrocopula as pc
 from pyrocopula import distributions as d
-from pyrocopula.domain import infer_domain
+from pyrocopula.covariates import infer_basis
 from pyrocopula.gp.elements import parse_families, parse_mixture
 from pyrocopula.gp.prior import Prior
 from pyrocopula.inference.rows import Rows
-from pyrocopula.selection.paper import reduce
 from pyrocopula.selection.scorer import Scorer
+from pyrocopula.selection.searches import reduce
 from tests.distributions.examples import AMHCopula, SkewCopula
 
 
@@ -39,8 +39,8 @@ def test_independent_data_stops_at_the_screen(blocks):
 
 def test_reduce_drops_only_elements_that_are_light_everywhere():
     u, x = pc.simulate.mixture("clayton+gumbel_90", vary="weights")
-    domain = infer_domain(x)
-    scorer = Scorer(Rows(u, domain.encode(x), domain), Prior.on(domain), None)
+    basis = infer_basis(x)
+    scorer = Scorer(Rows(u, basis.encode(x), basis), Prior.on(basis), None)
     padded = scorer.score(parse_mixture("independence+clayton+gumbel_90"), "start")
     assert set(reduce(scorer, padded).elements) == set(parse_mixture("clayton+gumbel_90"))
 

@@ -1,0 +1,95 @@
+"""`fit_pair` and `fit_vine`: copulas of uniforms."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyrocopula.checks import UserValues
+from pyrocopula.data import Data
+from pyrocopula.errors import Message, warn
+from pyrocopula.isolation import single_threaded
+from pyrocopula.models.pair import PairModel
+from pyrocopula.models.vine import VineModel
+from pyrocopula.scheduling.schedule import Scheduler, TreeProgress
+from pyrocopula.selection.edge import EdgeJob
+from pyrocopula.selection.growth import VineSearch
+from pyrocopula.selection.options import OF_A_PAIR, FitOptions
+from pyrocopula.selection.screen import Screen
+from pyrocopula.tables.uniforms import training_data
+
+
+def fit_pair(
+    u: UserValues, x: UserValues = None, *, groups: UserValues = None, **options: Any
+) -> PairModel:
+    """Fit a copula mixture whose parameters and weights are Gaussian processes of x.
+
+    Args:
+        u: uniforms, `(n, 2)`. Rows with a NaN are left out, with a warning.
+        x: `(n,)` numbers, dates or labels, or `(n, 2)` numbers. None gives constant parameters.
+        groups: each row's trial. The screen and the search are then judged on whole groups.
+        options: those of `FitOptions`, such as `mixture`, `families`, `blocks` or `period`.
+    """
+    checked = FitOptions.of("fit_pair", options, OF_A_PAIR)
+    shape = np.shape(u[:1] if isinstance(u, list) else u)
+    if len(shape) == 2 and shape[1] != 2:
+        raise ValueError(
+            f"fit_pair takes two columns, but u has {shape[1]}. For more, use fit_vine on "
+            "uniforms, or fit on raw values."
+        )
+    with single_threaded():
+        data = training_data(u, x, groups, checked)
+        alpha = checked.alpha or 0.01
+        job = EdgeJob(_complete(data), checked.prior(data.basis), replace(checked, alpha=alpha))
+        if checked.elements is None:
+            screen = Screen.of(data)
+            features = [screen.features(column) for column in data.upper.T]
+            screen.warn_if_misleading(features, data.names)
+            p_value = float(screen.test(features, np.array([0]), np.array([1])).p_values[0])
+            job = replace(job, p_value=p_value, dependent=p_value <= alpha)
+        gp, report = job.fit()
+    if not report.converged:
+        warn(
+            Message(
+                "The fit of {} has not converged. Raise {max_steps}, or try a simpler mixture.",
+                gp.name,
+            )
+        )
+    return PairModel.from_fit(gp, data.names, report)
+
+
+def fit_vine(
+    u: UserValues, x: UserValues = None, *, groups: UserValues = None, **options: Any
+) -> VineModel:
+    """Fit a vine whose edges are copula mixtures that vary with x.
+
+    Args:
+        u: uniforms, `(n, d)`. An edge is fitted on the rows in which both its inputs are known.
+        x, groups: as in `fit_pair`.
+        options: those of `FitOptions`, such as `structure`, `max_trees`, `workers` or `checkpoint`.
+    """
+    checked = FitOptions.of("fit_vine", options)
+    with single_threaded():
+        data = training_data(u, x, groups, checked)
+        with Scheduler(checked) as scheduler:
+            return grow_vine(VineSearch(data.names, data.basis, checked), data, scheduler)
+
+
+def grow_vine(search: VineSearch, data: Data, scheduler: Scheduler) -> VineModel:
+    hidden = not search.options.progress
+    with TreeProgress(
+        total=0, desc="Screening", smoothing=0.05, leave=False, disable=hidden
+    ) as bar:
+        gp, reports = search.run(
+            data,
+            lambda tree, jobs: scheduler.run(jobs, bar.start(tree, search.max_trees, len(jobs))),
+        )
+    return VineModel.from_fit(gp, data.names, reports, data.groups is not None)
+
+
+def _complete(data: Data) -> Data:
+    if shortage := (complete := data.complete()).shortage():
+        raise ValueError(f"u has too many gaps: {shortage}.")
+    if len(complete) < len(data):
+        warn(f"{len(data) - len(complete)} of {len(data)} rows lack a value, and are left out.")
+    return complete

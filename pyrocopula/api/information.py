@@ -1,0 +1,216 @@
+"""`mutual_information`: from a table to a number of bits, by any of six methods."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from pyrocopula.api.copulas import fit_vine
+from pyrocopula.api.table import fit, fit_options, usable_columns
+from pyrocopula.checks import UserValues, check_choice, check_count
+from pyrocopula.covariates import Basis
+from pyrocopula.data import Table
+from pyrocopula.errors import warn
+from pyrocopula.groups import group_codes
+from pyrocopula.information.baselines import BASELINES, baseline_entropy, baseline_information
+from pyrocopula.information.estimate import Estimate
+from pyrocopula.information.held_out import held_out_information
+from pyrocopula.information.integration import Integration
+from pyrocopula.information.mutual import entropy_drop, estimated_information, joint_information
+from pyrocopula.margins.joint import ConditionalJoint
+from pyrocopula.models.vine import VineModel
+from pyrocopula.selection.options import OF_X, FitOptions
+from pyrocopula.tables.split import split_table
+from pyrocopula.tables.uniforms import observed
+
+METHODS = ("integrated", "estimated", "held_out", *BASELINES)
+
+
+def mutual_information(
+    data: UserValues,
+    x: UserValues = None,
+    *,
+    groups: UserValues = None,
+    blocks: int | None = None,
+    columns: UserValues = None,
+    method: str = "integrated",
+    tolerance: float = 0.01,
+    neighbours: int = 5,
+    hidden: int = 100,
+    seed: int = 0,
+    progress: bool = False,
+    **options: Any,
+) -> Estimate:
+    """I(X; Y), the information that a table's columns carry about x, in bits.
+
+    Args:
+        data, x, groups, blocks, columns: as in `fit`.
+        method: one of
+            "integrated": the paper's equation 4, on the fitted model's full density;
+            "estimated": its equation 5, which fits a second model that ignores x;
+            "held_out": the mean of log p(x | y) − log p(x) on rows that the model never saw;
+            "ksg", "bi-ksg": nearest neighbours among the columns' ranks;
+            "mine": a neural network's lower bound.
+        tolerance: the most that `.mc_se` may be, for "integrated" and "estimated".
+        neighbours: k, for "ksg" and "bi-ksg".
+        hidden: the units in each of MINE's two hidden layers.
+        options: passed to `fit`. With `margins="uniform"` the columns are taken to be uniform
+            at every x, and the result is the vine's own. For "held_out", `folds` is the number
+            of fits. The last three methods fit no model, and read only `period`.
+    """
+    check_choice("method", method, METHODS)
+    how = Integration(tolerance, seed, progress)
+    checked = fit_options(options)
+    if x is None:
+        raise ValueError("Pass x: the name of the column to measure information about, or values.")
+    if method in ("estimated", "held_out") and options.get("checkpoint") is not None:
+        raise ValueError(f"method={method!r} fits several models; leave checkpoint= out.")
+    table = split_table(data, x, groups, columns)
+    values = table.values[usable_columns(table.values)] if columns is None else table.values
+    table = Table(values, table.x, group_codes(table.groups, blocks, len(values)))
+    basis = checked.basis(table.x)
+    if method in BASELINES:
+        return baseline_information(table, basis, method, neighbours, hidden, how)
+    options |= {"seed": seed, "progress": progress}
+    if method == "held_out":
+        options.pop("folds", None)
+
+        def fit_fold(rows: Table) -> tuple[ConditionalJoint, Basis]:
+            # A nearly silent column may be constant in a fold.
+            usable = rows.values[usable_columns(rows.values)]
+            return _fitted(Table(usable, rows.x, rows.groups), options)
+
+        return held_out_information(table, basis, checked.folds, seed, fit_fold)
+    joint, basis = _fitted(table, options)
+    if method == "integrated":
+        return joint_information(joint, basis, how)
+    static, _ = _fitted(Table(table.values, None, table.groups), without_x(options))
+    return estimated_information(joint, basis, static, how)
+
+
+def bi_ksg_entropy(
+    data: UserValues,
+    x: UserValues = None,
+    *,
+    columns: UserValues = None,
+    neighbours: int = 5,
+    seed: int = 0,
+) -> Estimate:
+    """H(Y) of continuous columns, or with x H(Y | X), in bits, from nearest neighbours.
+
+    It is the entropy on which BI-KSG is built, and the baseline of the paper's Figure S1. It is
+    too high where many variables depend strongly on each other.
+
+    Args:
+        data, x, columns: as in `fit`.
+        neighbours: k.
+        seed: for breaking ties in x.
+    """
+    table = split_table(data, x, None, columns)
+    return baseline_entropy(table, neighbours, check_count("seed", seed, 0))
+
+
+def _fitted(table: Table, options: dict[str, Any]) -> tuple[ConditionalJoint, Basis]:
+    model = fit(table.values, x=table.x, groups=table.groups, columns=list(table.values), **options)
+    return model.at_mean(), model.basis
+
+
+def without_x(options: dict[str, Any]) -> dict[str, Any]:
+    """The options for a fit that has no x."""
+    return {name: value for name, value in options.items() if name not in OF_X}
+
+
+_METHODS = ("integrated", "estimated", *BASELINES)
+_MOST_SIZES = 12
+
+
+def information_by_size(
+    vine: VineModel,
+    u: UserValues,
+    x: UserValues,
+    *,
+    methods: Sequence[str] = ("integrated", "estimated", "ksg", "mine"),
+    sizes: Sequence[int] | None = None,
+    groups: UserValues = None,
+    blocks: int | None = None,
+    tolerance: float = 0.01,
+    neighbours: int = 5,
+    hidden: int = 100,
+    seed: int = 0,
+    progress: bool = False,
+    **options: Any,
+) -> pd.DataFrame:
+    """I(X; U₁, ..., U_k) in bits, for the first k variables of `vine.order`, by each method.
+
+    Args:
+        vine: a fitted vine, such as `model.vine`.
+        u, x, groups, blocks: the data it was fitted on; `u` may be `model.transform(data)`.
+        methods: any of "integrated", "estimated", "ksg", "bi-ksg" and "mine".
+        sizes: the values of k. By default every k up to 12 variables, and beyond that about 12
+            of them on a logarithmic scale, since KSG and MINE start afresh for each.
+        tolerance, neighbours, hidden: as in `mutual_information`.
+        options: passed to `fit_vine` for the vine without x that "estimated" needs. Give it the
+            `families` and `max_trees` that `vine` had.
+
+    Returns:
+        A row for each size and method, indexed by `size`, with the columns `variable` (the
+        k-th), `method`, `value`, `mc_se` and `se`.
+    """
+    if not isinstance(vine, VineModel):
+        raise ValueError(
+            f"vine must be a VineModel, such as model.vine, not {type(vine).__name__}."
+        )
+    methods = [methods] if isinstance(methods, str) else list(methods)
+    for method in methods or [""]:
+        check_choice("methods", method, _METHODS)
+    how = Integration(tolerance, seed, progress)
+    FitOptions.of("information_by_size", options)
+    if "order" in options or "structure" in options:
+        raise ValueError("The vine without x follows vine.order: leave order= and structure= out.")
+    sizes, basis = _checked_sizes(sizes, len(vine.names)), vine.basis
+    data = observed(u, x, vine.names, basis)
+    frame = pd.DataFrame(data.upper, columns=vine.names)[vine.order]
+    codes = group_codes(groups, blocks, len(frame))
+    axes = basis.decode(data.positions).to_frame(index=False)
+
+    results: dict[tuple[int, str], Estimate] = {}
+    if "integrated" in methods:
+        own = vine.information_by_size(tolerance=tolerance, seed=seed, progress=progress)
+        for k in sizes:
+            value, error = own.loc[k, ["value", "mc_se"]]
+            results[k, "integrated"] = Estimate(name="", value=value, mc_se=error)
+    if "estimated" in methods:
+        first = frame.iloc[:, : sizes[-1]]
+        options = without_x(options) | {"order": list(first), "seed": seed, "progress": progress}
+        static = fit_vine(first, groups=codes, **options)
+        for k in sizes:
+            results[k, "estimated"] = entropy_drop(static.gp.first(k), vine.gp.first(k), how)
+    if codes is not None and {"ksg", "bi-ksg"} & set(methods):
+        warn("KSG treats rows as independent, and is too high if rows of one group are alike.")
+    jobs = [(k, method) for k in sizes for method in methods if method in BASELINES]
+    for k, method in tqdm(jobs, desc="baselines", disable=not progress, leave=False):
+        table = Table(frame.iloc[:, :k], axes.squeeze(axis=1), codes if method == "mine" else None)
+        results[k, method] = baseline_information(
+            table, basis, method, neighbours, hidden, replace(how, progress=False)
+        )
+    rows = [
+        {"size": k, "variable": vine.order[k - 1], "method": method}
+        | results[k, method].to_frame().iloc[0].to_dict()
+        for k in sizes
+        for method in methods
+    ]
+    return pd.DataFrame(rows).set_index("size")
+
+
+def _checked_sizes(sizes: Sequence[int] | None, count: int) -> list[int]:
+    if sizes is None and count <= _MOST_SIZES:
+        return list(range(1, count + 1))
+    if sizes is None:
+        return sorted({round(k) for k in np.geomspace(1, count, _MOST_SIZES)})
+    checked = sorted({check_count("sizes", k) for k in np.ravel(sizes).tolist()})
+    if not checked or checked[-1] > count:
+        raise ValueError(f"sizes must hold numbers from 1 to the vine's {count} variables.")
+    return checked

@@ -1,0 +1,37 @@
+"""Open a saved model."""
+
+import os
+from typing import Any
+
+from pyrocopula.errors import ModelFileError
+from pyrocopula.gp.elements import FamilySpec, UnknownFamilyError, known_families
+from pyrocopula.models.joint import JointModel
+from pyrocopula.models.pair import PairModel
+from pyrocopula.models.vine import VineModel
+from pyrocopula.storage.archive import read_archive
+
+_KINDS: dict[str, Any] = {"pair": PairModel, "vine": VineModel, "joint": JointModel}
+
+
+def load(
+    path: str | os.PathLike[str], families: FamilySpec = None
+) -> PairModel | VineModel | JointModel:
+    """The `PairModel`, `VineModel` or `JointModel` that `save` wrote.
+
+    The file holds only names and numbers, and loading imports nothing that it names. So a model
+    with families of your own needs their classes: `families=[MyFamily]`.
+    """
+    known_families(families)
+    state = read_archive(path)
+    try:
+        return _KINDS[state["kind"]].from_state(state, families)
+    except UnknownFamilyError as error:
+        raise ModelFileError(
+            f"{path} uses the family {error.family!r}, which is not built in. Define or import its "
+            "class, and pass it: pyrocopula.load(path, families=[MyFamily])."
+        ) from None
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        raise ModelFileError(
+            f"{path} is damaged, or is not a model ({type(error).__name__}: {error}). Restore it "
+            "from a copy, or fit the model again."
+        ) from None

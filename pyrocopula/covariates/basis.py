@@ -1,0 +1,230 @@
+"""What every kind of x provides, and the basis of a model with no x."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, fields
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from pyrocopula.checks import State, UserValues, as_array
+from pyrocopula.covariates.stencil import Stencil
+
+
+@dataclass(eq=False, kw_only=True)
+class Basis(ABC):
+    """One kind of x: the map from its values to weights on a grid, and the grid's distances.
+
+    Users give x in their own units. `encode` turns it into *positions*: a float array
+    `(n, axes)` in [0, 1], which is all that the layers above work with.
+
+    Attributes:
+        names: the name of each axis of x.
+        shape: grid nodes along each axis.
+        support, mass: p(x) as positions `(m, axes)` and their probabilities `(m,)`.
+        axes: how many continuous axes x has.
+    """
+
+    kind: ClassVar[str]
+    axes: ClassVar[int] = 0
+    names: tuple[str, ...]
+    shape: tuple[int, ...]
+    support: np.ndarray = field(default_factory=lambda: np.zeros((1, 1)), repr=False)
+    mass: np.ndarray = field(default_factory=lambda: np.ones(1), repr=False)
+
+    @property
+    def size(self) -> int:
+        """The number of grid nodes."""
+        return int(np.prod(self.shape))
+
+    @property
+    @abstractmethod
+    def nodes(self) -> np.ndarray:
+        """Positions of the grid's nodes, `(size, axes)`, the last axis varying fastest."""
+
+    @abstractmethod
+    def _encode(self, x: UserValues) -> np.ndarray: ...
+
+    @abstractmethod
+    def decode(self, positions: np.ndarray) -> pd.Index:
+        """Positions in the user's units, as a named index (a MultiIndex on a plane)."""
+
+    @abstractmethod
+    def _corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """Nodes and weights, each `(corners, n)`, that interpolate the grid linearly."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """x's name and range, in words."""
+
+    @abstractmethod
+    def smooth_functions(self, positions: np.ndarray, count: int) -> np.ndarray:
+        """About `count` functions of x, `(n, count)`: the constant first, then ever rougher."""
+
+    def stencil(self, positions: np.ndarray | Tensor, single: bool = False) -> Stencil:
+        """The interpolation to the positions. If `single`, its results have no axis for them."""
+        if isinstance(positions, np.ndarray):
+            positions = torch.from_numpy(np.array(positions, dtype=float))
+        return Stencil(*self._corners(positions), self.size, single)
+
+    def as_given(self, x: UserValues) -> pd.Index:
+        """x as an index. Positions would forget what lies beyond the range, or beyond one turn."""
+        return self.decode(self.encode(x))
+
+    def is_value(self, text: str) -> bool:
+        """Whether this text could be a value of x, and not the name of a column."""
+        return False
+
+    def cut(
+        self, x: UserValues, edges: UserValues, positions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's interval among `edges`, and positions that are unbroken within each."""
+        own = "quarter of the plane" if self.axes else "label"
+        raise ValueError(f"edges needs an x on one axis. Leave it out, for a value for each {own}.")
+
+    def plotted(self, most: int = 256) -> pd.Index | None:
+        """The x at which to draw curves: at most `most` values along a continuous axis."""
+        return self.decode(self.nodes)
+
+    def is_sound(self) -> bool:
+        """Whether the fields, which may come from a file, agree with each other."""
+        return bool(
+            len(self.shape) == len(self.names) == max(1, self.axes)
+            and all(isinstance(size, int) and size >= 1 + bool(self.axes) for size in self.shape)
+            and all(isinstance(name, str) for name in self.names)
+            and self.support.shape == (len(self.mass), len(self.shape))
+            and (np.abs(self.support - 0.5) <= 0.5).all()
+            and (self.mass >= 0).all()
+            and np.isclose(self.mass.sum(), 1)
+        )
+
+    def distances(self) -> list[np.ndarray]:
+        """For each continuous axis, the distances between its nodes."""
+        return []
+
+    def is_single(self, x: UserValues) -> bool:
+        """Whether x is one value, as opposed to an array of values."""
+        return x is not None and as_array(x).ndim == len(self.shape) - 1
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether there is no x."""
+        return self.size == 1
+
+    @property
+    def is_labels(self) -> bool:
+        return not self.axes and not self.is_constant
+
+    def encode(self, x: UserValues, rows: int | None = None) -> np.ndarray:
+        """Check x and return its positions. With `rows`, a single value is repeated."""
+        if x is None:
+            raise ValueError(f"This model depends on {' and '.join(self.names)}: pass x.")
+        positions = self._encode(x)
+        if rows is None or len(positions) == rows:
+            return positions
+        if self.is_single(x):
+            return np.repeat(positions, rows, axis=0)
+        raise ValueError(
+            f"x has {len(positions)} values but the data has {rows} rows; give one x for each row."
+        )
+
+    def interpolate(self, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Values on the grid, `(size, ...)`, at the positions: `(n, ...)`."""
+        index, weight = self.stencil(positions).arrays()
+        return np.einsum("nc,nc...->n...", weight, values[index])
+
+    def bins(self, positions: np.ndarray, count: int) -> np.ndarray:
+        """Each row's bin, numbered from 0: at most `count` bins of about equal size."""
+        return equal_count_bins(positions[:, 0], count)
+
+    def draw(self, rows: int, rng: np.random.Generator) -> np.ndarray:
+        """Positions drawn from p(x)."""
+        return self.support[rng.choice(len(self.mass), size=rows, p=self.mass)]
+
+    def observe(self, positions: np.ndarray) -> None:
+        """Set p(x): the distinct values if they are few, else the centroid of each cell."""
+        cell = np.zeros(len(positions), dtype=np.int64)
+        for column in positions.T:
+            codes, distinct = pd.factorize(column, sort=True)
+            cell = cell * len(distinct) + codes
+        if len(pd.unique(cell)) > self.size:
+            steps = np.minimum(positions * self.shape, np.array(self.shape) - 1).astype(int)
+            cell = np.ravel_multi_index(tuple(steps.T), self.shape)
+        cell = pd.factorize(cell, sort=True)[0]
+        counts = np.bincount(cell)
+        self.support = np.column_stack([np.bincount(cell, c) / counts for c in positions.T])
+        self.mass = counts / counts.sum()
+
+    def to_state(self) -> State:
+        """The basis as JSON values and arrays."""
+        return {"kind": self.kind, **{f.name: getattr(self, f.name) for f in fields(self)}}
+
+
+def intervals_of(values: np.ndarray, edges: UserValues, rows: int) -> np.ndarray:
+    """Each value's interval, counted from 0. The last includes its end."""
+    cuts, values = checked_edges(edges), np.broadcast_to(values, rows)
+    return np.searchsorted(cuts, values, side="right") - 1 - (values == cuts[-1])
+
+
+def checked_edges(edges: UserValues) -> np.ndarray:
+    try:
+        cuts = np.array(edges, dtype=float)
+    except (TypeError, ValueError):
+        cuts = np.zeros(0)
+    if cuts.ndim != 1 or len(cuts) < 2 or not (np.diff(cuts) > 0).all():
+        raise ValueError(
+            f"edges must be two or more increasing values of x, such as [0, 60, 120], not {edges}."
+        )
+    return cuts
+
+
+def equal_count_bins(values: np.ndarray, count: int) -> np.ndarray:
+    """Bins of about equal size, numbered from 0 with none empty. Equal values share a bin."""
+    _, codes, sizes = np.unique(values, return_inverse=True, return_counts=True)
+    # By the middle of its ranks, a value that fills many rows gets a bin to itself.
+    bins = (2 * np.cumsum(sizes) - sizes) * count // (2 * len(values))
+    return np.unique(bins, return_inverse=True)[1][codes]
+
+
+@dataclass(eq=False, kw_only=True)
+class Constant(Basis):
+    """No x: a grid of one node, so that every parameter is a constant."""
+
+    kind = "point"
+    names: tuple[str, ...] = ("x",)
+    shape: tuple[int, ...] = (1,)
+
+    @property
+    def nodes(self) -> np.ndarray:
+        return np.zeros((1, 1))
+
+    def encode(self, x: UserValues, rows: int | None = None) -> np.ndarray:
+        if x is None:
+            return np.zeros((1 if rows is None else rows, 1))
+        return super().encode(x, rows)
+
+    def _encode(self, x: UserValues) -> np.ndarray:
+        return np.zeros((len(np.atleast_1d(as_array(x))), 1))
+
+    def decode(self, positions: np.ndarray) -> pd.Index:
+        return pd.Index(np.zeros(len(positions)), name=self.names[0])
+
+    def _corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        ones = positions.new_ones(1, len(positions))
+        return 0 * ones.long(), ones
+
+    def describe(self) -> str:
+        return "none"
+
+    def cut(
+        self, x: UserValues, edges: UserValues, positions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return intervals_of(as_array(x).astype(float).ravel(), edges, len(positions)), positions
+
+    def plotted(self, most: int = 256) -> None:
+        return None
+
+    def smooth_functions(self, positions: np.ndarray, count: int) -> np.ndarray:
+        return np.ones((len(positions), 1))

@@ -1,0 +1,79 @@
+"""Checked rows: what every layer below the public calls works on."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyrocopula.checks import Name
+from pyrocopula.covariates import Basis
+from pyrocopula.groups import Groups
+
+MIN_ROWS = 10
+"""No margin or edge is fitted to fewer."""
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Each value's interval of uniforms, with its row's x and group.
+
+    Attributes:
+        lower, upper: F(y−) and F(y), `(n, d)`: equal for a continuous value, and NaN at a gap.
+        positions: x as `basis` encodes it, `(n, axes)`.
+        groups: None if rows are independent.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    names: tuple[Name, ...]
+    basis: Basis
+    positions: np.ndarray
+    groups: Groups | None = None
+
+    def __len__(self) -> int:
+        return len(self.upper)
+
+    def take(self, rows: np.ndarray) -> "Data":
+        """Some rows, by number or by mask."""
+        upper = self.upper[rows]
+        lower = upper if self.lower is self.upper else self.lower[rows]
+        groups = self.groups and self.groups.take(rows)
+        return replace(
+            self, lower=lower, upper=upper, positions=self.positions[rows], groups=groups
+        )
+
+    def complete(self) -> "Data":
+        """The rows with no gap."""
+        kept = ~np.isnan(self.upper).any(axis=1)
+        return self if kept.all() else self.take(kept)
+
+    def informative_rows(self) -> np.ndarray:
+        """The rows with two values or more, which are all that a copula says anything about."""
+        rows = np.flatnonzero((~np.isnan(self.upper)).sum(1) >= min(2, len(self.names)))
+        if not len(rows):
+            raise ValueError("u has no row with two values or more.")
+        return rows
+
+    def shortage(self) -> str | None:
+        """Why a pair's complete rows are too few to fit, if they are."""
+        if len(self) < MIN_ROWS:
+            return f"only {len(self)} rows have both values, and a fit needs {MIN_ROWS}"
+        if self.groups is not None and np.ptp(self.groups.folds) == 0:
+            return "all the rows with both values lie in one fold, so none can be held out"
+        return None
+
+
+class Table(NamedTuple):
+    """Checked data. Every row has an x, if there is one.
+
+    Attributes:
+        values: float64 `(n, d)`, finite but for NaN gaps, with names as text. Its index is that
+            of the user's rows; for a file or an array, their position.
+        x: numbers, dates or labels on the same index, in two columns for a plane.
+        groups: a label for each row, `(n,)`.
+    """
+
+    values: pd.DataFrame
+    x: pd.Series | pd.DataFrame | None
+    groups: np.ndarray | None

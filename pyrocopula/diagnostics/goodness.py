@@ -1,0 +1,135 @@
+"""Goodness of fit along x: R² in intervals, and the Rosenblatt transform's uniformity in bins."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import torch
+
+from pyrocopula.checks import UserValues
+from pyrocopula.data import Data
+from pyrocopula.diagnostics.uniformity import JOINT_TERMS, worst_column, worst_pair
+from pyrocopula.distributions.pair import PairCopula
+from pyrocopula.errors import warn
+from pyrocopula.gp.conditional import ConditionalVine
+from pyrocopula.gp.mixture import MixtureGP
+from pyrocopula.groups import independent_units
+from pyrocopula.memory import FORMULA, batches
+
+DEFAULT_INTERVALS = 4
+# Below this, the tests' χ² approximation fails.
+_MIN_ROWS_A_BIN = 50
+
+
+def intervals_of_x(
+    data: Data, x: UserValues, edges: UserValues
+) -> tuple[np.ndarray, int, np.ndarray]:
+    """Each row's interval, how many there are, and positions that are unbroken within each."""
+    if edges is None:
+        bins = data.basis.bins(data.positions, DEFAULT_INTERVALS)
+        return bins, int(bins.max()) + 1, data.positions
+    if x is None:
+        raise ValueError("edges cuts x into intervals: pass x too, or leave edges out.")
+    bins, positions = data.basis.cut(x, edges, data.positions)
+    return bins, len(edges) - 1, positions
+
+
+def r_squared_by_interval(
+    gp: MixtureGP, data: Data, x: UserValues, edges: UserValues, average: bool
+) -> np.ndarray:
+    """`PairModel.r_squared`."""
+    values, complete = data.upper, ~np.isnan(data.upper).any(axis=1)
+    if not complete.any():
+        raise ValueError("u has no row with both values.")
+    bins, count, positions = intervals_of_x(data, x, edges)
+    result = np.full(count, np.nan)
+    for number in np.unique(bins[complete & (bins >= 0) & (bins < count)]):
+        rows = complete & (bins == number)
+        result[number] = _r_squared(gp, values[rows], positions[rows], average)
+    if np.isnan(result).any():
+        empty = np.flatnonzero(np.isnan(result)).tolist()
+        warn(f"Intervals {empty} (counted from 0) hold no complete row, so their R² is NaN.")
+    return result
+
+
+def _r_squared(gp: MixtureGP, u: np.ndarray, positions: np.ndarray, average: bool) -> float:
+    if average:
+        return r_squared_of_each(u, lambda rows: gp.mean_copula(positions[rows]))
+    return r_squared_of_one(u, gp.mean_copula(positions.mean(0, keepdims=True)))
+
+
+_BINS = 20
+_LEVELS = np.linspace(0, 1, 21)
+
+
+def r_squared(u: np.ndarray, ccdf: Callable[[np.ndarray], np.ndarray]) -> float:
+    """The mean, over 20 equal bins of u₁, of 1 − Σ (ecdf − ccdf)² / Σ (ecdf − ½)².
+
+    These are the paper's equations S1 and S2, with S1 as a ratio of sums. The sums run over
+    u₂ = 0, 0.05, ..., 1. ecdf is the CDF of u₂ among a bin's rows, and `ccdf(rows)` the model's.
+    `u` is `(n, 2)`, with no gaps. Bins with no row are left out.
+    """
+    bins = np.minimum(u[:, 0] * _BINS, _BINS - 1).astype(int)
+    scores = []
+    for number in np.unique(bins):
+        rows = np.flatnonzero(bins == number)
+        ecdf = np.searchsorted(np.sort(u[rows, 1]), _LEVELS, side="right") / len(rows)
+        scores.append(1 - np.square(ecdf - ccdf(rows)).sum() / np.square(ecdf - 0.5).sum())
+    return float(np.mean(scores))
+
+
+def r_squared_of_one(u: np.ndarray, copula: PairCopula) -> float:
+    """The paper's: ccdf is one copula's `hfunc1`, at the bin's mean u₁."""
+    return r_squared(u, lambda rows: _summed(copula, u[rows, 0].mean(keepdims=True)))
+
+
+def r_squared_of_each(u: np.ndarray, copula_at: Callable[[np.ndarray], PairCopula]) -> float:
+    """ccdf is the mean of each row's own `hfunc1`, which is what ecdf estimates."""
+
+    def ccdf(rows: np.ndarray) -> np.ndarray:
+        parts = (rows[part] for part in batches(len(rows), FORMULA * len(_LEVELS)))
+        return np.sum([_summed(copula_at(part), u[part, 0]) for part in parts], 0) / len(rows)
+
+    return r_squared(u, ccdf)
+
+
+def _summed(copula: PairCopula, first: np.ndarray) -> np.ndarray:
+    """`hfunc1` at each level of u₂, summed over these values of u₁."""
+    points = np.stack(np.broadcast_arrays(first, _LEVELS[:, None]), axis=-1)
+    return copula.hfunc1(torch.from_numpy(points)).sum(1).numpy()
+
+
+def uniformity_by_bin(
+    vine: ConditionalVine, data: Data, bins: int, codes: np.ndarray | None
+) -> pd.DataFrame:
+    """`CopulaModel.uniformity`."""
+    if not len(data):
+        raise ValueError("u has no rows.")
+    basis, names, positions = data.basis, data.names, data.positions
+    transformed = vine.conditionals(data.upper, positions, vine.plan.final_slots)
+    members = basis.bins(positions, bins)
+    table, centres, scarce = [], [], False
+    for number in range(members.max() + 1):
+        rows = np.flatnonzero(members == number)
+        units = None if codes is None else independent_units(pd.factorize(codes[rows])[0])
+        scarce |= len(rows) < _MIN_ROWS_A_BIN or (units is not None and units.max() < JOINT_TERMS)
+        column, pair = worst_column(transformed[rows], units), worst_pair(transformed[rows], units)
+        centres.append(positions[rows].mean(0))
+        table.append(
+            {
+                "rows": len(rows),
+                "variable": names[column.columns[0]] if column.columns else None,
+                "distance": column.distance,
+                "p_value": column.p_value,
+                "pair": tuple(names[k] for k in pair.columns) or None,
+                "joint_distance": pair.distance,
+                "joint_p_value": pair.p_value,
+            }
+        )
+    if scarce:
+        needs = "" if codes is None else f" from {JOINT_TERMS + 1} groups"
+        warn(
+            f"The p-values need {_MIN_ROWS_A_BIN} rows{needs} in each bin of x, and some bins "
+            "have fewer: theirs are unreliable or NaN. Pass fewer bins=."
+        )
+    return pd.DataFrame(table, index=basis.decode(np.array(centres)))

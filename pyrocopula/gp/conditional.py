@@ -1,0 +1,92 @@
+"""A vine at known values of its latents: a distribution of u for every x."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrocopula.distributions import vine as vines
+from pyrocopula.distributions.numerics import inside
+from pyrocopula.distributions.pair import PairCopula
+from pyrocopula.distributions.plan import Plan, compile_plan
+from pyrocopula.distributions.structure import VineStructure
+from pyrocopula.gp.mixture import MixtureGP
+from pyrocopula.memory import FORMULA, batches
+
+
+@dataclass(frozen=True, eq=False)
+class ConditionalVine:
+    """c(u | x). Uniforms are `(..., n, d)`, and broadcast with n positions.
+
+    Attributes:
+        grids: an edge's latents on its grid, each `(*batch, size)`.
+        batch: `(draws,)` if there are several values of the latents. Results then have it too.
+    """
+
+    structure: VineStructure
+    edges: Mapping[vines.Pair, MixtureGP]
+    grids: Callable[[vines.Pair], list[Tensor]]
+    batch: tuple[int, ...] = ()
+
+    @cached_property
+    def plan(self) -> Plan:
+        return compile_plan(self.structure, tuple(self.edges))
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.structure)
+
+    def take(self, draws: np.ndarray) -> "ConditionalVine":
+        """Some of the batch."""
+        return replace(self, grids=lambda p: [g[draws] for g in self.grids(p)], batch=draws.shape)
+
+    def batches(self, rows: int) -> Iterator[slice]:
+        """Slices of the rows, each small enough to evaluate at once."""
+        return batches(rows, max(FORMULA, self.dimensions) * int(np.prod(self.batch)))
+
+    def lookup(self, positions: np.ndarray | Tensor, single: bool = False) -> vines.Lookup:
+        """Builds an edge's copula at the positions, when it is asked for."""
+        stencil = cache(lambda basis: basis.stencil(positions, single))
+        edges = self.edges
+        return lambda pair: edges[pair].copula(self.grids(pair), stencil(edges[pair].basis))
+
+    def copulas(
+        self, positions: np.ndarray | Tensor, single: bool = False
+    ) -> dict[vines.Pair, PairCopula]:
+        return dict(zip(self.edges, map(self.lookup(positions, single), self.edges), strict=True))
+
+    def columns(self, u: np.ndarray, positions: np.ndarray) -> list[Tensor]:
+        """The columns of u, moved inside the unit interval and broadcast with the positions."""
+        shape = np.broadcast_shapes(u.shape[:-1], (*self.batch, len(positions)))
+        columns = inside(torch.from_numpy(np.array(np.moveaxis(u, -1, 0), dtype=float, order="C")))
+        return [column.expand(shape) for column in columns]
+
+    def log_prob(self, u: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """log c, in nats. An edge that needs a missing value adds nothing."""
+        return vines.log_prob(self.plan, self.lookup(positions), self.columns(u, positions)).numpy()
+
+    def conditionals(
+        self, u: np.ndarray, positions: np.ndarray, slots: Sequence[int]
+    ) -> np.ndarray:
+        """The conditional uniforms in these slots of the plan, `(n, slots)`."""
+        result = np.empty((len(u), len(slots)))
+        for rows in self.batches(len(u)):
+            at = positions[rows]
+            columns = vines.read_slots(self.plan, self.lookup(at), self.columns(u[rows], at), slots)
+            result[rows] = torch.stack(columns, dim=-1).numpy()
+        return result
+
+    def draw(self, p: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """The inverse Rosenblatt transform of independent uniforms."""
+        return self.draw_given(p, positions, ())[0]
+
+    def draw_given(
+        self, p: np.ndarray, positions: np.ndarray, given: Collection[int]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`draw`, keeping the `given` columns; and the log of its importance weight."""
+        lookup, columns = self.lookup(positions), self.columns(p, positions)
+        columns, log_weight = vines.inverse_rosenblatt(self.plan, lookup, columns, given)
+        return torch.stack(columns, dim=-1).numpy(), log_weight.numpy()

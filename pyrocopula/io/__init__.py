@@ -1,1 +1,0 @@
-"""Tables and model files. Knows nothing of GPs or models."""

@@ -1,0 +1,70 @@
+"""The distribution of one column given x."""
+
+import numpy as np
+
+from pyrocopula.checks import UserValues, as_array, check_count
+from pyrocopula.margins.margin import FittedMargin
+from pyrocopula.tables.observations import column_values
+
+
+class Margin:
+    """F(y | x) for one column, as made by `fit_margin` or `fit`.
+
+    Methods take y (or p) of shape `(n,)` and x in the user's units; either may be a single value.
+    They return shape `(n,)`, with NaN where y is missing.
+
+    Attributes:
+        name: the column's name.
+        kind: "continuous", "counts", "binary", "discrete" or "mixed".
+        method: "fastkde", "kernel", "ranks" or "uniform".
+        distance: the worst Kolmogorov distance from uniform of the transformed training rows,
+            among eight bins of x.
+    """
+
+    def __init__(self, fitted: FittedMargin) -> None:
+        self.fitted, self.basis, self.distance = fitted, fitted.basis, fitted.distance
+        self.name, self.kind, self.method = fitted.name, fitted.kind, fitted.method
+
+    def __repr__(self) -> str:
+        x = " and ".join(self.basis.names)
+        along = f", {'varies with' if self.fitted.varies else 'the same at every'} {x}"
+        return f"Margin({self.name!r}: {self.kind}, {self.method}{along * (self.basis.size > 1)})"
+
+    def cdf(self, y: UserValues, x: UserValues = None) -> np.ndarray:
+        """P(Y ≤ y | x)."""
+        return self.fitted.interval(*self._arguments(y, x))[1]
+
+    def icdf(self, p: UserValues, x: UserValues = None) -> np.ndarray:
+        """The least y with F(y | x) ≥ p. p is first moved into [1e-10, 1 − 1e-10]."""
+        p, positions = self._arguments(p, x)
+        outside = np.flatnonzero(np.abs(p - 0.5) > 0.5)
+        if len(outside):
+            raise ValueError(f"p must lie in [0, 1], but row {outside[0]} is {p[outside[0]]}.")
+        return self.fitted.icdf(p, positions)
+
+    def log_prob(self, y: UserValues, x: UserValues = None) -> np.ndarray:
+        """In nats: log P(Y = y | x) at a count or a point mass, and the log-density elsewhere.
+
+        A value that the column cannot take, such as 2 in a binary one, gets log 1e-10 and a
+        warning.
+        """
+        y, positions = self._arguments(y, x)
+        self.fitted.warn_if_impossible(y)
+        return self.fitted.log_prob(y, positions)
+
+    def transform(self, y: UserValues, x: UserValues = None, *, seed: int = 0) -> np.ndarray:
+        """Uniforms u = F(y− | x) + V·P(Y = y | x), with V uniform: the distributional transform.
+
+        For a continuous value that is F(y | x). Two columns' margins draw different V from one
+        seed. The result lies in [1e-10, 1 − 1e-10].
+        """
+        y, positions = self._arguments(y, x)
+        self.fitted.warn_if_impossible(y)
+        return self.fitted.transform(y, positions, check_count("seed", seed, 0))
+
+    def _arguments(self, y: UserValues, x: UserValues) -> tuple[np.ndarray, np.ndarray]:
+        values = column_values(y, self.name)
+        if x is None and not self.fitted.varies:
+            return values, self.basis.nodes[np.zeros(len(values), dtype=int)]
+        positions = self.basis.encode(x, len(values) if as_array(y).ndim else None)
+        return np.broadcast_to(values, len(positions)), positions

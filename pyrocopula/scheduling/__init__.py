@@ -1,0 +1,1 @@
+"""Running fits on workers, with checkpoints and progress."""

@@ -1,0 +1,148 @@
+"""Run a fit's jobs: here, in local processes, or on the user's executor."""
+
+import signal
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
+from contextlib import ExitStack
+from operator import call
+from pathlib import Path
+from typing import Protocol
+
+from tqdm import tqdm
+
+from pyrocopula.checks import State
+from pyrocopula.errors import EdgeFitError
+from pyrocopula.scheduling.checkpoint import Checkpoint
+from pyrocopula.selection.options import FitOptions
+
+# Local processes take seconds to start, so by default they wait for about this much work.
+_SECONDS_WORTH_A_POOL = 10.0
+_MAX_DEFAULT_WORKERS = 8
+# Should the parent be killed, its workers exit once they have been idle this long.
+_IDLE_SECONDS = 120
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class Job(Protocol):
+    """A dataclass that holds all that its work depends on."""
+
+    @property
+    def seconds(self) -> float: ...
+
+    def __call__(self) -> State: ...
+
+
+class Scheduler(ExitStack):
+    """Runs jobs, and keeps each as it finishes. Leaving it stops any processes that it started."""
+
+    def __init__(self, options: FitOptions) -> None:
+        super().__init__()
+        self._workers, self._executor = options.workers, options.executor
+        self._checkpoint = Checkpoint(options.checkpoint)
+        self._seconds, self._owns_executor = 0.0, False
+
+    def run(self, jobs: Mapping[str, Job], on_done: Callable[[], object]) -> list[State]:
+        """The results, in order, of jobs given by their labels for messages.
+
+        `on_done` is called for each. If some fail, the others still finish and are kept.
+        """
+        labels = list(jobs)
+        results: dict[int, State] = {}
+        waiting: dict[int, tuple[Job, Path | None]] = {}
+        for k, job in enumerate(jobs.values()):
+            path = self._checkpoint.path(job)
+            if (kept := self._checkpoint.read(path)) is None:
+                waiting[k] = job, path
+            else:
+                results[k] = kept
+                on_done()
+
+        def keep(k: int, result: State) -> None:
+            self._checkpoint.write(waiting[k][1], result)
+            results[k] = result
+            on_done()
+
+        failures = dict(self._fit({k: job for k, (job, _) in waiting.items()}, keep))
+        if failures:
+            first, *others = sorted(failures)
+            also = f" So did {len(others)} more: {'; '.join(labels[k] for k in others[:5])}."
+            raise EdgeFitError(
+                f"{labels[first]} failed ({type(failures[first]).__name__}: "
+                f"{str(failures[first]).strip()}).{also if others else ''} With a checkpoint, "
+                "the finished edges are kept and a rerun continues from them."
+            ) from failures[first]
+        return [results[k] for k in range(len(labels))]
+
+    def _fit(
+        self, jobs: dict[int, Job], keep: Callable[[int, State], None]
+    ) -> Iterator[tuple[int, BaseException]]:
+        """Pass each result to `keep`, and yield the failures."""
+        executor = self._choose_executor(jobs)
+        if executor is None:
+            for k, job in jobs.items():
+                try:
+                    result = job()
+                except Exception as error:
+                    yield k, error
+                else:
+                    keep(k, result)
+            return
+        pending: dict[Future, int] = {}
+        try:
+            for k, job in jobs.items():
+                try:
+                    pending[executor.submit(call, job)] = k
+                except Exception as error:  # a pool whose worker has died
+                    yield k, error
+            while pending:
+                for future in wait(pending, return_when=FIRST_COMPLETED).done:
+                    failure = CancelledError() if future.cancelled() else future.exception()
+                    if failure is None:
+                        keep(pending[future], future.result())
+                    else:
+                        yield pending[future], failure
+                    del pending[future]
+        finally:
+            # After Ctrl-C: keep what has finished, and withdraw the rest.
+            for future, k in pending.items():
+                if future.done() and not future.cancelled() and future.exception() is None:
+                    keep(k, future.result())
+                elif not self._owns_executor:
+                    future.cancel()
+
+    def _choose_executor(self, jobs: dict[int, Job]) -> Executor | None:
+        """The executor for these jobs, or None to fit them in this process."""
+        if self._executor is not None or not jobs or self._workers == 1:
+            return self._executor
+        import loky
+
+        self._seconds += sum(job.seconds for job in jobs.values())
+        workers = self._workers or min(loky.cpu_count(), _MAX_DEFAULT_WORKERS)
+        worthwhile = workers > 1 and len(jobs) > 1 and self._seconds > _SECONDS_WORTH_A_POOL
+        if self._workers is not None or worthwhile:
+            pool = loky.ProcessPoolExecutor(
+                workers, timeout=_IDLE_SECONDS, initializer=_ignore_interrupts, env=_ONE_THREAD
+            )
+            self.callback(pool.shutdown, kill_workers=True)
+            self._executor, self._owns_executor = pool, True
+        return self._executor
+
+
+def _ignore_interrupts() -> None:
+    """Ctrl-C reaches every process of the group. The parent alone handles it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+_FORMAT = "{desc}: {n}/{total} edges |{bar}| {elapsed} so far, about {remaining} left in this tree"
+
+
+class TreeProgress(tqdm):
+    """Shows the tree, the edges done and the time left. The total grows as trees are screened."""
+
+    def start(self, tree: int, trees: int, edges: int) -> Callable[[], object]:
+        """Announce a tree. Returns what to call when an edge is done."""
+        if not self.disable:
+            self.total += edges
+            self.bar_format = _FORMAT if self.total else "{desc}"
+            self.set_description_str(f"Tree {tree} of up to {trees}", refresh=edges > 0)
+        return self.update

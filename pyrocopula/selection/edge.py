@@ -1,0 +1,139 @@
+"""Fit one pair of columns. This is all that a worker runs for an edge."""
+
+from dataclasses import asdict, dataclass, field
+from functools import partial
+
+import torch
+from tqdm import tqdm
+
+from pyrocopula.checks import State
+from pyrocopula.data import Data
+from pyrocopula.diagnostics.waic import waic
+from pyrocopula.gp.elements import INDEPENDENCE, FamilySpec, mixture_name, parse_mixture
+from pyrocopula.gp.mixture import MixtureGP
+from pyrocopula.gp.prior import Prior
+from pyrocopula.gp.vine import PAIR, VineGP
+from pyrocopula.inference.natural import exact_elbo
+from pyrocopula.inference.rows import Rows
+from pyrocopula.inference.svi import fit_svi, starting_latent
+from pyrocopula.isolation import single_threaded
+from pyrocopula.selection.options import SEARCHES, FitOptions
+from pyrocopula.selection.scorer import Candidate, Scorer
+
+
+@dataclass(frozen=True)
+class Report:
+    """One pair's fit.
+
+    Attributes:
+        measures: "waic" and, with groups, "gain" and "gain_se", in nats a row.
+        elbo: in nats, over all `rows`.
+        history: a record for each candidate tried and each decision.
+    """
+
+    measures: dict[str, float] = field(default_factory=lambda: {"waic": float("nan")})
+    elbo: float = float("nan")
+    rows: int = 0
+    converged: bool = False
+    history: list[State] = field(default_factory=list)
+
+    def transpose(self, families: FamilySpec) -> "Report":
+        """The same report, with its mixtures named for the swapped pair."""
+
+        def swapped(name: str) -> str:
+            try:
+                return mixture_name(e.transpose() for e in parse_mixture(name, families))
+            except ValueError:  # a user's family that lost the search, and is no longer at hand
+                return f"{name} (before the swap)"
+
+        history = [step | {"mixture": swapped(step["mixture"])} for step in self.history]
+        return Report(self.measures, self.elbo, self.rows, self.converged, history)
+
+    @classmethod
+    def from_state(cls, state: State) -> "Report":
+        measures = {name: float(value) for name, value in dict(state["measures"]).items()}
+        history = [dict(step) for step in state["history"]]
+        return cls(
+            measures, float(state["elbo"]), int(state["rows"]), bool(state["converged"]), history
+        )
+
+
+@dataclass(frozen=True)
+class EdgeJob:
+    """One pair's complete rows, and how to fit them.
+
+    Attributes:
+        p_value: the screen's, or None if the mixture is fixed.
+        dependent: the screen's verdict.
+    """
+
+    data: Data
+    prior: Prior
+    options: FitOptions
+    p_value: float | None = None
+    dependent: bool = True
+
+    def fit(self) -> tuple[MixtureGP, Report]:
+        data, options = self.data, self.options
+        with single_threaded():
+            rows = Rows.of_pair(data, str(options.device))
+            steps = options.max_steps if options.engine == "natural" else None
+            with tqdm(
+                desc="Fitting", unit=" mixtures", leave=False, disable=not options.progress
+            ) as bar:
+                scorer = Scorer(rows, self.prior, data.groups, steps, bar.update)
+                best = self._choose(scorer)
+            elbo, fit = exact_elbo(rows, best.fit), best.fit
+            report = Report(scorer.measures(best), elbo, len(data), fit.converged, scorer.history)
+            if options.engine == "natural" or fit.solution is None:
+                return MixtureGP(best.elements, data.basis, fit.latents()), report
+            return self._refit_by_svi(best, report)
+
+    def __call__(self) -> State:
+        """`fit`, with a result that holds no classes, to cross processes and reach the disk."""
+        gp, report = self.fit()
+        return {"gp": gp.to_state(), "report": asdict(report)}
+
+    @property
+    def seconds(self) -> float:
+        """About how long it takes."""
+        return 0.1 + 2e-5 * len(self.data)
+
+    def _choose(self, scorer: Scorer) -> Candidate:
+        options = self.options
+        if options.elements is not None:
+            return scorer.stop(scorer.score(options.elements, "fit"), "the mixture was given")
+        independence = scorer.score([INDEPENDENCE], "screen", note=f"p = {self.p_value:.2g}")
+        best, reason = (
+            independence,
+            f"the screen finds no dependence at the level {options.alpha:g}",
+        )
+        if self.dependent:
+            best, reason = SEARCHES[options.select](scorer, options.candidates)
+            best = scorer.flat_unless_supported(scorer.score(best.elements, "finish"))
+            if best.fit.is_flat:
+                reason += "; held-out groups prefer constant parameters"
+            if scorer.measures(best).get("gain", -best.waic) <= 0:
+                best, reason = independence, "no mixture scores better than independence"
+        return scorer.stop(best, reason)
+
+    def _refit_by_svi(self, best: Candidate, report: Report) -> tuple[MixtureGP, Report]:
+        """Fit the mixture from a mean of 0. Only its hyperparameters start where they were."""
+        data, options, rows = self.data, self.options, len(self.data)
+        latents = [starting_latent(self.prior, h, rows) for h in best.fit.state.hyperparameters]
+        gp = MixtureGP(best.elements, data.basis, latents)
+        pair, scopes = VineGP(data.basis, PAIR, {(0, 1): gp}, as_pair=True), {None: "", (0, 1): ""}
+        model = partial(pair.model, scopes, torch.tensor(data.positions), torch.tensor(data.upper))
+        limits = (options.batch_size, options.max_steps, options.seed, options.progress)
+        outcome = fit_svi(model, lambda batch_size=None: pair.guide(scopes), latents, rows, *limits)
+        measures = report.measures | {"waic": waic(pair.at_draws(100, options.seed), data)}
+        *earlier, last = report.history
+        ending = (
+            f"SVI {'converged' if outcome.converged else 'gave up'} after {outcome.steps} steps"
+        )
+        score = last["score"] if data.groups else measures["waic"]
+        history = [
+            *earlier,
+            last | measures | {"score": score, "note": f"{last['note']}; {ending}"},
+        ]
+        return gp, Report(measures, outcome.elbo, rows, outcome.converged, history)

@@ -1,0 +1,177 @@
+"""Grow a vine tree by tree: screen the candidates, choose the edges, fit those that pass."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from pyrocopula.checks import Name, State
+from pyrocopula.covariates import Basis
+from pyrocopula.data import Data
+from pyrocopula.distributions.numerics import inside
+from pyrocopula.distributions.vine import Pair, over_gaps
+from pyrocopula.errors import Message, warn
+from pyrocopula.gp.elements import INDEPENDENCE
+from pyrocopula.gp.mixture import MixtureGP
+from pyrocopula.gp.vine import VineGP
+from pyrocopula.selection.edge import EdgeJob, Report
+from pyrocopula.selection.options import FitOptions
+from pyrocopula.selection.screen import Screen, discovery_threshold, independent_share
+from pyrocopula.selection.trees import (
+    Column,
+    Node,
+    Sibling,
+    StructureRule,
+    joined,
+    kendall_matrix,
+    sibling_groups,
+)
+
+Fits = dict[Pair, tuple[MixtureGP, Report]]
+RunJobs = Callable[[int, Mapping[str, EdgeJob]], list[State]]
+"""Runs a tree's jobs, given by their labels for messages, and returns their results in order."""
+
+
+class Edge(NamedTuple):
+    """Two nodes to join, and the screen's p-value for them."""
+
+    first: Sibling
+    second: Sibling
+    p_value: float = 1.0
+
+    @property
+    def pair(self) -> Pair:
+        return self.first.variable, self.second.variable
+
+
+class VineSearch:
+    """The search for one vine. Making it checks the options against the columns and x."""
+
+    def __init__(self, names: tuple[Name, ...], basis: Basis, options: FitOptions) -> None:
+        self.options, self.prior = options, options.prior(basis)
+        self.rule = StructureRule.of(options, names)
+        limit = len(names) if options.max_trees is None else options.max_trees
+        self.max_trees = min(len(names) - 1, limit)
+
+    def run(self, data: Data, run_jobs: RunJobs) -> tuple[VineGP, dict[Pair, Report]]:
+        """The vine, and a report on each dependent edge."""
+        self.data, self.screen, self._run_jobs = data, Screen.of(data), run_jobs
+        self.alpha = self.options.alpha or (0.01 if data.groups is None else 0.05)
+        columns = [Column(column.copy, self.screen) for column in data.upper.T]
+        if self.options.elements is None:
+            self.screen.warn_if_misleading([column.features for column in columns], data.names)
+        nodes = [Node(k, {0: (k, column)}) for k, column in enumerate(columns)]
+        del columns
+        trees: list[list[Pair]] = []
+        fits: Fits = {}
+        growing = True
+        for tree in range(1, len(self.data.names)):
+            groups = sibling_groups(nodes)
+            growing = growing and tree <= self.max_trees
+            if growing:
+                edges, threshold, growing = self._choose(tree, groups)
+                fits |= self._fit(tree, edges, threshold)
+            else:
+                # The remaining edges are independent, but a structure still has to name them.
+                edges = [
+                    Edge(h[a], h[b]) for h in groups for a, b in self.rule.edges(tree, h, None)
+                ]
+            trees.append([edge.pair for edge in edges])
+            nodes = [
+                joined(k, e.first, e.second, self._outputs(e, fits)) for k, e in enumerate(edges)
+            ]
+        edges_fitted = {pair: gp for pair, (gp, _) in fits.items()}
+        vine = VineGP(data.basis, self.rule.structure(trees), edges_fitted)
+        return vine, {pair: report for pair, (_, report) in fits.items()}
+
+    def _choose(self, tree: int, groups: list[list[Sibling]]) -> tuple[list[Edge], float, bool]:
+        """The tree's edges; the p-value that they must reach; and whether dependence remains."""
+        edges, candidates = [], []
+        for siblings in groups:
+            first, second = np.triu_indices(len(siblings), 1)
+            verdicts = self.screen.test([s.column.features for s in siblings], first, second)
+            p_values, weights = np.zeros((2, len(siblings), len(siblings)))
+            p_values[first, second] = p_values[second, first] = verdicts.p_values
+            weights[first, second] = weights[second, first] = verdicts.strengths
+            if self.options.weight == "tau" and not self.rule.is_given(tree) and len(siblings) > 2:
+                weights = np.abs(kendall_matrix([sibling.column.values for sibling in siblings]))
+                np.fill_diagonal(weights, 0)
+            chosen = self.rule.edges(tree, siblings, weights)
+            edges += [Edge(siblings[a], siblings[b], float(p_values[a, b])) for a, b in chosen]
+            candidates.append(verdicts.p_values)
+        if self.options.elements is not None:
+            return edges, 1.0, True
+        everything = np.concatenate(candidates)
+        # Only independent pairs can be false discoveries: where few are, the bar can be lower.
+        alpha = self.alpha / independent_share(everything)
+        threshold = discovery_threshold(np.array([edge.p_value for edge in edges]), alpha)
+        overall = discovery_threshold(everything, alpha)
+        if not self.rule.is_given(tree):
+            # The edges were picked for looking dependent, so the pairs passed over count too.
+            threshold = min(threshold, overall)
+        # With one group of siblings, the pairs just tested are all that the vine has left.
+        return edges, threshold, len(groups) > 1 or max(threshold, overall) >= 0
+
+    def _fit(self, tree: int, edges: list[Edge], threshold: float) -> Fits:
+        """The fits of the edges that pass the screen and stay dependent."""
+        jobs, sparse = {}, []
+        for edge in edges:
+            passed = edge.p_value <= threshold
+            if passed or edge.first.column.has_gaps or edge.second.column.has_gaps:
+                job = self._job(edge)
+                if shortage := job.data.shortage():
+                    sparse.append(f"{self._label(tree, edge)} is left independent: {shortage}")
+                elif passed:
+                    jobs[edge] = job
+        if sparse:
+            others = f" So are {len(sparse) - 1} more there." if len(sparse) > 1 else ""
+            warn(f"The edge {sparse[0]}.{others} Remove the columns with the most gaps.")
+        labelled = {f"The edge {self._label(tree, edge)}": job for edge, job in jobs.items()}
+        fits = {}
+        for edge, result in zip(jobs, self._run_jobs(tree, labelled), strict=True):
+            gp = MixtureGP.from_state(result["gp"], self.data.basis, self.options.classes)
+            report = Report.from_state(result["report"])
+            if not report.converged:
+                warn(
+                    Message(
+                        "The edge {} has not converged. Raise {max_steps}.", self._label(tree, edge)
+                    )
+                )
+            if gp.elements != (INDEPENDENCE,):
+                fits[edge.pair] = gp, report
+        return fits
+
+    def _job(self, edge: Edge) -> EdgeJob:
+        u = np.column_stack([edge.first.column.values, edge.second.column.values])
+        data = replace(self.data, lower=u, upper=u, names=(0, 1)).complete()
+        seed = int(np.random.SeedSequence([self.options.seed, *edge.pair]).generate_state(1)[0])
+        # Two digits are all that the history shows, and more would vary with the machine.
+        return EdgeJob(
+            data,
+            self.prior,
+            self.options.for_one_edge(seed, self.alpha),
+            float(f"{edge.p_value:.2g}"),
+        )
+
+    def _label(self, tree: int, edge: Edge) -> str:
+        first, second = (self.data.names[variable] for variable in edge.pair)
+        return f"between {first!r} and {second!r} in tree {tree}"
+
+    def _outputs(self, edge: Edge, fits: Fits) -> tuple[Column, Column]:
+        """The edge's two h-functions, which feed the next tree."""
+        inputs = edge.first.column, edge.second.column
+        if edge.pair not in fits:
+            return inputs
+        gp, data = fits[edge.pair][0], self.data
+
+        def column(method: str) -> Column:
+            def compute() -> np.ndarray:
+                copula = gp.mean_copula(data.positions)
+                u, v = (inside(torch.from_numpy(column.values)) for column in inputs)
+                return inside(over_gaps(getattr(copula, method), u, v, torch.nan)).numpy()
+
+            return Column(compute, self.screen)
+
+        return column("hfunc2_at"), column("hfunc1_at")

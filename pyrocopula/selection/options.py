@@ -1,0 +1,178 @@
+"""Every option of a fit, checked once."""
+
+import os
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import torch
+from torch.distributions import Distribution
+
+from pyrocopula.checks import Name, UserValues, check_choice, check_count, suggestion
+from pyrocopula.covariates import Basis, infer_basis
+from pyrocopula.distributions import VineStructure
+from pyrocopula.errors import OptionError
+from pyrocopula.gp.elements import Family, FamilySpec, Mixture, parse_families, parse_mixture
+from pyrocopula.gp.prior import Kernel, Prior
+from pyrocopula.selection.searches import auto, greedy, heuristic
+
+SEARCHES = {"auto": auto, "greedy": greedy, "heuristic": heuristic}
+OF_A_VINE = ("structure", "order", "weight", "max_trees", "workers", "executor", "checkpoint")
+OF_X = ("period", "grid_size", "kernel", "lengthscale_prior")
+OF_A_MARGIN = ("blocks", "period", "grid_size", "seed")
+_LEAST = {"max_steps": 1, "batch_size": 1, "max_trees": 0, "workers": 1}
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """The keyword options of `fit_pair`, `fit_vine` and `fit`.
+
+    Attributes:
+        mixture: the mixture to fit, such as "gaussian+clayton_270". None selects one.
+        select: the search: "auto", or the paper's "greedy" or "heuristic".
+        families: the candidates, as names or classes. A bare name or a class includes its
+            rotations. The default is independence, Gaussian, Frank, Clayton and Gumbel.
+        alpha: the level of the independence screen that precedes the search; 1 skips it. In a
+            vine it is the false discovery rate in each tree. It is 0.01 by default, and 0.05 in a
+            vine with groups, where each edge must also pass validation.
+        blocks: in place of `groups`, cut the rows into this many contiguous blocks.
+        folds: how many folds the groups are dealt into; 5 by default.
+        period: the period of a cyclic x.
+        grid_size: grid nodes along each axis of x: 128 by default, and 32 on a plane.
+        kernel: "rbf", "matern32", "matern52", or a function from an array of distances, in
+            lengthscales, to correlations.
+        lengthscale_prior: a distribution over the lengthscale, as a fraction of the range of x.
+            The default is the paper's N(0.5, 0.2²).
+        engine: "natural" (natural gradient), or "svi" (Pyro's SVI with Adam, far slower). The
+            search always uses the first; "svi" then fits the chosen mixture afresh.
+        max_steps: the engine's limit. A fit that reaches it warns that it has not converged.
+        batch_size: rows in each of SVI's minibatches; all of them by default.
+        device: where the default engine's work on rows runs.
+        seed: for whatever is random in a fit.
+        progress: show progress on standard error.
+        structure: a vine's: "cvine" (a root for each tree), "rvine" (maximum spanning trees), or
+            a `VineStructure` on the columns' positions.
+        order: a C-vine's roots, or the first few of them.
+        weight: what the roots or spanning trees maximise. "local" is the squared correlation
+            along x, which sees dependence that changes sign; "tau" is |Kendall's τ| over all rows.
+        max_trees: edges in later trees are independent.
+        workers: local processes. By default there is one a core, once the work is worth it.
+        executor: a `concurrent.futures.Executor` or a Dask `Client`, in place of `workers`.
+        checkpoint: a folder that keeps each finished edge, so that a rerun continues.
+    """
+
+    mixture: FamilySpec = None
+    select: str = "auto"
+    families: FamilySpec = None
+    alpha: float | None = None
+    blocks: int | None = None
+    folds: int | None = None
+    period: float | None = None
+    grid_size: int | None = None
+    kernel: str | Kernel = "rbf"
+    lengthscale_prior: Distribution | None = None
+    engine: str = "natural"
+    max_steps: int | None = None
+    batch_size: int | None = None
+    device: str | torch.device = "cpu"
+    seed: int = 0
+    progress: bool = False
+    structure: str | VineStructure = "cvine"
+    order: Sequence[Name] | None = None
+    weight: str = "local"
+    max_trees: int | None = None
+    workers: int | None = None
+    executor: Executor | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    elements: Mixture | None = field(init=False, repr=False)
+    candidates: Mixture = field(init=False, repr=False)
+
+    @classmethod
+    def of(cls, call: str, options: Mapping[str, Any], only: Sequence[str] = ()) -> "FitOptions":
+        """The keyword arguments of the function `call`, which takes all options or `only` some."""
+        known = set(only) or {f.name for f in fields(cls) if f.init}
+        for name in options.keys() - known:
+            hint = suggestion(name, [*known, "groups"]) or "See pyrocopula.FitOptions."
+            raise TypeError(f"{call}() has no option {name!r}. {hint}")
+        return cls(**options)
+
+    def __post_init__(self) -> None:
+        check_choice("select", self.select, SEARCHES)
+        check_choice("engine", self.engine, ("natural", "svi"))
+        check_choice("weight", self.weight, ("local", "tau"))
+        if not isinstance(self.structure, VineStructure):
+            check_choice("structure", self.structure, ("cvine", "rvine"))
+        counts = {k: getattr(self, k) for k in _LEAST if getattr(self, k) is not None}
+        vars(self).update(
+            {name: check_count(name, value, _LEAST[name]) for name, value in counts.items()},
+            seed=check_count("seed", self.seed, 0),
+            candidates=parse_families(self.families),
+            elements=None if self.mixture is None else parse_mixture(self.mixture, self.families),
+            device=_usable(self.device),
+            executor=_standard(self.executor),
+        )
+        own_families = not self.elements and self.candidates != parse_families(None)
+        alpha = 1 if self.alpha is None else self.alpha
+        if not isinstance(alpha, int | float) or not 0 < alpha <= 1:
+            raise OptionError(
+                "{alpha} must be above 0 and at most 1, such as 0.01, not {!r}.", alpha
+            )
+        if self.select == "heuristic" and own_families:
+            raise OptionError(
+                "{select='heuristic'} is built on the paper's own families. Leave {families=} out, "
+                "or use {select='auto'} or 'greedy'."
+            )
+        if self.batch_size is not None and self.engine != "svi":
+            raise OptionError("{batch_size} needs {engine='svi'}; the default uses every row.")
+        if self.executor is not None and self.workers is not None:
+            raise OptionError("Pass {workers=} or {executor=}, not both: an executor has its own.")
+        if self.order is not None and self.structure != "cvine":
+            raise OptionError(
+                "{order=} lists a C-vine's roots. To fix another structure, leave it out and pass "
+                "structure=pyrocopula.distributions.VineStructure(...), or its .dvine(order)."
+            )
+
+    @property
+    def classes(self) -> list[Family]:
+        """Every family that a fitted mixture may hold."""
+        return list(dict.fromkeys(e.family for e in (*(self.elements or ()), *self.candidates)))
+
+    def basis(self, x: UserValues) -> Basis:
+        return infer_basis(x, period=self.period, grid_size=self.grid_size)
+
+    def prior(self, basis: Basis) -> Prior:
+        return Prior.on(basis, self.kernel, self.lengthscale_prior)
+
+    def for_one_edge(self, seed: int, alpha: float) -> "FitOptions":
+        """Only what an edge's fit reads, so that a job can be sent and checkpointed."""
+        unread = {name: getattr(FitOptions, name) for name in (*OF_A_VINE, *OF_X, "progress")}
+        return replace(
+            self, **unread, seed=seed, alpha=alpha, mixture=self.elements, families=self.candidates
+        )
+
+
+OF_A_PAIR = [f.name for f in fields(FitOptions) if f.init and f.name not in OF_A_VINE]
+
+
+def _usable(device: str | torch.device | None) -> str:
+    device = "cpu" if device is None else device
+    try:
+        # Users' families and the grid need float64, which some devices lack.
+        torch.zeros(1, device=device, dtype=torch.float64).cpu()
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        reason = str(error).splitlines()[0]
+        raise OptionError(
+            "{device=}{!r} cannot be used ({}). Pass {device='cpu'}.", device, reason
+        ) from None
+    return str(device)
+
+
+def _standard(executor: object) -> Executor | None:
+    if hasattr(executor, "get_executor"):  # a Dask client, whose own futures are not standard
+        executor = executor.get_executor(pure=False)
+    if executor is None or isinstance(executor, Executor):
+        return executor
+    raise OptionError(
+        "{executor} must be a concurrent.futures.Executor or a Dask Client: {!r}.", executor
+    )

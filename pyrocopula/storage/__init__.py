@@ -1,0 +1,1 @@
+"""The model file: its container, and what only old files need."""

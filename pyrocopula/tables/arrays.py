@@ -1,0 +1,92 @@
+"""Tables from arrays: one array, a dict of them, or a NumPy file."""
+
+import io
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyrocopula import limits
+from pyrocopula.checks import as_array, listing
+from pyrocopula.errors import warn
+
+
+def table_from_array(data: Any, prefix: str) -> pd.DataFrame:
+    """Rows of an array `(n,)` or `(n, d)`, with the columns named prefix1, prefix2 and so on."""
+    try:
+        values = as_array(data)
+    except ValueError:
+        raise ValueError("The rows of the data differ in length. Fill gaps with NaN.") from None
+    if values.dtype.names and values.ndim == 1:
+        return pd.DataFrame(values)
+    if values.ndim not in (1, 2):
+        got = f"an array of shape {values.shape}" if values.ndim else type(data).__name__
+        raise ValueError(
+            "The data must be a DataFrame, a dict of columns, a file's path or an array of shape "
+            f"(rows, columns), not {got}."
+        )
+    values = values[:, None] if values.ndim == 1 else values
+    limits.check_size(*values.shape)
+    return pd.DataFrame(
+        _native(values), columns=[f"{prefix}{i + 1}" for i in range(values.shape[1])]
+    )
+
+
+def table_from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
+    """Columns side by side. An array `(n, d)` called a gives the columns a_1 to a_d."""
+    if all(isinstance(values, pd.Series) for values in data.values()):
+        return pd.DataFrame(dict(data))
+    parts = {}
+    for name, values in data.items():
+        if not isinstance(values, pd.Series | pd.Index | pd.Categorical | list):
+            values = _native(as_array(values))
+        dimensions = as_array(values).ndim
+        if dimensions not in (1, 2):
+            raise ValueError(f"{name!r} must be a column, with one value for each row.")
+        if dimensions == 2 and np.shape(values)[1] > 1:
+            parts[name] = table_from_array(values, f"{name}_")
+        else:
+            column = pd.Series(values if dimensions == 1 else np.ravel(values))
+            parts[name] = column.reset_index(drop=True).to_frame(name)
+    if len({len(part) for part in parts.values()}) > 1:
+        lengths = ", ".join(f"{name!r} has {len(part)}" for name, part in parts.items())
+        raise ValueError(f"The columns differ in length: {lengths}. Fill gaps with NaN.")
+    return pd.concat(parts.values(), axis=1)
+
+
+def read_numpy(content: bytes, source: str) -> pd.DataFrame:
+    """The table in an NPZ or NPY file. Pickled arrays are never loaded."""
+    loaded = np.load(io.BytesIO(content), allow_pickle=False)
+    if isinstance(loaded, np.ndarray):
+        return table_from_array(loaded, "column_")
+    arrays = {}
+    for name in loaded.files:
+        try:
+            array = np.asarray(loaded[name])
+        except ValueError as error:
+            raise ValueError(
+                f"The array {name!r} in {source} cannot be read ({error}). Save arrays of numbers "
+                "or text, not of Python objects."
+            ) from None
+        if array.ndim in (1, 2):
+            arrays[name] = array
+    if not arrays:
+        raise ValueError(f"{source} has no array of shape (rows,) or (rows, columns).")
+    cells: Counter[int] = Counter()
+    for array in arrays.values():
+        cells[len(array)] += array.size
+    rows = cells.most_common(1)[0][0]
+    columns = {name: array for name, array in arrays.items() if len(array) == rows}
+    if others := [name for name in loaded.files if name not in columns]:
+        warn(f"Left out {listing(others)} of {source}: they are not columns of {rows:,} rows.")
+    limits.check_size(rows, cells[rows] // max(rows, 1))
+    return table_from_columns(columns)
+
+
+def _native(values: np.ndarray) -> np.ndarray:
+    """pandas needs the machine's byte order, and text as str."""
+    if values.dtype.kind == "S":
+        return np.char.decode(values, errors="replace")
+    return values.astype(values.dtype.newbyteorder("="), copy=False)

@@ -1,0 +1,128 @@
+"""Check what users pass to a whole model's methods: tables, x and given values."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyrocopula.checks import UserValues, as_array
+from pyrocopula.covariates import Basis, missing_x
+from pyrocopula.errors import warn
+from pyrocopula.margins.margin import FittedMargin
+from pyrocopula.margins.scores import LARGEST
+from pyrocopula.tables.names import find_column
+from pyrocopula.tables.split import split_table
+
+
+class Observations(NamedTuple):
+    """A user's rows: `values` is `(n, d)`, with NaN at the gaps."""
+
+    data: UserValues
+    values: np.ndarray
+    index: pd.Index
+
+    @classmethod
+    def checked(cls, data: UserValues, margins: Mapping[str, FittedMargin]) -> "Observations":
+        """The model's columns of a table. A Series or a flat array may be one row."""
+        if isinstance(data, pd.Series):
+            data = data.to_frame(*margins) if len(margins) == 1 else data.to_frame().T
+        elif len(margins) > 1 and _is_flat(data):
+            data = as_array(data)[None]
+        table = split_table(data, columns=list(margins)).values
+        values = np.empty(table.shape)
+        for number, margin in enumerate(margins.values()):
+            values[:, number] = column_values(table.iloc[:, number], margin.name)
+            margin.warn_if_impossible(values[:, number])
+        return cls(data, values, table.index)
+
+    def locate(
+        self, x: UserValues, basis: Basis, names: tuple[str, ...]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of the rows that have an x, and their positions.
+
+        x holds values, or names columns of the data; None means the columns that it was fitted on.
+        """
+        rows = np.arange(len(self.values))
+        if basis.is_constant:
+            return rows, basis.encode(None, len(rows))
+        if x is None or _names_columns(x, basis):
+            wanted = list(basis.names) if x is None else x
+            try:
+                table = split_table(self.data, wanted, rows, list(names))
+            except ValueError as error:
+                raise ValueError(f"This model needs x, in the data or as x=. {error}") from None
+            return np.asarray(table.groups), basis.encode(table.x)
+        if not basis.is_single(x):
+            present = ~missing_x(x)
+            if len(present) == len(rows) and not present.all():
+                warn(f"{np.sum(~present)} of {len(rows)} rows have no x, so their result is NaN.")
+                is_pandas = isinstance(x, pd.DataFrame | pd.Series | pd.Index)
+                rows, x = rows[present], (x if is_pandas else as_array(x))[present]
+        return rows, basis.encode(x, len(rows))
+
+
+def _is_flat(data: UserValues) -> bool:
+    if isinstance(data, list | tuple):
+        return len(data) > 0 and np.isscalar(data[0])
+    return getattr(data, "ndim", None) == 1 and as_array(data).dtype.names is None
+
+
+def _names_columns(x: UserValues, basis: Basis) -> bool:
+    """Whether x is text that cannot be a value, as a label or a date could."""
+    parts = x if isinstance(x, list | tuple) and len(x) == len(basis.names) else [x]
+    return all(isinstance(part, str) for part in parts) and not basis.is_value(parts[0])
+
+
+def given_values(
+    given: UserValues, margins: Mapping[str, FittedMargin], rows: int
+) -> dict[str, np.ndarray]:
+    """The values to condition on, `(rows,)` each, under the model's spelling of their names."""
+    if given is not None and not isinstance(given, Mapping):
+        raise ValueError(f"given must be a dict, such as {{{next(iter(margins))!r}: 2.5}}.")
+    known = {}
+    for label, value in (given or {}).items():
+        name = find_column(label, margins)
+        values, margin = column_values(value, name), margins[name]
+        if len(values) not in (1, rows) or np.isnan(values).any():
+            raise ValueError(
+                f"given[{label!r}] must be one number, or one for each of {rows} rows, with no NaN."
+            )
+        if margin.impossible(values).any():
+            raise ValueError(
+                f"given[{label!r}] is {values[margin.impossible(values)][0]:g}, which that "
+                f"{margin.kind} column cannot take. Give a value that it can."
+            )
+        known[name] = np.broadcast_to(values, rows)
+    return known
+
+
+def column_values(y: UserValues, name: str) -> np.ndarray:
+    """One value or one column as floats, `(n,)`, with NaN at the gaps."""
+    values = np.atleast_1d(as_array(y))
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if values.ndim != 1:
+        raise ValueError(
+            f"{name!r} must be one column, of shape (n,), not {values.shape}. For a table, use "
+            "pyrocopula.fit."
+        )
+    if values.dtype.kind in "Mmc":
+        raise ValueError(f"Column {name!r} must hold real numbers, not {values.dtype}.")
+    if values.dtype.kind not in "fiub":
+        numbers = pd.to_numeric(pd.Series(values, dtype=object), errors="coerce")
+        words = np.flatnonzero(numbers.isna() & ~pd.isna(values))
+        if len(words):
+            raise ValueError(
+                f"Column {name!r} holds {str(values[words[0]])!r} in row {words[0]}, which is not "
+                "a number. Correct it, or make it NaN to mark a gap."
+            )
+        values = numbers.to_numpy(dtype=float, na_value=np.nan)
+    values = values.astype(float)
+    huge = np.flatnonzero(np.abs(values) > LARGEST)
+    if len(huge):
+        raise ValueError(
+            f"Column {name!r} holds {values[huge[0]]} in row {huge[0]}. Values must be finite and "
+            f"at most {LARGEST:g} in size: correct it, or make it NaN to mark a gap."
+        )
+    return values

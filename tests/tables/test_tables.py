@@ -1,0 +1,336 @@
+"""A table saved in any ordinary way reads as the clean one, or the message names the cause."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import sys
+import unicodedata
+import warnings
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from pyrocopula import CopulaWarning, limits, read_table
+from pyrocopula.tables.split import split_table
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+HEADER = "day,odor,rate,power,spikes,licked\n"
+BODY = """\
+2024-01-30,café,-0.25,1250.5,3,True
+2024-01-31,lemon oil,1.5,980.25,1,False
+2024-02-01,café,,2100.75,2,True
+2024-02-02,None,2.125,3400.5,7,False
+2024-02-03,café,-1.75,1000.5,4,False
+2024-02-04,None,0.5,15.5,5,True
+"""
+CSV = HEADER + BODY
+CLEAN = pd.DataFrame(
+    {
+        "day": pd.date_range("2024-01-30", periods=6),
+        "odor": ["café", "lemon oil", "café", "None", "café", "None"],
+        "rate": [-0.25, 1.5, np.nan, 2.125, -1.75, 0.5],
+        "power": [1250.5, 980.25, 2100.75, 3400.5, 1000.5, 15.5],
+        "spikes": [3, 1, 2, 7, 4, 5],
+        "licked": [True, False, True, False, False, True],
+    }
+)
+EUROPEAN = CSV.replace(",", ";").replace(".", ",")
+ROWS = [list(CLEAN), *CLEAN.astype(object).where(CLEAN.notna(), None).to_numpy().tolist()]
+
+
+def dates(form):
+    return re.sub(r"(\d{4})-(\d\d)-(\d\d)", form, CSV)
+
+
+def workbook(**sheets):
+    book, content = openpyxl.Workbook(), io.BytesIO()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(content)
+    return content.getvalue()
+
+
+def zipped(**members):
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, text in members.items():
+            archive.writestr(name, text)
+    return content.getvalue()
+
+
+def npz(**arrays):
+    content = io.BytesIO()
+    np.savez(content, **arrays)
+    return content.getvalue()
+
+
+@pytest.fixture
+def save(tmp_path):
+    def write(content):
+        path = tmp_path / "t.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write
+
+
+def assert_clean(table):
+    assert [dtype.kind for dtype in table.dtypes] == list("MOffib")
+    pd.testing.assert_frame_equal(table, CLEAN, check_dtype=False)
+
+
+SAME = {
+    "clean": CSV,
+    "windows": CSV.replace("\n", "\r\n"),
+    "old mac": CSV.replace("\n", "\r"),
+    "no last line end": CSV.rstrip(),
+    "empty rows": "\n" + HEADER + "\n" + BODY.replace("True\n", "True\n,,,,,\n   \n") + "\n\n",
+    "tabs": CSV.replace(",", "\t"),
+    "bars": CSV.replace(",", "|"),
+    "semicolons": CSV.replace(",", ";"),
+    "declared separator": "sep=:\n" + CSV.replace(",", ":"),
+    "stray spaces": CSV.replace(",", " , "),
+    "no-break spaces": CSV.replace(",", "\u00a0,"),
+    "quotes": re.sub(r"[^,\n]+", r'"\g<0>"', CSV),
+    "trailing separator": CSV.replace("\n", ",\n"),
+    "trailing separator below the header": HEADER + BODY.replace("\n", ",\n"),
+    "comments": "# rig: 2, left\n# rate: 30\n" + CSV,
+    "commented header": "# " + CSV,
+    "code fence": f"```csv\n{CSV}```",
+    "decimal commas": EUROPEAN,
+    "quoted decimal commas": re.sub(r"(-?\d+)\.(\d+)", r'"\1,\2"', CSV),
+    "thousands commas": re.sub(r"(\d)(\d{3}\.\d+)", r'"\1,\2"', CSV),
+    "thousands points": re.sub(r"(\d)(\d{3},)", r"\1.\2", EUROPEAN),
+    "thousands spaces": re.sub(r"(\d)(\d{3},)", "\\1\u202f\\2", EUROPEAN),
+    "typographic minus": CSV.replace(",-", ",−"),
+    "brackets": re.sub(r",-([\d.]+)", r",(\1)", CSV),
+    "trailing minus": re.sub(r",-([\d.]+)", r",\1-", CSV),
+    "percent and currency": CSV.replace("-0.25", "-25%").replace("980.25", "$980.25"),
+    "wide digits": CSV.replace("980", "９８０"),
+    "whole numbers with a point": re.sub(r",(\d),", r",\1.0,", CSV),
+    "capital booleans": CSV.replace("True", "TRUE").replace("False", "false"),
+    **{f"gap {word}": CSV.replace(",,", f",{word},") for word in ("NA", "#N/A", "-", "null")},
+    "separate accents": unicodedata.normalize("NFD", CSV),
+    "padding": CSV.replace("oil", "oil\0\0"),
+    "day first": dates(r"\3/\2/\1"),
+    "month first": dates(r"\2/\3/24"),
+    "dotted dates": dates(r"\3.\2.\1"),
+    "slashed dates": dates(r"\1/\2/\3"),
+    "month names": dates(r"\3 \2 \1").replace(" 01 ", " Jan ").replace(" 02 ", " February "),
+    **{code: CSV.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    "gzip": gzip.compress(CSV.encode(), mtime=0),
+    "bzip2": bz2.compress(CSV.encode(), 1),
+    "xz": lzma.compress(CSV.encode()),
+    "zip": zipped(table=CSV),
+    "parquet": CLEAN.to_parquet(),
+    "npz": npz(**{name: np.array(CLEAN[name], str if name == "odor" else None) for name in CLEAN}),
+    "workbook": workbook(data=ROWS),
+    "offset in a workbook": workbook(data=[[], *([None, *row] for row in ROWS), []]),
+    "notes sheet first": workbook(notes=[["Rig", 2], ["Read me"]], data=ROWS),
+    "workbook of text": workbook(data=[line.split(";") for line in EUROPEAN.splitlines()]),
+}
+NOTED = {
+    "title": ("Session 4,,,,,\n\n" + CSV, r"row 1 \('Session 4'\)"),
+    "export details": ("Rate,30\nMouse,m7\n" + CSV, "row 1 .* row 2"),
+    "group names": ("When,What,Cell,Cell,Cell,Mouse\n" + CSV, "row 1"),
+    "units": (HEADER + "(UTC),-,Hz,mV,counts,[bool]\n" + BODY, "row 2"),
+    "name of the index": (HEADER + "Date,,,,,\n" + BODY, "row 2"),
+    "totals": (CSV + "Total,,2.125,8748,22,\n", "row 8"),
+    "totals in another language": (CSV + "Gesamt,,2.125,8748,22,\n", "row 8"),
+    "footnote": (CSV + "\nSource: rig 2\n", "row 9"),
+    "windows code page": (CSV.encode("cp1252"), "cp1252"),
+    "title in a workbook": (workbook(data=[["Session 4"], [], *ROWS]), "row 1"),
+    "two tables": (workbook(a=ROWS, b=ROWS[:5]), "sheets 'a', 'b'"),
+}
+
+
+@pytest.mark.parametrize("name", SAME)
+def test_other_spellings_give_the_clean_table(save, name):
+    assert_clean(read_table(save(SAME[name])))
+
+
+@pytest.mark.parametrize("name", NOTED)
+def test_what_is_skipped_or_guessed_is_said(save, name):
+    content, message = NOTED[name]
+    with pytest.warns(CopulaWarning, match=message):
+        assert_clean(read_table(save(content)))
+
+
+REFUSED = {
+    "empty": ("", "t.csv is empty"),
+    "header only": (HEADER, "no rows of data"),
+    "long row": (CSV.replace("980.25", "980,25"), "Row 3 of t.csv has 7 cells"),
+    "unquoted decimal commas": ("a,b\n1,5,2,5\n3,5,4,5\n", "Row 2 of t.csv has 4 cells"),
+    "open quote": (CSV.replace("2024-02-03", '"2024-02-03'), "quote in row 6"),
+    "binary": (bytes(range(256)), "not a table"),
+    "old workbook": (b"\xd0\xcf\x11\xe0" + bytes(99), r"\.xls"),
+    "several files": (zipped(a=CSV, b=CSV), "zip of 'a', 'b'"),
+    "pickle": (npz(a=np.array([None, 1])), "'a'.*Python objects"),
+    **{f"cut {k}": (SAME[k][:-20], "damaged") for k in ("gzip", "parquet", "workbook", "npz")},
+}
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_a_refusal_names_its_cause(save, name):
+    content, message = REFUSED[name]
+    with pytest.raises(ValueError, match=message):
+        read_table(save(content))
+
+
+@pytest.mark.parametrize(
+    ("text", "wanted"),
+    [
+        ("a\n1,5\n2\n", {"a": [1.5, 2]}),
+        ("a b\n  1.5   2\n-3.5  4 \n", {"a": [1.5, -3.5], "b": [2, 4]}),
+        ("# a b\n1.5 2\n3.5 4\n", {"a": [1.5, 3.5], "b": [2, 4]}),
+        ("0,1\n0.5,2\n1.5,4\n", {"0": [0.5, 1.5], "1": [2, 4]}),
+        (",0,1\n0,0.5,2\n1,1.5,4\n", {"Unnamed: 0": [0, 1], "0": [0.5, 1.5], "1": [2, 4]}),
+        ("t,405,470\n0,1.5,2\n1,2.5,4\n", {"t": [0, 1], "405": [1.5, 2.5], "470": [2, 4]}),
+        ("o,45,70\na,1.5,2\nb,2.5,4.5\n", {"o": ["a", "b"], "45": [1.5, 2.5], "70": [2, 4.5]}),
+        ("a\tb\n0.5\t1.5\n2,5\t2\n1.234\t3\n", {"a": [0.5, 2.5, 1.234], "b": [1.5, 2, 3]}),
+        ('"a" "b"\n"1" 5.5 2\n"2" 6.5 4\n', {"Unnamed: 0": [1, 2], "a": [5.5, 6.5], "b": [2, 4]}),
+        ("a,b\nx;y,1\nz;w,2\n", {"a": ["x;y", "z;w"], "b": [1, 2]}),
+        ("a;b\n0,5;1.234\n1,5;987\n", {"a": [0.5, 1.5], "b": [1234, 987]}),
+        ('a,b\n0.5,"1,234"\n1.5,987\n', {"a": [0.5, 1.5], "b": [1234, 987]}),
+        ("a,b\nx,1\nmean,2\ny,3\nmean,4\n", {"a": ["x", "mean", "y", "mean"], "b": [1, 2, 3, 4]}),
+        ('"a\nb",c\n1,2\n3,4\n', {"a\nb": [1, 3], "c": [2, 4]}),
+        ("a,b\nx,NA\ny,1\ny,2\n", {"a": ["x", "y", "y"], "b": [np.nan, 1, 2]}),
+    ],
+)
+def test_small_layouts_keep_every_row_under_its_name(save, text, wanted):
+    pd.testing.assert_frame_equal(read_table(save(text)), pd.DataFrame(wanted))
+
+
+def test_a_file_with_no_header_loses_no_row(save):
+    path = save("1,7\n2.5,3\n4,1\n")
+    with pytest.warns(CopulaWarning, match="no header.*header_row=1"):
+        assert read_table(path)["column_1"].tolist() == [1, 2.5, 4]
+    assert len(read_table(path, header_row=0)) == 3
+    assert list(read_table(path, header_row=1)) == ["1", "7"]
+
+
+def test_a_row_that_is_cut_short_is_reported(save):
+    with pytest.warns(CopulaWarning, match="fewer cells.*row 7"):
+        assert np.isnan(read_table(save(CSV[:-10]))["spikes"].iloc[-1])
+
+
+def test_a_lone_thousands_mark_is_never_guessed_in_silence(save):
+    path = save('a,b\n"1,234",1\n987,2\n')
+    with pytest.raises(ValueError, match="'1,234' in row 2 of t.csv.*decimal="):
+        split_table(path)
+    assert read_table(path, decimal=".")["a"].tolist() == [1234, 987]
+    assert read_table(path, decimal=",")["a"].tolist() == [1.234, 987]
+    with pytest.warns(CopulaWarning, match=r"1\.234"):
+        read_table(save("a;b\n1.234;1\n987;2\n"))
+
+
+def test_an_unclear_order_of_day_and_month_is_asked_for(save):
+    path = save("day,a\n01/02/2024,5\n02/02/2024,3\n")
+    with pytest.raises(ValueError, match="day/month or month/day.*'01/02/2024' in row 2"):
+        split_table(path, "day")
+    assert read_table(path, day_first=True)["day"][0] == pd.Timestamp("2024-02-01")
+    assert read_table(path, day_first=False)["day"][0] == pd.Timestamp("2024-01-02")
+
+
+@pytest.mark.parametrize("cell", ["oops", "#DIV/0!", "about 3", "1.2.3", "10²"])
+@pytest.mark.parametrize("row", [2, 3, 7])
+@pytest.mark.parametrize("excel", [False, True])
+def test_a_stray_word_is_reported_with_the_row_that_a_spreadsheet_shows(save, cell, row, excel):
+    rows = [line.split(",")[1:4:2] for line in CSV.splitlines()]
+    rows[row - 1][1] = cell
+    rows.insert(1, [])
+    path = save(workbook(data=rows) if excel else "\n".join("\t".join(r) for r in rows))
+    with pytest.raises(ValueError, match=f"'power'.*{re.escape(repr(cell))} in row {row + 1} of"):
+        split_table(path, "odor")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1251", ["положение", "скорость"]),
+        ("cp932", ["位置", "そくど"]),
+        ("cp1252", ["größe", "µV"]),
+    ],
+)
+def test_other_code_pages_keep_their_letters(save, encoding, names):
+    path = save((",".join(names) + "\n1,5\n2,3\n").encode(encoding))
+    assert list(read_table(path, encoding=encoding)) == names
+    with pytest.warns(CopulaWarning, match=encoding):
+        assert list(read_table(path)) == names
+
+
+def test_a_sheet_can_be_chosen_by_name(save):
+    path = save(workbook(first=ROWS[:4], Second=ROWS))
+    assert_clean(read_table(path, sheet="second"))
+    with pytest.raises(ValueError, match="no sheet 'third'.*'first', 'Second'"):
+        read_table(path, sheet="third")
+
+
+def test_matrices_in_an_npz_become_numbered_columns(save):
+    path = save(npz(x=np.arange(3), y=np.eye(3)[:, :2], rate=30.0, names=np.array(["a", "b"])))
+    with pytest.warns(CopulaWarning, match="'rate', 'names'"):
+        table = read_table(path)
+    assert table.to_dict("list") == {"x": [0, 1, 2], "y_1": [1, 0, 0], "y_2": [0, 1, 0]}
+
+
+@pytest.mark.parametrize(
+    ("kind", "package", "extra"),
+    [("workbook", "openpyxl", "excel"), ("parquet", "pyarrow.parquet", "parquet")],
+)
+def test_a_missing_reader_names_the_extra_to_install(save, monkeypatch, kind, package, extra):
+    monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(ValueError, match=rf"pyrocopula\[{extra}\]"):
+        read_table(save(SAME[kind]))
+
+
+@pytest.mark.parametrize("kind", ["clean", "gzip", "workbook", "parquet", "npz"])
+@pytest.mark.parametrize("limit", ["MAX_ROWS", "MAX_COLUMNS", "MAX_CELLS", "MAX_TABLE_BYTES"])
+def test_every_format_is_held_to_the_limits(save, monkeypatch, kind, limit):
+    monkeypatch.setattr(limits, limit, 4)
+    with pytest.raises(ValueError, match="the limit of 4"):
+        read_table(save(SAME[kind]))
+
+
+@pytest.mark.parametrize("pack", [lambda t: gzip.compress(t.encode()), lambda t: zipped(a=t)])
+def test_the_size_limit_counts_unpacked_bytes(save, monkeypatch, pack):
+    monkeypatch.setattr(limits, "MAX_TABLE_BYTES", 1000)
+    with pytest.raises(ValueError, match="the limit of 1,000"):
+        read_table(save(pack(HEADER + BODY * 20)))
+
+
+PIECES = [
+    *',;\t \n\n\n"#-',
+    "1",
+    "2.5",
+    "3,5",
+    "a",
+    "NA",
+    "inf",
+    "Total",
+    "1/2/2024",
+    "1:30",
+    "True",
+]
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=300)
+@given(st.lists(st.sampled_from(PIECES), max_size=40).map("".join))
+def test_any_text_gives_a_table_or_an_error_that_names_the_file(tmp_path_factory, text):
+    path = tmp_path_factory.getbasetemp() / "any.csv"
+    path.write_text(text)
+    try:
+        with warnings.catch_warnings(action="ignore", category=CopulaWarning):
+            assert not read_table(path).empty
+    except ValueError as error:
+        assert "any.csv" in str(error)
