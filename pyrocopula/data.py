@@ -34,7 +34,7 @@ class Data:
     def __len__(self) -> int:
         return len(self.upper)
 
-    def take(self, rows: np.ndarray) -> "Data":
+    def take(self, rows: np.ndarray | slice) -> "Data":
         """Some rows, by number or by mask."""
         upper = self.upper[rows]
         lower = upper if self.lower is self.upper else self.lower[rows]
@@ -48,11 +48,13 @@ class Data:
         kept = ~np.isnan(self.upper).any(axis=1)
         return self if kept.all() else self.take(kept)
 
-    def informative_rows(self) -> np.ndarray:
-        """The rows with two values or more, which are all that a copula says anything about."""
-        rows = np.flatnonzero((~np.isnan(self.upper)).sum(1) >= min(2, len(self.names)))
+    def informative_rows(self, least: int = 2) -> np.ndarray:
+        """The rows with enough values. A copula says nothing of those with fewer than two."""
+        rows = np.flatnonzero((~np.isnan(self.upper)).sum(1) >= min(least, len(self.names)))
         if not len(rows):
-            raise ValueError("u has no row with two values or more.")
+            raise ValueError(
+                "u has no row with two values or more." if least > 1 else "All is gaps."
+            )
         return rows
 
     def shortage(self) -> str | None:

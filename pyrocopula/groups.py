@@ -30,7 +30,7 @@ class Groups:
             else cls(codes, assign_folds(codes, folds), independent_units(codes))
         )
 
-    def take(self, rows: np.ndarray) -> "Groups":
+    def take(self, rows: np.ndarray | slice) -> "Groups":
         return Groups(self.codes[rows], self.folds[rows], self.units[rows])
 
 

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -21,6 +21,10 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _outside_inference_mode() -> AbstractContextManager[None]:
+    return torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
+
+
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """Limit BLAS and torch to one thread. It nests, and is safe to enter from several threads.
@@ -32,8 +36,11 @@ def single_threaded() -> Iterator[None]:
         own = torch.get_num_threads()
         _running.append(_running[0] if _running else (_blas().limit(limits=1), own))
         torch.set_num_threads(1)
+    # Its tensors belong on the CPU and may need gradients, whatever the caller has set.
+    is_elsewhere = torch.get_default_device().type != "cpu"
     try:
-        yield
+        with torch.device("cpu") if is_elsewhere else nullcontext(), _outside_inference_mode():
+            yield
     finally:
         with _lock:
             limit, first = _running.pop()

@@ -55,7 +55,7 @@ def fit_pair(
                 gp.name,
             )
         )
-    return PairModel.from_fit(gp, data.names, report)
+    return PairModel.from_fit(gp, data.names, report, checked.name)
 
 
 def fit_vine(
@@ -84,7 +84,7 @@ def grow_vine(search: VineSearch, data: Data, scheduler: Scheduler) -> VineModel
             data,
             lambda tree, jobs: scheduler.run(jobs, bar.start(tree, search.max_trees, len(jobs))),
         )
-    return VineModel.from_fit(gp, data.names, reports, data.groups is not None)
+    return VineModel.from_fit(gp, data.names, reports, data.groups is not None, search.options.name)
 
 
 def _complete(data: Data) -> Data:

@@ -25,6 +25,8 @@ def load(
     state = read_archive(path)
     try:
         return _KINDS[state["kind"]].from_state(state, families)
+    except ModelFileError as error:
+        raise ModelFileError(f"{path}: {error}") from None
     except UnknownFamilyError as error:
         raise ModelFileError(
             f"{path} uses the family {error.family!r}, which is not built in. Define or import its "

@@ -130,6 +130,18 @@ class Basis(ABC):
             f"x has {len(positions)} values but the data has {rows} rows; give one x for each row."
         )
 
+    def locate(self, x: UserValues, rows: int | None = None) -> Tensor:
+        """`encode` as a tensor, with a gradient if x is a tensor that requires one."""
+        positions = torch.from_numpy(np.array(self.encode(x, rows)))
+        if not (isinstance(x, Tensor) and x.requires_grad and self.axes):
+            return positions
+        x = x.to(positions).reshape(-1, self.axes)
+        return positions + self._slope(x.detach()) * (x - x.detach())
+
+    def _slope(self, x: Tensor) -> Tensor:
+        """Of the position, against x."""
+        raise NotImplementedError
+
     def interpolate(self, values: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """Values on the grid, `(size, ...)`, at the positions: `(n, ...)`."""
         index, weight = self.stencil(positions).arrays()

@@ -113,6 +113,10 @@ class _Bounded(Basis):
         spans = [high - low for low, high in zip(self.low, self.high, strict=True)]
         return len(spans) == self.axes and all(0 < s < np.inf for s in spans) and super().is_sound()
 
+    def _slope(self, x: Tensor) -> Tensor:
+        low, high = x.new_tensor(self.low), x.new_tensor(self.high)
+        return ((low <= x) & (x <= high)) / (high - low)
+
     def _user_units(self, positions: np.ndarray) -> np.ndarray:
         return self.low + positions * np.subtract(self.high, self.low)
 
@@ -238,6 +242,9 @@ class Circle(Basis):
     def _corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         index, weight = _axis_corners(positions[:, 0] % 1, self.size + 1)
         return index % self.size, weight
+
+    def _slope(self, x: Tensor) -> Tensor:
+        return x.new_tensor(1 / self.period)
 
     def describe(self) -> str:
         return f"{self.names[0]}, cyclic with period {self.period:.10g}"

@@ -1,21 +1,22 @@
 """A model's posterior draws as ArviZ's groups, with named dimensions and a bounded size."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from pyrocopula.checks import check_count
 from pyrocopula.covariates import Basis
 from pyrocopula.data import Data
 from pyrocopula.diagnostics.arviz import break_ties, container
-from pyrocopula.diagnostics.waic import log_likelihood, predictive, row_bar
+from pyrocopula.diagnostics.waic import Drawn, log_likelihood, predictive, row_bar
 from pyrocopula.errors import warn
-from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.elements import canonical
-from pyrocopula.gp.vine import Scopes
+from pyrocopula.gp.latents import JointDraws, LatentSet
 
 MAX_ROWS = 25_000
 MAX_VALUES = 25_000_000
@@ -32,7 +33,9 @@ class _Layout:
         self.shape = (chains, draws)
         self.coords: dict[str, tuple[Any, ...]] = {}
         self.thinned: list[str] = []
-        self._taken: set[str] = set()
+        # ArviZ makes dimensions with these names as it works.
+        self._taken = {"sample", "__sample__", "hdi", "ci_bound", "metric", "summary", "quantile"}
+        self._variables: dict[str, str] = {}
         self.dimension("chain", range(chains))
         self.dimension("draw", range(draws))
 
@@ -42,6 +45,12 @@ class _Layout:
             name += "_"
         self._taken.add(name)
         return name
+
+    def variable(self, wanted: str) -> str:
+        """A name that stays the same in every group."""
+        if wanted not in self._variables:
+            self._variables[wanted] = self.name(wanted)
+        return self._variables[wanted]
 
     def dimension(self, wanted: str, labels: Iterable[Any]) -> str:
         name = self.name(wanted)
@@ -53,73 +62,120 @@ class _Layout:
         return ("chain", "draw", *dimensions), values.reshape(self.shape[0], -1, *values.shape[1:])
 
 
-class Export:
-    """ArviZ's groups for a batch of draws that lie chain after chain.
+class Part(NamedTuple):
+    """Some of a model's latents, with their scope and their key among `JointDraws`."""
 
-    `limits` are the most rows, and the most values in the curves and in the predictive draws.
+    scope: str
+    key: tuple[int, ...]
+    latents: LatentSet
+
+
+class Export:
+    """ArviZ's groups for draws that lie chain after chain. An unfitted model's are the prior's.
+
+    Args:
+        distribution: the model at the draws.
+        site: the name of the observed site.
+        limits: the most rows, and the most values in each group of curves or predictive draws.
     """
 
     def __init__(
         self,
-        posterior: ConditionalVine,
-        chains: int,
-        scopes: Scopes,
+        distribution: Drawn,
+        draws: JointDraws,
+        parts: Sequence[Part],
+        site: str,
         data: Data,
+        chains: int,
         limits: Sequence[float],
     ) -> None:
-        self._posterior, self._limits, self._total = posterior, limits, len(data)
-        self._layout = layout = _Layout(chains, posterior.batch[0] // chains)
-        rows = _kept_rows(data, limits[0], layout)
+        self._distribution, self._most, self._total = distribution, limits[1], len(data)
+        self._layout = layout = _Layout(chains, draws.count // chains)
+        rows = _kept_rows(data, distribution.least_values, limits[0], layout)
         self._data = data.take(rows)
         self._dims = layout.dimension("row", rows), layout.dimension("variable", data.names)
-        self._observed = layout.name(scopes[None] + "u")
-        self._axes, curves = _curves(posterior, data.basis, scopes, limits[1], layout)
-        self._groups = {"posterior": curves}
+        self._observed = layout.name(site)
+        self._is_prior = any(part.latents.is_unfitted for part in parts)
+        self._groups: dict[str, dict[str, tuple[Any, ...]]] = defaultdict(dict)
+        self._axes = self._add_curves(draws, [part for part in parts if part.latents.latents], site)
 
-    def add(self, group: str, scalars: Mapping[str, np.ndarray]) -> None:
+    def add(self, group: str, scalars: Mapping[str, np.ndarray | Tensor]) -> None:
         """More variables, each with a value for every draw."""
         for name, values in scalars.items():
-            variable = self._layout.by_chain((), values)
-            self._groups.setdefault(group, {})[self._layout.name(name)] = variable
+            self._groups[group][self._layout.variable(name)] = self._layout.by_chain((), values)
+
+    def _add_curves(self, draws: JointDraws, parts: Sequence[Part], site: str) -> list[str]:
+        """Each part's curves on the grid, under the posterior and the prior. Returns x's axes."""
+        layout, groups = self._layout, self._groups
+        basis = max(
+            (part.latents.basis for part in parts), key=lambda b: b.size, default=self._data.basis
+        )
+        count = sum(len(part.latents.latents) + 2 for part in parts)
+        nodes = _kept_nodes(basis, self._most / (draws.count * max(count, 1)), layout)
+        positions = basis.nodes[nodes.ravel()]
+        x = basis.decode(positions)
+        axes = [
+            layout.dimension(name, x.get_level_values(k).unique())
+            for k, name in enumerate(basis.names[: nodes.ndim])
+        ]
+        sources: dict[str, Callable[..., list[Tensor]]] = {"prior": draws.grids}
+        if not self._is_prior:
+            sources = {"posterior": draws.grids, "prior": draws.prior_grids}
+        for scope, key, latents in parts:
+            elements = [element.name for element in canonical(getattr(latents, "elements", ()))]
+            last = [layout.dimension(scope + "element", elements)] if len(elements) > 1 else []
+            for group, grids in sources.items():
+                for name, values in latents.reported(grids(key, latents), positions).items():
+                    shaped = values.reshape(draws.count, *nodes.shape, *values.shape[2:])
+                    variable = layout.by_chain(axes + last * (name == "weights"), shaped)
+                    groups[group][layout.variable(scope + name)] = (
+                        *variable,
+                        {"site": scope + name},
+                    )
+            if not self._is_prior:
+                self.add(
+                    "log_prior", {scope + n: v for n, v in draws.log_prior(key, latents).items()}
+                )
+        if not parts:
+            # ArviZ needs a posterior, and independence has no parameter.
+            element = layout.dimension(site[:-1] + "element", ["independence"])
+            ones = layout.by_chain([element], np.ones((draws.count, 1)))
+            groups["posterior"][layout.variable(site[:-1] + "weights")] = ones
+        return axes
 
     def finish(self, seed: int | None, progress: bool) -> Any:
-        layout, data, observed, dims = self._layout, self._data, self._observed, self._dims
+        layout, data, groups, dims = self._layout, self._data, self._groups, self._dims
         chains, length = layout.shape
-        each = int(np.clip(self._limits[1] / (chains * data.upper.size), 1, length))
+        predicted = "prior_predictive" if self._is_prior else "posterior_predictive"
+        each = int(np.clip(self._most / (chains * data.upper.size), 1, length))
         if each < length:
             layout.thinned.append(
-                f"posterior_predictive has the first {each} of {length} draws of each chain "
-                "(max_values)"
+                f"{predicted} has the first {each} of {length} draws of each chain (max_values)"
             )
-        first = self._posterior.take(
-            np.arange(chains * length).reshape(layout.shape)[:, :each].ravel()
-        )
+        first = np.arange(chains * length).reshape(layout.shape)[:, :each].ravel()
         with row_bar(2 * len(data), progress) as bar:
-            logs = log_likelihood(self._posterior, data, bar)
-            drawn = predictive(first, data.positions, np.random.default_rng(seed), bar)
-        break_ties(logs)
-        groups = self._groups | {
-            "log_likelihood": {observed: layout.by_chain(dims[:1], logs)},
-            "posterior_predictive": {observed: layout.by_chain(dims, drawn)},
-            "observed_data": {observed: (dims, data.upper)},
-        }
-        if self._axes:
-            x = data.basis.decode(data.positions)
-            groups["constant_data"] = {
-                name: (dims[0], *_storable(x.get_level_values(k)))
-                for k, name in enumerate(self._axes)
-            }
+            if not self._is_prior:
+                logs = log_likelihood(self._distribution, data, bar)
+                break_ties(logs)
+                groups["log_likelihood"][self._observed] = layout.by_chain(dims[:1], logs)
+            drawn = predictive(self._distribution.take(first), data.positions, seed, bar)
+        groups[predicted][self._observed] = layout.by_chain(dims, drawn)
+        groups["observed_data"][self._observed] = dims, data.upper
+        x = data.basis.decode(data.positions)
+        for k, name in enumerate(self._axes):
+            groups["constant_data"][name] = dims[0], *_storable(x.get_level_values(k))
         attrs = {"rows": self._total, "thinned": "; ".join(layout.thinned)}
         if layout.thinned:
             warn(f"The export is thinned: {attrs['thinned']}. Pass None for a limit to lift it.")
         return container(groups, layout.coords, attrs)
 
 
-def _kept_rows(data: Data, most: float, layout: _Layout) -> np.ndarray:
+def _kept_rows(data: Data, least: int, most: float, layout: _Layout) -> np.ndarray:
     """They depend on the data alone, so that the exports of two models can be compared."""
-    rows = data.informative_rows()
+    rows = data.informative_rows(least)
     if lost := len(data) - len(rows):
-        warn(f"{lost} of {len(data)} rows have fewer than two values, and are left out.")
+        lack = "fewer than two values" if least > 1 else "no value"
+        warn(f"{lost} of {len(data)} rows have {lack}, and are left out.")
     if len(rows) <= most:
         return rows
     layout.thinned.append(
@@ -127,37 +183,6 @@ def _kept_rows(data: Data, most: float, layout: _Layout) -> np.ndarray:
     )
     # Not every k-th row, which could fall at one phase of every trial.
     return np.sort(np.random.default_rng(0).choice(rows, int(most), replace=False))
-
-
-def _curves(
-    posterior: ConditionalVine, basis: Basis, scopes: Scopes, most: float, layout: _Layout
-) -> tuple[list[str], dict[str, Any]]:
-    """The dimensions of x; and each parameter and the weights, on the grid."""
-    count = sum(len(gp.latents) + (len(gp.elements) > 1) for gp in posterior.edges.values())
-    nodes = _kept_nodes(basis, most / (posterior.batch[0] * max(count, 1)), layout)
-    positions = basis.nodes[nodes.ravel()]
-    x = basis.decode(positions)
-    axes = [
-        layout.dimension(name, x.get_level_values(k).unique())
-        for k, name in enumerate(basis.names[: nodes.ndim])
-    ]
-    curves = {}
-    for pair, gp in posterior.edges.items():
-        scope = scopes[pair]
-        copula = gp.copula(posterior.grids(pair), gp.basis.stencil(positions))
-        for site, values in gp.curves(copula).items():
-            elements = [element.name for element in canonical(gp.elements)]
-            last = [layout.dimension(scope + "element", elements)] if site == "weights" else []
-            shaped = values.reshape(posterior.batch[0], *nodes.shape, *values.shape[2:])
-            variable = layout.by_chain(axes + last, shaped)
-            curves[layout.name(scope + site)] = (*variable, {"site": scope + site})
-    if not curves:
-        # ArviZ needs a posterior, and independence has no parameter.
-        scope = scopes[None]
-        element = layout.dimension(scope + "element", ["independence"])
-        ones = np.ones((posterior.batch[0], 1))
-        curves[layout.name(scope + "weights")] = layout.by_chain([element], ones)
-    return axes, curves
 
 
 def _kept_nodes(basis: Basis, most: float, layout: _Layout) -> np.ndarray:

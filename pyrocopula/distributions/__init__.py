@@ -9,9 +9,11 @@ from pyrocopula.distributions.gaussian import GaussianCopula
 from pyrocopula.distributions.gumbel import GumbelCopula
 from pyrocopula.distributions.independence import IndependenceCopula
 from pyrocopula.distributions.joe import JoeCopula
+from pyrocopula.distributions.joint import JointDistribution
 from pyrocopula.distributions.links import Parameter
 from pyrocopula.distributions.mixture import MixtureCopula
 from pyrocopula.distributions.numerics import EPSILON
+from pyrocopula.distributions.pair import PairCopula
 from pyrocopula.distributions.structure import VineStructure
 from pyrocopula.distributions.student import StudentCopula
 from pyrocopula.distributions.vine import VineCopula
@@ -27,7 +29,9 @@ __all__ = [
     "GumbelCopula",
     "IndependenceCopula",
     "JoeCopula",
+    "JointDistribution",
     "MixtureCopula",
+    "PairCopula",
     "Parameter",
     "StudentCopula",
     "VineCopula",

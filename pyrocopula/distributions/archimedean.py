@@ -54,7 +54,7 @@ class ArchimedeanCopula(BivariateCopula):
     @classmethod
     def kendall_tau(cls, *parameters: Tensor) -> Tensor:
         """τ = 1 + 4 ∫₀¹ φ / φ′."""
-        like = sum(parameters, torch.zeros((), dtype=torch.float64))
+        like = sum(parameters, torch.zeros((), dtype=torch.float64, device="cpu"))
         nodes, weights = quadrature(96, like)
         value, slope = _derivatives(cls, inside(nodes), parameters, 1)
         return 1 + 4 * (weights * value / slope).sum(0)

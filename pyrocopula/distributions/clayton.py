@@ -22,7 +22,7 @@ def _excess(low: Tensor, gap: Tensor, theta: Tensor) -> Tensor:
 class ClaytonCopula(BivariateCopula):
     """C(u, v) = (u^−θ + v^−θ − 1)^(−1/θ), with `theta` ≥ 0. The lower tail is dependent."""
 
-    parameters = (Parameter("theta", constraints.nonnegative, _LINK),)
+    parameters = (Parameter("theta", constraints.nonnegative, _LINK, spread=4.0),)
 
     @staticmethod
     def prepare(u: Tensor, v: Tensor) -> tuple[Tensor, ...]:

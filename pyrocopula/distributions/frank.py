@@ -43,7 +43,7 @@ def _split(theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 class FrankCopula(BivariateCopula):
     """C(u, v) = −log(1 + (e^−θu − 1)(e^−θv − 1) / (e^−θ − 1)) / θ, for any real `theta`."""
 
-    parameters = (Parameter("theta", constraints.real, _LINK),)
+    parameters = (Parameter("theta", constraints.real, _LINK, spread=5.0),)
     rotations = (0,)
 
     @staticmethod

@@ -19,7 +19,9 @@ CORRELATION_LINK = Link(
     low=-3.85,
     high=3.85,
 )
-CORRELATION = Parameter("rho", constraints.interval(-1.0, 1.0), CORRELATION_LINK, excluded=(-1, 1))
+CORRELATION = Parameter(
+    "rho", constraints.interval(-1.0, 1.0), CORRELATION_LINK, (-1, 1), spread=0.8
+)
 
 
 class GaussianCopula(BivariateCopula):
@@ -72,6 +74,21 @@ class GaussianCopula(BivariateCopula):
     @staticmethod
     def h1_inverse(u: Tensor, p: Tensor, rho: Tensor) -> Tensor:
         return normal_cdf(rho * ndtri(u) + ((1 - rho) * (1 + rho)).sqrt() * ndtri(p))
+
+    def log_prob_of_scores(self, a: Tensor, b: Tensor) -> Tensor:
+        if type(self) is not GaussianCopula:  # a subclass may have other formulas
+            return super().log_prob_of_scores(a, b)
+        return self.log_density((a + b).square() / 4, (a - b).square() / 4, self._signed_rho(a))
+
+    def hfunc1_of_scores(self, a: Tensor, b: Tensor) -> Tensor:
+        if type(self) is not GaussianCopula:
+            return super().hfunc1_of_scores(a, b)
+        rho = self._signed_rho(a)
+        return (b - rho * a) * ((1 - rho) * (1 + rho)).rsqrt()
+
+    def _signed_rho(self, like: Tensor) -> Tensor:
+        (rho,) = self._values(like)
+        return -rho if self.rotation in (90, 270) else rho
 
     @staticmethod
     def kendall_tau(rho: Tensor) -> Tensor:

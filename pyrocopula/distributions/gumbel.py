@@ -27,7 +27,7 @@ class GumbelCopula(BivariateCopula):
     The upper tail is dependent.
     """
 
-    parameters = (Parameter("theta", constraints.greater_than_eq(1.0), _LINK),)
+    parameters = (Parameter("theta", constraints.greater_than_eq(1.0), _LINK, spread=3.5),)
 
     @staticmethod
     def prepare(u: Tensor, v: Tensor) -> tuple[Tensor, ...]:

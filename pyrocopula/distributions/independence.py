@@ -27,4 +27,4 @@ class IndependenceCopula(BivariateCopula):
 
     @staticmethod
     def kendall_tau() -> Tensor:
-        return torch.zeros((), dtype=torch.float64)
+        return torch.zeros((), dtype=torch.float64, device="cpu")

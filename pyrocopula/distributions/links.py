@@ -19,12 +19,15 @@ class Parameter:
         link: maps any real f, the GP's value, to a valid parameter. Bound the parameter here,
             never inside the density. Fitting starts near f = 0, and f varies by a few units.
         excluded: ends of the constraint at which the family has no density, such as ρ = ±1.
+        spread: the prior standard deviation of f's mean. Two or three times it should reach the
+            strongest dependence that is plausible.
     """
 
     name: str
     constraint: Constraint
     link: Callable[[Tensor], Tensor]
     excluded: tuple[float, ...] = ()
+    spread: float = 3.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.constraint, Constraint) or not callable(self.link):

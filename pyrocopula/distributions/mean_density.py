@@ -39,7 +39,7 @@ def log_mean_density(
     shares = _fixed_points(len(chains)).reshape(len(chains), _DRAWS, *[1] * len(shape))
     terms = []
     for part in batches(_DRAWS, 2 * len(chains) * shape.numel()):
-        walk, total = _Walk(plan, copula_of), torch.zeros(shape, dtype=torch.float64)
+        walk, total = _Walk(plan, copula_of), upper[0].new_zeros(shape)
         for (variable, chain), share in zip(chains, shares[:, part], strict=True):
             total = total + walk.visit(variable, chain, lower[variable], upper[variable], share)
         if total.shape == shape:  # nothing had to be drawn
@@ -51,8 +51,9 @@ def log_mean_density(
 @cache
 def _fixed_points(dimensions: int) -> Tensor:
     """Sobol points `(dimensions, draws)`, centred in their cells: a midpoint rule on each axis."""
-    engine = torch.quasirandom.SobolEngine(dimensions, scramble=True, seed=0)
-    return ((engine.draw(_DRAWS, dtype=torch.float64) * _DRAWS).floor().T + 0.5) / _DRAWS
+    with torch.device("cpu"):
+        engine = torch.quasirandom.SobolEngine(dimensions, scramble=True, seed=0)
+        return ((engine.draw(_DRAWS, dtype=torch.float64) * _DRAWS).floor().T + 0.5) / _DRAWS
 
 
 class _Walk:
@@ -81,7 +82,7 @@ class _Walk:
         read = [k for slots in (own, others) for k, slot in enumerate(slots) if self.reads[slot]]
 
         wide, levels = upper - lower > _NARROW, _conditioned(links, upper)
-        term = torch.zeros((), dtype=torch.float64)
+        term = upper.new_zeros(())
         if (upper - lower <= _NARROW).any():
             for (copula, partner), level in zip(links, levels, strict=False):
                 term = term + _apply(copula.log_prob_at, partner, level, 0.0)

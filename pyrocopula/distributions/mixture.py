@@ -72,11 +72,16 @@ class MixtureCopula(PairCopula):
         return total
 
     def log_prob_at(self, u: Tensor, v: Tensor) -> Tensor:
-        logs = [part.log_prob_at(u, v) for part in self.components]
+        return self._log_average([part.log_prob_at(u, v) for part in self.components])
+
+    def log_prob_of_scores(self, a: Tensor, b: Tensor) -> Tensor:
+        return self._log_average([part.log_prob_of_scores(a, b) for part in self.components])
+
+    def _log_average(self, logs: Sequence[Tensor]) -> Tensor:
         # Scaling by the largest weighted term, not adding log weights, keeps the gradient
         # finite at a weight of zero.
         with torch.no_grad():
-            absent = torch.where(self.weights > 0, 0.0, -torch.inf).to(u).unbind(-1)
+            absent = torch.where(self.weights > 0, 0.0, -torch.inf).to(logs[0]).unbind(-1)
             shift = reduce(torch.maximum, map(torch.add, logs, absent))
         return shift + self.average([(log - shift).clamp_max(80).exp() for log in logs]).log()
 

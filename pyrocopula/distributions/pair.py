@@ -15,6 +15,7 @@ from pyrocopula.distributions.numerics import (
     broadcast_shapes,
     inside,
     integrate_across_diagonals,
+    normal_cdf,
     quadrature,
 )
 from pyrocopula.memory import FORMULA, batches
@@ -191,6 +192,15 @@ class PairCopula(Copula):
 
     def hfunc2_at(self, u: Tensor, v: Tensor) -> Tensor:
         return self.transpose().hfunc1_at(v, u)
+
+    def log_prob_of_scores(self, a: Tensor, b: Tensor) -> Tensor:
+        """`log_prob_at`, given the normal scores of u and v."""
+        return self.log_prob_at(inside(normal_cdf(a)), inside(normal_cdf(b)))
+
+    def hfunc1_of_scores(self, a: Tensor, b: Tensor) -> Tensor:
+        """`hfunc1_at`, from normal scores to a normal score."""
+        h = self.hfunc1_at(inside(normal_cdf(a)), inside(normal_cdf(b)))
+        return torch.special.ndtri(inside(h))
 
     def conditional_on(self, u: Tensor, rough: bool = False) -> Residual:
         """The function from v to (hfunc1, density) at u, in new tensors with no gradient.

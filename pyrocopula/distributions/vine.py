@@ -1,7 +1,8 @@
 """Vine copulas."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from typing import Any, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -87,19 +88,38 @@ class VineCopula(Copula):
 # The functions below ask for each edge's copula when they reach it, and free each slot after its
 # last use, so that memory grows with the variables and not with the edges.
 Lookup = Callable[[Pair], PairCopula]
+Method = Callable[[PairCopula, Tensor, Tensor], Tensor]
+
+
+class Scale(NamedTuple):
+    """How an edge is evaluated on columns of one kind: its log-density, and its `hfunc1`."""
+
+    log_prob: Method
+    condition: Method
+
+
+UNIFORMS = Scale(lambda c, u, v: c.log_prob_at(u, v), lambda c, u, v: inside(c.hfunc1_at(u, v)))
+NORMAL_SCORES = Scale(
+    lambda c, a, b: c.log_prob_of_scores(a, b), lambda c, a, b: c.hfunc1_of_scores(a, b)
+)
 
 
 def walk(
-    plan: Plan, copula_of: Lookup, columns: Sequence[Tensor], keep: Collection[int] = ()
+    plan: Plan,
+    copula_of: Lookup,
+    columns: Sequence[Tensor],
+    scale: Scale,
+    keep: Collection[int] = (),
 ) -> Iterator[tuple[Step, PairCopula, dict[int, Tensor]]]:
     """Visit each step, with its copula and the live slots. Slots in `keep` stay alive."""
     slots, reads = dict(enumerate(columns)), plan.reads.copy()
     for step in plan.steps:
         copula = copula_of(step.pair)
         u, v = (slots[slot] for slot in step.inputs)
-        for slot, hfunc in zip(step.outputs, (copula.hfunc2_at, copula.hfunc1_at), strict=True):
+        for slot, given, free in zip(step.outputs, (v, u), (u, v), strict=True):
             if slot in reads or slot in keep:
-                slots[slot] = inside(over_gaps(hfunc, u, v, torch.nan))
+                turned = copula.transpose() if slot == step.outputs[0] else copula
+                slots[slot] = over_gaps(partial(scale.condition, turned), given, free, torch.nan)
         yield step, copula, slots
         reads.subtract(step.inputs)
         for slot in step.inputs:
@@ -118,17 +138,19 @@ def over_gaps(
 
 
 def edge_log_probs(
-    plan: Plan, copula_of: Lookup, columns: Sequence[Tensor]
+    plan: Plan, copula_of: Lookup, columns: Sequence[Tensor], scale: Scale = UNIFORMS
 ) -> Iterator[tuple[Pair, Tensor]]:
     """Each dependent edge's term of log c. An edge that needs a missing value adds nothing."""
-    for step, copula, slots in walk(plan, copula_of, columns):
+    for step, copula, slots in walk(plan, copula_of, columns, scale):
         u, v = (slots[slot] for slot in step.inputs)
-        yield step.pair, over_gaps(copula.log_prob_at, u, v, 0.0)
+        yield step.pair, over_gaps(partial(scale.log_prob, copula), u, v, 0.0)
 
 
-def log_prob(plan: Plan, copula_of: Lookup, columns: Sequence[Tensor]) -> Tensor:
+def log_prob(
+    plan: Plan, copula_of: Lookup, columns: Sequence[Tensor], scale: Scale = UNIFORMS
+) -> Tensor:
     """log c, the sum of the edges' terms."""
-    terms = (term for _, term in edge_log_probs(plan, copula_of, columns))
+    terms = (term for _, term in edge_log_probs(plan, copula_of, columns, scale))
     return sum(terms, torch.zeros_like(columns[0]))
 
 
@@ -137,7 +159,7 @@ def read_slots(
 ) -> list[Tensor]:
     """The conditional uniforms in the wanted slots."""
     slots = dict(enumerate(columns))
-    for step, _, live in walk(plan, copula_of, columns, set(wanted)):
+    for step, _, live in walk(plan, copula_of, columns, UNIFORMS, set(wanted)):
         slots = live
         if step.outputs[1] >= max(wanted):
             break

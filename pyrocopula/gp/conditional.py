@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrocopula.data import Data
 from pyrocopula.distributions import vine as vines
 from pyrocopula.distributions.numerics import inside
 from pyrocopula.distributions.pair import PairCopula
@@ -30,6 +31,7 @@ class ConditionalVine:
     edges: Mapping[vines.Pair, MixtureGP]
     grids: Callable[[vines.Pair], list[Tensor]]
     batch: tuple[int, ...] = ()
+    least_values = 2
 
     @cached_property
     def plan(self) -> Plan:
@@ -66,7 +68,19 @@ class ConditionalVine:
 
     def log_prob(self, u: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """log c, in nats. An edge that needs a missing value adds nothing."""
-        return vines.log_prob(self.plan, self.lookup(positions), self.columns(u, positions)).numpy()
+        return self.log_prob_tensor(u, positions).numpy()
+
+    def log_likelihood(self, data: Data) -> np.ndarray:
+        return self.log_prob(data.upper, data.positions)
+
+    def log_prob_tensor(self, u: np.ndarray, positions: np.ndarray) -> Tensor:
+        return vines.log_prob(self.plan, self.lookup(positions), self.columns(u, positions))
+
+    def edge_data(self, data: Data, pair: vines.Pair) -> Data:
+        """The conditional uniforms that an edge describes."""
+        slots = self.plan.inputs(self.structure.edge(*pair))
+        u = self.conditionals(data.upper, data.positions, slots)
+        return replace(data, lower=u, upper=u, names=(0, 1))
 
     def conditionals(
         self, u: np.ndarray, positions: np.ndarray, slots: Sequence[int]

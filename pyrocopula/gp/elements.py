@@ -114,6 +114,12 @@ def known_families(supplied: FamilySpec = None) -> dict[str, Family]:
     return known
 
 
+def own_families(elements: Iterable[Element]) -> list[Family]:
+    """The elements' families that are not built in."""
+    built_in = known_families().values()
+    return [f for f in dict.fromkeys(element.family for element in elements) if f not in built_in]
+
+
 def _is_abstract(family: Family) -> bool:
     return family in (BivariateCopula, getattr(distributions, "ArchimedeanCopula", None))
 

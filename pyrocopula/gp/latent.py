@@ -2,7 +2,8 @@
 
 import math
 import uuid
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyro
@@ -11,11 +12,21 @@ import torch
 from pyro.poutine.runtime import get_plates
 from torch import Tensor, nn
 
-from pyrocopula.checks import State
-from pyrocopula.gp.prior import LOG_SCALE_SD, MEAN_SD, Prior
+from pyrocopula.checks import State, UserValues, as_array
+from pyrocopula.covariates import Basis
+from pyrocopula.gp.prior import Prior
 
+MEAN_UNIT = 5.0
 _INITIAL_VARIANCE = 0.1
 _PARAMETERS = ("loc", "tril", "log_scale", "lengthscale")
+
+
+class Sites(NamedTuple):
+    """Draws of a latent's sites: z, `(draws, 1 + rank)`, and the others, `(draws,)` or `()`."""
+
+    z: Tensor
+    log_scale: Tensor
+    lengthscale: Tensor
 
 
 class Latent(nn.Module):
@@ -52,19 +63,22 @@ class Latent(nn.Module):
         values = (loc, raw_tril, log_scale, math.log(share / (1 - share)))
         self.raw = nn.ParameterDict(list(zip(_PARAMETERS, map(_tensor, values), strict=True)))
         self._names_in_store: dict[str, str] = {}
+        self._samples: tuple[Sites, Tensor] | None = None
 
     @classmethod
     def unfitted(cls, prior: Prior) -> "Latent":
         """Mean 0 and variance 0.1, with every direction, so that any lengthscale can be reached."""
         root = prior.root(0)
         scales = np.full(1 + root.shape[1], math.sqrt(_INITIAL_VARIANCE / 2))
-        scales[0] /= MEAN_SD
+        scales[0] /= MEAN_UNIT
         likeliest = float(prior.lengthscales[prior.lengthscale_log_prior.argmax()])
         anchor = float(prior.lengthscales[0])
-        return cls(prior, root, anchor, 0 * scales, np.diag(scales), 0.0, likeliest)
+        return cls(
+            prior, root, anchor, 0 * scales, np.diag(scales), prior.likeliest_log_scale, likeliest
+        )
 
     def widened(self) -> "Latent":
-        """The same hyperparameters with every direction. Its q(z) is the prior."""
+        """The same hyperparameters with every direction."""
         root, anchor = self.prior.root(0), float(self.prior.lengthscales[0])
         count, scale, length = 1 + root.shape[1], float(self.log_scale), float(self.lengthscale)
         return Latent(self.prior, root, anchor, np.zeros(count), np.eye(count), scale, length)
@@ -84,22 +98,84 @@ class Latent(nn.Module):
         raw = nn.ParameterDict([(k, self.unconstrained(k).detach().clone()) for k in _PARAMETERS])
         return super().__getstate__() | {"_modules": {"raw": raw}, "_names_in_store": {}}
 
-    def hyperpriors(self) -> dict[str, dist.TorchDistribution]:
-        """The priors of `log_scale` and `lengthscale`, for those that this kind of x has."""
-        priors: dict[str, Any] = {}
-        if self.root.shape[1]:
-            priors["log_scale"] = dist.Normal(self.anchor.double() * 0, LOG_SCALE_SD)
-        if self.prior.has_lengthscale:
-            priors["lengthscale"] = self.prior.lengthscale_distribution(self.root.device)
-        return priors
+    @property
+    def is_trained(self) -> bool:
+        return self._samples is not None or bool(self.loc.any())
+
+    @property
+    def samples(self) -> Sites | None:
+        """Posterior samples that stand in for the guide, until the guide is trained again."""
+        is_current = self._samples is not None and torch.allclose(self._samples[1], self.loc)
+        return self._samples[0] if self._samples and is_current else None
+
+    def keep(self, samples: Sites) -> None:
+        self._samples = samples, self.loc.clone()
+
+    def read_sites(self, samples: Mapping[str, UserValues], name: str) -> Sites:
+        """This latent's sites among samples of a model, with any chains end to end."""
+        found = {"log_scale": self.log_scale, "lengthscale": self.lengthscale}
+        for key in ("z", *self.hyperpriors()):
+            if f"{name}.{key}" not in samples:
+                raise ValueError(
+                    f"The samples have no site {f'{name}.{key}'!r}. Pass mcmc.get_samples(), or "
+                    "Predictive(model, guide=guide, num_samples=500)(...), from a model that "
+                    "holds this one under the same name."
+                )
+            found[key] = _tensor(as_array(samples[f"{name}.{key}"]))
+        z, width = found.pop("z"), len(self.loc)
+        count = z.numel() // width
+        if (
+            z.shape[-1:] != (width,)
+            or not count
+            or {v.numel() for v in found.values()} - {1, count}
+        ):
+            raise ValueError(f"The samples of {name!r} do not have the shapes of its sites.")
+        if not all(values.isfinite().all() for values in (z, *found.values())):
+            raise ValueError(
+                f"The samples of {name!r} are not all finite. Run the inference again."
+            )
+        return Sites(
+            z.reshape(count, width), *(v.flatten().expand(count).clone() for v in found.values())
+        )
+
+    def with_samples(self, samples: Mapping[str, UserValues], name: str) -> "Latent":
+        """A latent that holds these samples, and whose guide has their mean and covariance."""
+        sites = self.read_sites(samples, name)
+        log_scale, lengthscale = sites.log_scale.mean(), sites.lengthscale.mean()
+        design = self.design(log_scale, lengthscale)
+        # Each sample's z is moved so that it gives the same curve at the mean hyperparameters.
+        missed = self.on_grid(*sites) - self.on_grid(sites.z, log_scale, lengthscale)
+        z = (sites.z + missed @ torch.linalg.pinv(design, rtol=1e-4).T).numpy()
+        spread = np.atleast_2d(np.cov(z.T, bias=True)) + 1e-8 * np.eye(z.shape[1])
+        frame = self.prior, _value(self.root).numpy(), float(self.anchor)
+        new = Latent(
+            *frame, z.mean(0), np.linalg.cholesky(spread), float(log_scale), float(lengthscale)
+        )
+        new.keep(sites)
+        return new
+
+    def log_prior(self, sites: Sites) -> Tensor:
+        """The log prior density of each draw, `(draws,)`."""
+        total = dist.Normal(*self.z_prior()).log_prob(sites.z).sum(-1)
+        priors = self.prior.hyperpriors(total.device).items()
+        return sum((prior.log_prob(getattr(sites, key)) for key, prior in priors), total)
+
+    def z_prior(self) -> tuple[Tensor, Tensor]:
+        """The prior mean and standard deviation of z. All but z₀ are standard normal."""
+        loc, scale = np.zeros(1 + self.root.shape[1]), np.ones(1 + self.root.shape[1])
+        loc[0], scale[0] = self.prior.mean / MEAN_UNIT, self.prior.mean_sd / MEAN_UNIT
+        return torch.from_numpy(loc), torch.from_numpy(scale)
+
+    def hyperpriors(self) -> Mapping[str, dist.TorchDistribution]:
+        return self.prior.hyperpriors(self.root.device)
 
     def model(self, name: str) -> Tensor:
         """Sample the sites `name.log_scale`, `name.lengthscale` and `name.z`; return g."""
         zero = self.anchor.double() * 0
         values = {"log_scale": zero, "lengthscale": zero + self.anchor}
         values |= {key: pyro.sample(f"{name}.{key}", p) for key, p in self.hyperpriors().items()}
-        whitened = dist.Normal(zero, zero + 1).expand([1 + self.root.shape[1]]).to_event(1)
-        z = pyro.sample(f"{name}.z", whitened)
+        loc, scale = self.z_prior()
+        z = pyro.sample(f"{name}.z", dist.Normal(loc.to(zero), scale.to(zero)).to_event(1))
         # A parallel Predictive takes z's own axis for a plate's, and leaves it one axis short.
         if 1 < z.dim() <= max((-plate.dim for plate in get_plates() if plate.dim), default=0):
             z = z.unsqueeze(-2)
@@ -125,17 +201,18 @@ class Latent(nn.Module):
     def on_grid(self, z: Tensor, log_scale: Tensor, lengthscale: Tensor) -> Tensor:
         """g, `(..., size)`, from z, `(..., 1 + rank)`, and hyperparameters, `(...)`."""
         z = z.double()
-        if lengthscale.numel() == 1:
-            shape = z[..., 1:] @ self._root_at(lengthscale.reshape(())).to(z).T
+        if lengthscale.numel() == 1 or not self.prior.has_lengthscale:
+            shape = z[..., 1:] @ self._root_at(lengthscale.flatten()[0]).to(z).T
         else:
-            every = torch.einsum("lgr,...r->...lg", self._roots().to(z), z[..., 1:])
-            shape = (self._shares(lengthscale)[..., None] * every).sum(-2)
-        return MEAN_SD * z[..., :1] + log_scale.exp()[..., None] * shape
+            terms = zip(self._shares(lengthscale).unbind(-1), self._roots().to(z), strict=True)
+            parts = (w[..., None] * (z[..., 1:] @ root.T) for w, root in terms if w.any())
+            shape = sum(parts, z.new_zeros(()))
+        return MEAN_UNIT * z[..., :1] + log_scale.exp()[..., None] * shape
 
     def design(self, log_scale: Tensor, lengthscale: Tensor) -> Tensor:
         """D = [5, σB(ℓ)], `(size, 1 + rank)`, such that g = D z."""
         shape = log_scale.exp() * self._root_at(lengthscale).to(log_scale)
-        return torch.cat([shape.new_full((len(shape), 1), MEAN_SD), shape], dim=1)
+        return torch.cat([shape.new_full((len(shape), 1), MEAN_UNIT), shape], dim=1)
 
     def _root_at(self, lengthscale: Tensor) -> Tensor:
         moved = lengthscale.requires_grad or abs(float(lengthscale) / float(self.anchor) - 1) > 1e-9
@@ -177,11 +254,13 @@ class Latent(nn.Module):
     def to_state(self) -> State:
         values = {key: _value(self.unconstrained(key)).numpy() for key in _PARAMETERS}
         plain = {key: value if value.ndim else float(value) for key, value in values.items()}
-        return {"basis": _value(self.root).numpy(), "anchor": float(self.anchor), **plain}
+        frame = {"basis": _value(self.root).numpy(), "anchor": float(self.anchor)}
+        samples = self.samples and [values.numpy() for values in self.samples]
+        return {"prior": self.prior.to_state(), **frame, **plain, "samples": samples}
 
     @classmethod
-    def from_state(cls, state: State, prior: Prior) -> "Latent":
-        root = np.asarray(state["basis"], float)
+    def from_state(cls, state: State, basis: Basis) -> "Latent":
+        prior, root = Prior.from_state(state["prior"], basis), np.asarray(state["basis"], float)
         count = 1 + root.shape[1]
         latent = cls(prior, root, float(state["anchor"]), np.zeros(count), np.eye(count), 0.0)
         for key, parameter in latent.raw.items():
@@ -191,6 +270,9 @@ class Latent(nn.Module):
             parameter.data = value
         if len(root) != prior.size or not np.isfinite(root).all():
             raise ValueError("a latent's basis does not match the grid of x")
+        if state["samples"] is not None:
+            saved = dict(zip((f".{site}" for site in Sites._fields), state["samples"], strict=True))
+            latent.keep(latent.read_sites(saved, ""))
         return latent
 
 

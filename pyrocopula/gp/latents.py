@@ -1,12 +1,19 @@
 """The latents of one likelihood: a copula mixture's, or a margin's."""
 
-from collections.abc import Iterator, Sequence
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
+from typing import Self
 
+import numpy as np
 from torch import Tensor, nn
 
+from pyrocopula.checks import UserValues
 from pyrocopula.covariates import Basis
 from pyrocopula.gp.latent import Latent
-from pyrocopula.gp.posterior import GuidePosterior, Posterior
+from pyrocopula.gp.posterior import GuidePosterior, Posterior, PriorPosterior, SampledPosterior
+
+_CACHED_SETS = 64
 
 
 class LatentSet(nn.Module):
@@ -24,8 +31,26 @@ class LatentSet(nn.Module):
         return zip(self.names, self.latents, strict=True)
 
     @property
+    def is_unfitted(self) -> bool:
+        return bool(self.latents) and not any(latent.is_trained for latent in self.latents)
+
+    @property
     def posterior(self) -> Posterior:
-        return GuidePosterior(self.latents)
+        samples = [latent.samples for latent in self.latents if latent.samples is not None]
+        if samples and len(samples) == len(self.latents):
+            return SampledPosterior(self.latents, samples)
+        return (PriorPosterior if self.is_unfitted else GuidePosterior)(self.latents)
+
+    def with_latents(self, latents: Sequence[Latent]) -> Self:
+        new = copy.copy(self)
+        LatentSet.__init__(new, self.basis, self.names, latents)
+        return new
+
+    def with_samples(self, samples: Mapping[str, UserValues], scope: str) -> Self:
+        """A copy whose posterior is these samples of the Pyro sites."""
+        return self.with_latents(
+            [f.with_samples(samples, scope + name) for name, f in self.items()]
+        )
 
     def model(self, scope: str) -> list[Tensor]:
         """Sample the latents, and return them on the grid."""
@@ -36,3 +61,33 @@ class LatentSet(nn.Module):
     def guide(self, scope: str) -> None:
         for name, latent in self.items():
             latent.guide(scope + name)
+
+    def reported(self, grids: Sequence[Tensor], positions: np.ndarray) -> dict[str, Tensor]:
+        """The curves that users read, by site name, for these values of the latents."""
+        stencil = self.basis.stencil(positions)
+        return {name: stencil(grid) for name, grid in zip(self.names, grids, strict=True)}
+
+
+class JointDraws:
+    """`count` draws of all of a model's latents, the same each time that they are asked for.
+
+    Each set has a `key` of whole numbers. A large model's draws are made again, and not all held.
+    """
+
+    def __init__(self, count: int, seed: int | None) -> None:
+        self.count, self._entropy = count, int(np.random.default_rng(seed).integers(2**63))
+        self.grids = lru_cache(_CACHED_SETS)(self._grids)
+
+    def _rng(self, key: tuple[int, ...]) -> np.random.Generator:
+        return np.random.default_rng([self._entropy, *key])
+
+    def _grids(self, key: tuple[int, ...], latents: LatentSet) -> list[Tensor]:
+        return latents.posterior.draws(self.count, self._rng(key))
+
+    def prior_grids(self, key: tuple[int, ...], latents: LatentSet) -> list[Tensor]:
+        return PriorPosterior(latents.latents).draws(self.count, self._rng(key).spawn(1)[0])
+
+    def log_prior(self, key: tuple[int, ...], latents: LatentSet) -> dict[str, Tensor]:
+        """For each latent, the log prior density of its sites in each draw."""
+        drawn = latents.posterior.sites(self.count, self._rng(key))
+        return {n: f.log_prior(s) for (n, f), s in zip(latents.items(), drawn, strict=True)}

@@ -1,12 +1,14 @@
 """A copula mixture whose parameters and weights are GPs of x."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pyrocopula.checks import State
 from pyrocopula.covariates import Basis, Stencil
+from pyrocopula.distributions.guard import check_fingerprint, fingerprint
 from pyrocopula.distributions.mixture import MixtureCopula
 from pyrocopula.distributions.pair import PairCopula
 from pyrocopula.gp.elements import (
@@ -14,18 +16,26 @@ from pyrocopula.gp.elements import (
     Mixture,
     canonical,
     mixture_name,
+    own_families,
     parse_mixture,
 )
 from pyrocopula.gp.latent import Latent
 from pyrocopula.gp.latents import LatentSet
 from pyrocopula.gp.prior import Prior
-from pyrocopula.gp.sticks import stick_weights
+from pyrocopula.gp.sticks import STICK_SPREAD, stick_weights
+from pyrocopula.gp.tau import MixtureTau
 
 
 def latent_names(elements: Mixture) -> list[str]:
     """A name for each latent: every element's parameters, then the sticks."""
     parameters = [f"{e.name}.{p.name}" for e in elements for p in e.family.parameters]
     return parameters + [f"stick_{m}" for m in range(len(elements) - 1)]
+
+
+def latent_priors(elements: Mixture, prior: Prior) -> list[Prior]:
+    spreads = [p.spread for e in elements for p in e.family.parameters]
+    spreads += [STICK_SPREAD] * (len(elements) - 1)
+    return list(map(prior.for_latent, latent_names(elements), spreads))
 
 
 def mixture_copula(elements: Mixture, latents: Sequence[Tensor]) -> PairCopula:
@@ -53,7 +63,9 @@ class MixtureGP(LatentSet):
 
     @classmethod
     def unfitted(cls, elements: Mixture, basis: Basis, prior: Prior) -> "MixtureGP":
-        return cls(elements, basis, [Latent.unfitted(prior) for _ in latent_names(elements)])
+        return cls(
+            elements, basis, [Latent.unfitted(own) for own in latent_priors(elements, prior)]
+        )
 
     @property
     def name(self) -> str:
@@ -69,9 +81,23 @@ class MixtureGP(LatentSet):
         }
         return curves | ({"weights": copula.weights} if isinstance(copula, MixtureCopula) else {})
 
-    def copula(self, grids: Sequence[Tensor], stencil: Stencil) -> PairCopula:
+    def copula(
+        self, grids: Sequence[Tensor], stencil: Stencil, offsets: Mapping[str, Tensor] | None = None
+    ) -> PairCopula:
         """The copula for the latents' values on the grid, each `(..., size)`."""
-        return mixture_copula(self.elements, [stencil(grid) for grid in grids])
+        latents = dict(zip(self.names, map(stencil, grids), strict=True))
+        for name, offset in (offsets or {}).items():
+            latents[name] = latents[name] + offset
+        return mixture_copula(self.elements, list(latents.values()))
+
+    def reported(self, grids: Sequence[Tensor], positions: np.ndarray) -> dict[str, Tensor]:
+        stencil = self.basis.stencil(positions)
+        tau = MixtureTau(self.elements, grids)([stencil(grid) for grid in grids])
+        return (
+            self.curves(self.copula(grids, stencil)) | {"tau": torch.from_numpy(tau)}
+            if grids
+            else {}
+        )
 
     def mean_copula(self, positions: np.ndarray) -> PairCopula:
         """The copula at the latents' posterior mean."""
@@ -85,13 +111,15 @@ class MixtureGP(LatentSet):
         return {
             "elements": [element.name for element in self.elements],
             "parameters": self.names,
-            "prior": self.latents[0].prior.to_state() if self.latents else None,
+            "fingerprints": {f.name: fingerprint(f) for f in own_families(self.elements)},
             "latents": [latent.to_state() for latent in self.latents],
         }
 
     @classmethod
     def from_state(cls, state: State, basis: Basis, families: FamilySpec) -> "MixtureGP":
         elements = parse_mixture(state["elements"], families)
+        for family in own_families(elements):
+            check_fingerprint(family, state["fingerprints"].get(family.name))
         if latent_names(elements) != state["parameters"]:
             raise ValueError(
                 f"it was saved with the parameters {state['parameters']}, but the families "
@@ -100,8 +128,5 @@ class MixtureGP(LatentSet):
         return cls(
             elements,
             basis,
-            [
-                Latent.from_state(latent, Prior.from_state(state["prior"], basis))
-                for latent in state["latents"]
-            ],
+            [Latent.from_state(latent, basis) for latent in state["latents"]],
         )

@@ -1,24 +1,29 @@
 """The prior of one latent on the grid: g = μ + σ B z, with z ~ N(0, I).
 
 B = V Λ^½ holds the leading eigenvectors of the kernel matrix. It is kept for a table of
-lengthscales. μ ~ N(0, 5²) and log σ ~ N(0, 1.5²).
+lengthscales. By default, μ ~ N(0, s²) and log σ ~ N(log(s / 3), 1), where s is the `spread` of the
+latent's parameter.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, reduce
-from typing import Any
 
 import numpy as np
 import torch
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Normal
 
 from pyrocopula.checks import State
 from pyrocopula.covariates import Basis
-from pyrocopula.gp.tabulated import TabulatedPrior, tabulate_prior
-
-MEAN_SD = 5.0
-LOG_SCALE_SD = 1.5
+from pyrocopula.errors import OptionError
+from pyrocopula.gp.kernels import Kernel, tabulate
+from pyrocopula.gp.tabulated import (
+    LOG_SCALE_BOUNDS,
+    TabulatedPrior,
+    normal_log_scale,
+    tabulate_lengthscale_prior,
+    tabulate_scale_prior,
+)
 
 _EIGENVALUE_FLOOR = 1e-6
 _MAX_RANK = 400
@@ -26,42 +31,8 @@ _MAX_RANK = 400
 _LENGTHSCALES = {0: np.ones(1), 1: np.geomspace(0.02, 1.5, 20), 2: np.geomspace(0.06, 1.5, 12)}
 
 
-Kernel = Callable[[np.ndarray], Any]
-
-
-def rbf(r: np.ndarray) -> np.ndarray:
-    """exp(−r² / 2)."""
-    return np.exp(-0.5 * r**2)
-
-
-def matern32(r: np.ndarray) -> np.ndarray:
-    """(1 + √3 r) exp(−√3 r)."""
-    return (1 + 3**0.5 * r) * np.exp(-(3**0.5) * r)
-
-
-def matern52(r: np.ndarray) -> np.ndarray:
-    """(1 + √5 r + 5 r² / 3) exp(−√5 r)."""
-    return (1 + 5**0.5 * r + 5 / 3 * r**2) * np.exp(-(5**0.5) * r)
-
-
-def tabulate(kernel: str | Kernel, r: np.ndarray) -> np.ndarray:
-    """The kernel, given by name or as a function, at r of shape `(lengthscales, nodes)`."""
-    named = {function.__name__: function for function in (rbf, matern32, matern52)}
-    function = named.get(kernel.lower()) if isinstance(kernel, str) else kernel
-    if not callable(function):
-        raise ValueError(
-            f"kernel must be one of {', '.join(map(repr, named))}, or a function from distance "
-            f"(in lengthscales) to correlation, not {kernel!r}."
-        )
-    values = np.asarray(function(r), dtype=float)
-    if values.shape != r.shape or not np.isfinite(values).all():
-        raise ValueError("kernel must map an array of distances to finite values of that shape.")
-    if not np.allclose(values[:, 0], 1):
-        raise ValueError(
-            f"kernel must be 1 at distance 0, not {values[0, 0]:.4g}: the GP's scale is fitted "
-            "separately. Divide it by that value."
-        )
-    return values
+Choices = Distribution | Mapping[str, Distribution] | None
+"""A prior for every latent, or priors by name, such as {"gaussian.rho": ...}."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,12 +45,20 @@ class Prior:
         correlations: for each continuous axis, the kernel from its first node to the others,
             `(lengthscales, nodes)`. A plane's kernel is the product of its axes'.
         log_density: the lengthscale's prior, at even steps across `bounds`.
+        mean, mean_sd: of μ. These and `scale_log_density` are one latent's: see `for_latent`.
+        scale_log_density: the prior of log σ, at even steps across `LOG_SCALE_BOUNDS`.
+        means, scales: the user's priors by the latent's name; under "", for all others.
     """
 
     size: int
     lengthscales: np.ndarray
     correlations: tuple[np.ndarray, ...]
     log_density: np.ndarray
+    mean: float = 0.0
+    mean_sd: float = 1.0
+    scale_log_density: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    means: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    scales: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def on(
@@ -87,6 +66,8 @@ class Prior:
         basis: Basis,
         kernel: str | Kernel = "rbf",
         lengthscale_prior: Distribution | None = None,
+        mean_prior: Choices = None,
+        scale_prior: Choices = None,
     ) -> "Prior":
         """The prior on a basis's grid."""
         distances = basis.distances()
@@ -94,13 +75,51 @@ class Prior:
         # With no continuous axis the options have no effect, but a wrong one is still an error.
         tabulate(kernel, np.array([[0.0, 1.0]]))
         rows = tuple(tabulate(kernel, axis[0] / lengthscales[:, None]) for axis in distances)
-        table = tabulate_prior(
+        table = tabulate_lengthscale_prior(
             lengthscale_prior, *_bounds(lengthscales if rows else _LENGTHSCALES[1])
         )
-        prior = cls(basis.size, lengthscales, rows, table)
+        means = {name: _normal(given) for name, given in _by_name(mean_prior).items()}
+        scales = {
+            name: tabulate_scale_prior(given) for name, given in _by_name(scale_prior).items()
+        }
+        prior = cls(basis.size, lengthscales, rows, table, means=means, scales=scales)
         if callable(kernel):
             prior.root(0)  # so that a kernel that is not positive definite fails at once
         return prior
+
+    def for_latent(self, name: str, spread: float) -> "Prior":
+        """The prior of the latent with this name, whose parameter has this spread."""
+        return _for_latent(self, name, spread)
+
+    def scale_log_prior(self, log_scale: np.ndarray | float) -> np.ndarray:
+        points = np.linspace(*LOG_SCALE_BOUNDS, len(self.scale_log_density))
+        return np.interp(log_scale, points, self.scale_log_density)
+
+    @property
+    def likeliest_log_scale(self) -> float:
+        points = np.linspace(*LOG_SCALE_BOUNDS, len(self.scale_log_density))
+        return float(points[self.scale_log_density.argmax()])
+
+    def hyperpriors(self, device: torch.device) -> dict[str, TabulatedPrior]:
+        """The priors of `log_scale` and `lengthscale`, for those that this kind of x has."""
+        scale, length = (
+            torch.tensor(t, device=device) for t in (self.scale_log_density, self.log_density)
+        )
+        priors = (
+            {"log_scale": TabulatedPrior(scale, *LOG_SCALE_BOUNDS, False)} if self.size > 1 else {}
+        )
+        return priors | (
+            {"lengthscale": TabulatedPrior(length, *self.bounds)} if self.has_lengthscale else {}
+        )
+
+    def draw_hyperparameters(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+        """Draws of log σ, and of the lengthscale."""
+        tables = (self.scale_log_density, LOG_SCALE_BOUNDS), (self.log_density, self.bounds)
+        levels = [np.cumsum(np.exp(table)) - np.exp(table) / 2 for table, _ in tables]
+        return [
+            np.interp(rng.random(count) * level[-1], level, np.linspace(*bounds, len(level)))
+            for level, (_, bounds) in zip(levels, tables, strict=True)
+        ]
 
     @property
     def has_lengthscale(self) -> bool:
@@ -110,9 +129,6 @@ class Prior:
     def bounds(self) -> tuple[float, float]:
         """The support of the lengthscale."""
         return _bounds(self.lengthscales)
-
-    def lengthscale_distribution(self, device: torch.device) -> TabulatedPrior:
-        return TabulatedPrior(torch.tensor(self.log_density, device=device), *self.bounds)
 
     @cached_property
     def lengthscale_log_prior(self) -> np.ndarray:
@@ -138,13 +154,16 @@ class Prior:
         In one frame z keeps its length and meaning as the lengthscale moves, so that Pyro can
         interpolate between those tabulated. At that of `root`, the result is `root`.
         """
-        return _roots_in_frame(self, root.tobytes())
+        return _roots_in_frame(self.size, tuple(self._kernel_rows), root.tobytes())
 
     def to_state(self) -> State:
         return {
             "lengthscales": self.lengthscales,
             "correlations": list(self.correlations),
             "log_density": self.log_density,
+            "mean": self.mean,
+            "mean_sd": self.mean_sd,
+            "scale_log_density": self.scale_log_density,
         }
 
     @classmethod
@@ -152,7 +171,37 @@ class Prior:
         lengthscales, rows = state["lengthscales"], tuple(state["correlations"])
         if [r.shape for r in rows] != [(len(lengthscales), len(d)) for d in basis.distances()]:
             raise ValueError("the kernel does not match the grid of x")
-        return cls(basis.size, lengthscales, rows, state["log_density"])
+        mean, mean_sd, scale = (
+            float(state["mean"]),
+            float(state["mean_sd"]),
+            state["scale_log_density"],
+        )
+        if not (np.isfinite([mean, mean_sd, *scale]).all() and mean_sd > 0 and len(scale) > 1):
+            raise ValueError("a latent's prior is malformed")
+        return cls(basis.size, lengthscales, rows, state["log_density"], mean, mean_sd, scale)
+
+
+@lru_cache(maxsize=256)
+def _for_latent(prior: Prior, name: str, spread: float) -> Prior:
+    mean, mean_sd = prior.means.get(name, prior.means.get("", (0.0, spread)))
+    scale = prior.scales.get(name, prior.scales.get("", _default_scale(spread)))
+    return replace(prior, mean=mean, mean_sd=mean_sd, scale_log_density=scale, means={}, scales={})
+
+
+@lru_cache(maxsize=32)
+def _default_scale(spread: float) -> np.ndarray:
+    return normal_log_scale(np.log(spread / 3), 1.0)
+
+
+def _by_name(choices: Choices) -> Mapping[str, Distribution]:
+    return {} if choices is None else choices if isinstance(choices, Mapping) else {"": choices}
+
+
+def _normal(given: Distribution) -> tuple[float, float]:
+    if not isinstance(given, Normal) or given.batch_shape:
+        template = "{mean_prior} must be a normal distribution, such as Normal(0.0, 1.0), not {!r}."
+        raise OptionError(template, given)
+    return float(given.loc), float(given.scale)
 
 
 def _bounds(lengthscales: np.ndarray) -> tuple[float, float]:
@@ -192,8 +241,10 @@ def _spectrum(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @lru_cache(maxsize=32)
-def _roots_in_frame(prior: Prior, root_bytes: bytes) -> np.ndarray:
-    root = np.frombuffer(root_bytes).reshape(prior.size, -1)
+def _roots_in_frame(
+    size: int, kernels: tuple[tuple[bytes, ...], ...], root_bytes: bytes
+) -> np.ndarray:
+    root = np.frombuffer(root_bytes).reshape(size, -1)
     frame = root / np.linalg.norm(root, axis=0)
-    others = map(prior.root, range(len(prior.lengthscales)))
+    others = (_root(size, rows) for rows in kernels)
     return np.stack([b @ ((b / np.linalg.norm(b, axis=0)).T @ frame) for b in others])

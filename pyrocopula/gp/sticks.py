@@ -21,6 +21,7 @@ from pyrocopula.distributions.numerics import normal_cdf
 
 Share = TypeVar("Share", Tensor, np.ndarray)
 
+STICK_SPREAD = 3.0
 _LATENT_FACTOR = 0.5
 # No share comes closer to 0 or 1 than Φ(−4.25), about 1e-5.
 _LIMIT = 4.25

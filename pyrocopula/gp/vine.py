@@ -1,25 +1,28 @@
 """A vine whose edges are mixtures with GP parameters: its Pyro model and guide."""
 
 from collections.abc import Iterator, Mapping
-from functools import cache, lru_cache
+from functools import cache
 
 import numpy as np
 import pyro
 from torch import Tensor, nn
 
-from pyrocopula.checks import check_count
+from pyrocopula.checks import UserValues, check_count
 from pyrocopula.covariates import Basis
 from pyrocopula.distributions import IndependenceCopula, VineCopula, VineStructure
 from pyrocopula.distributions.pair import Copula, PairCopula
 from pyrocopula.distributions.vine import Pair
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.elements import INDEPENDENCE
+from pyrocopula.gp.latents import JointDraws
 from pyrocopula.gp.mixture import MixtureGP
+from pyrocopula.gp.nesting import outside_rows, record, row_batch
 
 Scopes = Mapping[Pair | None, str]
 """What comes before the names of each dependent edge's sites; under None, before the others."""
 PAIR = VineStructure.cvine([0, 1])
-_CACHED_EDGES = 64
+Grids = dict[Pair, list[Tensor]]
+Offsets = Mapping[Pair, Mapping[str, Tensor]]
 
 
 class VineGP(nn.Module):
@@ -47,15 +50,24 @@ class VineGP(nn.Module):
         means = cache(lambda pair: self.edges[pair].posterior.mean())
         return ConditionalVine(self.structure, self.edges, means)
 
-    def at_draws(self, count: int, seed: int | None) -> ConditionalVine:
-        """A batch of posterior draws. A large vine's are made again when needed, not all held."""
-        entropy = int(np.random.default_rng(seed).integers(2**63))
+    def at_draws(self, draws: JointDraws) -> ConditionalVine:
+        """The vine at a batch of posterior draws."""
+        edges = self.edges
+        return ConditionalVine(
+            self.structure, edges, lambda p: draws.grids(p, edges[p]), (draws.count,)
+        )
 
-        @lru_cache(maxsize=_CACHED_EDGES)
-        def grids(pair: Pair) -> list[Tensor]:
-            return self.edges[pair].posterior.draws(count, np.random.default_rng([entropy, *pair]))
+    @property
+    def is_unfitted(self) -> bool:
+        return any(gp.is_unfitted for gp in self.edges.values())
 
-        return ConditionalVine(self.structure, self.edges, grids, (count,))
+    def with_edges(self, edges: Mapping[Pair, MixtureGP]) -> "VineGP":
+        return VineGP(self.basis, self.structure, self.edges | dict(edges), self.as_pair)
+
+    def with_samples(self, samples: Mapping[str, UserValues], scopes: Scopes) -> "VineGP":
+        return self.with_edges(
+            {p: gp.with_samples(samples, scopes[p]) for p, gp in self.edges.items()}
+        )
 
     def each_draw(
         self, count: int, seed: int | np.random.Generator | None
@@ -78,24 +90,33 @@ class VineGP(nn.Module):
             return copulas.get((0, 1), IndependenceCopula()).validated()
         return VineCopula(self.structure, copulas)
 
-    def sample_latents(self, scopes: Scopes) -> ConditionalVine:
+    def sample_latents(self, scopes: Scopes) -> Grids:
         """Inside a Pyro model: sample every edge's latents."""
-        grids = {pair: gp.model(scopes[pair]) for pair, gp in self.edges.items()}
-        return ConditionalVine(self.structure, self.edges, grids.__getitem__)
+        with outside_rows():
+            return {pair: gp.model(scopes[pair]) for pair, gp in self.edges.items()}
+
+    def recorded_copula(
+        self, scopes: Scopes, grids: Grids, positions: Tensor, offsets: Offsets | None = None
+    ) -> Copula:
+        """The copula at the positions. Its parameters and weights become deterministic sites."""
+        stencil, copulas = cache(lambda basis: basis.stencil(positions)), {}
+        for pair, gp in self.edges.items():
+            copulas[pair] = copula = gp.copula(
+                grids[pair], stencil(gp.basis), (offsets or {}).get(pair)
+            )
+            if gp.latents:
+                record(gp.curves(copula), scopes[pair], copula.batch_shape)
+        return self.copula(copulas)
 
     def model(
         self, scopes: Scopes, positions: Tensor, u: Tensor | None, batch_size: int | None = None
     ) -> Tensor:
         """Sample the latents, and observe or sample the site `u`."""
-        vine = self.sample_latents(scopes)
-        with pyro.plate(scopes[None] + "rows", len(positions), batch_size, dim=-1) as batch:
-            if batch_size is not None:
-                positions, u = positions[batch], None if u is None else u[..., batch, :]
-            copulas = vine.copulas(positions)
-            for pair, gp in self.edges.items():
-                for name, value in gp.curves(copulas[pair]).items():
-                    pyro.deterministic(scopes[pair] + name, value, int(name == "weights"))
-            return pyro.sample(scopes[None] + "u", self.copula(copulas), obs=u)
+        grids = self.sample_latents(scopes)
+        rows, positions, u = row_batch(scopes[None], positions, u, batch_size)
+        copula = self.recorded_copula(scopes, grids, positions)
+        with rows:
+            return pyro.sample(scopes[None] + "u", copula, obs=u)
 
     def guide(self, scopes: Scopes) -> None:
         for pair, gp in self.edges.items():

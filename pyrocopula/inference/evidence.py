@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from pyrocopula.gp.prior import LOG_SCALE_SD, MEAN_SD, Prior
+from pyrocopula.gp.prior import Prior
 
 _LOG_SCALES = np.arange(-4.0, 4.01, 0.125)
 _VARIANCES = np.exp(2 * _LOG_SCALES)
@@ -36,15 +36,15 @@ class Hyperparameters:
         """Their log prior density, as the Pyro model counts it."""
         if prior.size == 1:
             return 0.0
-        normaliser = math.log(LOG_SCALE_SD * math.sqrt(2 * math.pi))
-        penalty = 0.5 * (self.log_scale / LOG_SCALE_SD) ** 2
-        return float(prior.lengthscale_log_prior[self.index]) - penalty - normaliser
+        return float(
+            prior.lengthscale_log_prior[self.index] + prior.scale_log_prior(self.log_scale)
+        )
 
     def design(self, prior: Prior) -> np.ndarray:
-        """The matrix [5, σB], `(nodes, 1 + rank)`, that turns z into g."""
+        """The matrix [s, σB], `(nodes, 1 + rank)`, that turns z into g less its prior mean."""
         root = prior.root(self.index)
         design = np.empty((len(root), 1 + root.shape[1]))
-        design[:, 0] = MEAN_SD
+        design[:, 0] = prior.mean_sd
         np.multiply(root, math.exp(self.log_scale), out=design[:, 1:])
         return design
 
@@ -64,16 +64,16 @@ def _best_scale(
     prior: Prior, index: int, precision: np.ndarray, shift: np.ndarray
 ) -> tuple[float, float]:
     """The highest log marginal likelihood plus log priors at this lengthscale, and its log σ."""
-    root = prior.root(index)
+    root, shift = prior.root(index), shift - precision * prior.mean
     # Integrate μ out, then diagonalise, so that every σ costs only a sum.
-    total = precision.sum() + MEAN_SD**-2
+    total = precision.sum() + prior.mean_sd**-2
     overlap = precision @ root
     gram = (root.T * precision) @ root - overlap[:, None] * (overlap / total)
     values, vectors, _ = lapack.dsyevd(gram)
     projected = (shift @ root - overlap * (shift.sum() / total)) @ vectors
     spread = 1 + _VARIANCES[:, None] * values.clip(0)
     score = _VARIANCES * (projected**2 / spread).sum(1) - np.log(spread).sum(1)
-    score -= (_LOG_SCALES / LOG_SCALE_SD) ** 2
+    score += 2 * prior.scale_log_prior(_LOG_SCALES)
     best = score.argmax()
     return 0.5 * score[best] + prior.lengthscale_log_prior[index], float(_LOG_SCALES[best])
 
@@ -101,9 +101,9 @@ class Tuner:
     All lengthscales are surveyed once, when the fit has nearly settled.
     """
 
-    def __init__(self, prior: Prior, latents: int) -> None:
-        self.prior, self.has_surveyed = prior, False
-        self._rest = [0] * latents  # steps until each latent's next search
+    def __init__(self, priors: list[Prior]) -> None:
+        self.priors, self.has_surveyed = priors, False
+        self._rest = [0] * len(priors)  # steps until each latent's next search
         self._survey = False
 
     def hold(self) -> None:
@@ -125,7 +125,7 @@ class Tuner:
             self._rest[k] -= 1
             if self._rest[k] < 0 and not old.is_flat:
                 tuned[k] = new = best_hyperparameters(
-                    self.prior, *observations_of(k), old.index, survey=self._survey
+                    self.priors[k], *observations_of(k), old.index, survey=self._survey
                 )
                 moved = new.index != old.index or abs(new.log_scale - old.log_scale) > 0.2
                 self._rest[k] = 0 if moved else _REST

@@ -13,7 +13,8 @@ from torch import Tensor
 from pyrocopula.distributions.family import unrotate
 from pyrocopula.distributions.links import Link
 from pyrocopula.gp.elements import Element, Mixture, mixture_name
-from pyrocopula.gp.mixture import latent_names
+from pyrocopula.gp.mixture import latent_names, latent_priors
+from pyrocopula.gp.prior import Prior
 from pyrocopula.gp.sticks import stick_link, weights_from_shares
 from pyrocopula.inference.natural import Fit, score_moments
 from pyrocopula.inference.rows import Block
@@ -35,6 +36,9 @@ class MixtureLikelihood:
     @property
     def names(self) -> list[str]:
         return latent_names(self.elements)
+
+    def priors(self, prior: Prior) -> list[Prior]:
+        return latent_priors(self.elements, prior)
 
     @property
     def blend(self) -> float:

@@ -50,6 +50,9 @@ class Likelihood(Protocol):
     def names(self) -> list[str]:
         """Of the latents."""
 
+    def priors(self, prior: Prior) -> list[Prior]:
+        """Each latent's own."""
+
     @property
     def blend(self) -> float:
         """The largest share of a step to take."""
@@ -178,11 +181,11 @@ def _update(
     """The next guide."""
     blended = old.plus(new, 1 - blend, blend)
     hyperparameters = tuner.tune(current.hyperparameters, partial(blended.of_latent, current.mean))
-    solution = Solution(tuner.prior, hyperparameters, blended)
+    solution = Solution(tuner.priors, hyperparameters, blended)
     move = np.sqrt(np.square(solution.mean - current.mean).mean(1)).max()
     if move > _MAX_MOVE:
         blend *= _MAX_MOVE / move
-        solution = Solution(tuner.prior, hyperparameters, old.plus(new, 1 - blend, blend))
+        solution = Solution(tuner.priors, hyperparameters, old.plus(new, 1 - blend, blend))
     return solution
 
 
@@ -211,7 +214,7 @@ def fit_natural(
     tolerance = max(_TOLERANCE_A_ROW * rows.count, _MIN_TOLERANCE)
     old = PseudoObservations.around(start.mean, 0 * start.mean, new.precision)
     best: Solution | None = None
-    elbo, blend, small_changes, tuner = -math.inf, 1.0, 0, Tuner(prior, count)
+    elbo, blend, small_changes, tuner = -math.inf, 1.0, 0, Tuner(likelihood.priors(prior))
     steps, settled, is_behind = 0, False, False
     while steps < max_steps:
         steps += 1

@@ -1,8 +1,8 @@
-"""Pyro's NUTS on the density of a mixture's Pyro model, in the coordinates of `standardise`."""
+"""Pyro's NUTS on the density of a vine's Pyro model, in the coordinates of `standardise`."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +12,13 @@ from pyro.infer import NUTS
 from pyro.infer.mcmc import BlockMassMatrix
 from pyro.ops.stats import split_gelman_rubin
 from torch import Tensor
-from torch.distributions import biject_to
+from torch.distributions import Distribution, Normal, biject_to
 from tqdm import tqdm
 
 from pyrocopula.checks import check_count
 from pyrocopula.data import Data
+from pyrocopula.distributions.vine import Pair
 from pyrocopula.errors import warn
-from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.vine import Scopes, VineGP
 from pyrocopula.inference.standardise import ExactLikelihood, Standardiser
@@ -52,79 +52,100 @@ class NutsOptions:
 
 
 class Point(NamedTuple):
-    """What one point of the sampler's space stands for.
+    """What one point of the sampler's space stands for, on one edge.
 
     Attributes:
-        hyperparameters: the sampled ones, by site.
-        z: every latent's, end to end.
+        sites: the values of the Pyro sites, by name.
         grids: the latents on the grid, `(K, nodes)`.
         log_prior: of the sampled sites.
         log_jacobian: of the map from the point to those sites.
     """
 
-    hyperparameters: dict[str, Tensor]
-    z: Tensor
+    sites: dict[str, Tensor]
     grids: Tensor
     log_prior: Tensor
     log_jacobian: Tensor
 
 
-class Potential:
-    """Minus the log joint density of the mixture's Pyro model, at a standardised point.
+class _EdgeSpace:
+    """One edge's part of the sampler's space. With `free`, σ and the lengthscale are in it."""
 
-    With `free`, σ and the lengthscale are sampled. Otherwise they keep the guide's values.
+    def __init__(self, gp: MixtureGP, data: Data, free: bool, rng: np.random.Generator) -> None:
+        self.likelihood = ExactLikelihood(gp, data)
+        self._standardiser = Standardiser(gp, self.likelihood, rng)
+        self.gp = gp.with_latents([latent.widened() for latent in gp.latents]) if free else gp
+        self._held: dict[str, Tensor] = {}
+        self._priors: dict[str, Distribution] = {}
+        for name, latent in self.gp.items():
+            self._held[f"{name}.log_scale"] = latent.log_scale
+            self._held[f"{name}.lengthscale"] = latent.lengthscale
+            if free:
+                self._priors |= {f"{name}.{key}": p for key, p in latent.hyperpriors().items()}
+        locs, scales = zip(*(latent.z_prior() for latent in self.gp.latents), strict=True)
+        self._z_prior = Normal(torch.cat(locs), torch.cat(scales))
+        self._widths = [len(latent.loc) for latent in self.gp.latents]
+        self._frame, self.sampled = self._frame_at(self._held), list(self._priors)
+        self.size = len(self._priors) + sum(self._widths)
+
+    def _frame_at(self, sites: dict[str, Tensor]) -> tuple[Tensor, Tensor, list[Tensor]]:
+        designs = [
+            latent.design(sites[f"{name}.log_scale"], sites[f"{name}.lengthscale"])
+            for name, latent in self.gp.items()
+        ]
+        return *self._standardiser.given(designs, self._z_prior), designs
+
+    def at(self, point: Tensor) -> Point:
+        sites, log_prior = dict(self._held), point.new_zeros(())
+        jacobian = log_prior + len(self._priors) * math.log(_HYPERPARAMETER_SD)
+        for k, (site, prior) in enumerate(self._priors.items()):
+            transform = biject_to(prior.support)
+            raw = transform.inv(self._held[site]) + _HYPERPARAMETER_SD * point[k]
+            sites[site] = value = transform(raw)
+            log_prior = log_prior + prior.log_prob(value)
+            jacobian = jacobian + transform.log_abs_det_jacobian(raw, value)
+        mean, root, designs = self._frame_at(sites) if self._priors else self._frame
+        noise = point[len(self._priors) :, None]
+        z = mean + torch.linalg.solve_triangular(root.T, noise, upper=True)[:, 0]
+        parts = z.split(self._widths)
+        sites |= {f"{name}.z": part for name, part in zip(self.gp.names, parts, strict=True)}
+        grids = torch.stack(list(map(torch.mv, designs, parts)))
+        log_prior = log_prior + self._z_prior.log_prob(z).sum()
+        return Point(sites, grids, log_prior, jacobian - root.diagonal().log().sum())
+
+
+class Potential:
+    """Minus the log joint density of a vine's Pyro model, at a standardised point.
 
     Attributes:
         size: the point's.
         last: its latest value.
     """
 
-    def __init__(
-        self, gp: MixtureGP, likelihood: ExactLikelihood, free: bool, rng: np.random.Generator
-    ) -> None:
-        self._likelihood, self._standardiser = likelihood, Standardiser(gp, likelihood, rng)
-        latents = [latent.widened() if free else latent for latent in gp.latents]
-        self._latents = dict(zip(gp.names, latents, strict=True))
-        self._held: dict[str, Tensor] = {}
-        self._priors: dict[str, Any] = {}
-        for name, latent in self._latents.items():
-            self._held[f"{name}.log_scale"] = latent.log_scale
-            self._held[f"{name}.lengthscale"] = latent.lengthscale
-            if free:
-                self._priors |= {f"{name}.{key}": p for key, p in latent.hyperpriors().items()}
-        self._widths = [len(latent.loc) for latent in latents]
-        self._frame = self._frame_at(self._held)
-        self.size, self.last = len(self._priors) + sum(self._widths), math.nan
+    def __init__(self, vine: VineGP, data: Data, free: bool, rng: np.random.Generator) -> None:
+        self._mean, self._data, self.last = vine.at_mean(), data, math.nan
+        self.spaces = {
+            pair: _EdgeSpace(gp, self._mean.edge_data(data, pair).complete(), free, rng)
+            for pair, gp in vine.edges.items()
+            if gp.latents
+        }
+        self.size = sum(space.size for space in self.spaces.values())
 
-    def _frame_at(self, sites: dict[str, Tensor]) -> tuple[Tensor, Tensor, list[Tensor]]:
-        designs = [
-            latent.design(sites[f"{name}.log_scale"], sites[f"{name}.lengthscale"])
-            for name, latent in self._latents.items()
-        ]
-        return *self._standardiser.given(designs), designs
-
-    def state(self, point: Tensor) -> Point:
-        sampled, log_prior, jacobian = {}, 0.0, len(self._priors) * math.log(_HYPERPARAMETER_SD)
-        for k, (site, prior) in enumerate(self._priors.items()):
-            transform = biject_to(prior.support)
-            raw = transform.inv(self._held[site]) + _HYPERPARAMETER_SD * point[k]
-            sampled[site] = value = transform(raw)
-            log_prior = log_prior + prior.log_prob(value)
-            jacobian = jacobian + transform.log_abs_det_jacobian(raw, value)
-        mean, root, designs = self._frame_at(self._held | sampled) if sampled else self._frame
-        z = (
-            mean
-            + torch.linalg.solve_triangular(root.T, point[len(sampled) :, None], upper=True)[:, 0]
-        )
-        grids = torch.stack(list(map(torch.mv, designs, z.split(self._widths))))
-        whitened = -0.5 * (z @ z + len(z) * math.log(2 * math.pi))
-        return Point(
-            sampled, z, grids, whitened + log_prior, jacobian - root.diagonal().log().sum()
-        )
+    def at(self, point: Tensor) -> dict[Pair, Point]:
+        parts = iter(point.split([space.size for space in self.spaces.values()]))
+        return {pair: space.at(next(parts)) for pair, space in self.spaces.items()}
 
     def __call__(self, parameters: dict[str, Tensor]) -> Tensor:
-        state = self.state(parameters["point"])
-        value = -(self._likelihood(state.grids) + state.log_prior + state.log_jacobian)
+        points, plan = self.at(parameters["point"]), self._mean.plan
+        if len(points) == len(plan.steps) and max(plan.reads) < self._mean.dimensions:
+            # No edge reads another's output, so each has its fast scores.
+            total = torch.stack(
+                [self.spaces[p].likelihood(at.grids) for p, at in points.items()]
+            ).sum()
+        else:
+            grids = {pair: list(point.grids) for pair, point in points.items()}
+            vine = replace(self._mean, grids=lambda pair: grids.get(pair, []))
+            total = vine.log_prob_tensor(self._data.upper, self._data.positions).sum()
+        value = -sum((point.log_prior + point.log_jacobian for point in points.values()), total)
         self.last = float(value.detach())
         return value
 
@@ -149,9 +170,9 @@ class _Recorder(BlockMassMatrix):
 
 
 class Chains(NamedTuple):
-    """Draws, chain after chain; the sampled hyperparameters, by site; and ArviZ's statistics."""
+    """A vine that holds the draws, chain after chain; hyperparameters; ArviZ's statistics."""
 
-    draws: ConditionalVine
+    posterior: VineGP
     hyperparameters: dict[str, np.ndarray]
     statistics: dict[str, np.ndarray]
 
@@ -167,33 +188,34 @@ def run_nuts(
         )
     steps = options.chains * (options.warmup + options.draws)
     with single_threaded():
-        gp = vine.edges[0, 1]
-        likelihood = ExactLikelihood(gp.elements, gp.basis, data.upper, data.positions)
-        potential = Potential(gp, likelihood, options.hyperparameters, rng)
+        potential = Potential(vine, data, options.hyperparameters, rng)
         bar = tqdm(total=steps, desc="NUTS", leave=False, disable=not progress)
         with bar, isolated(int(rng.integers(2**63))), pyro.validation_enabled(False):
             kept = [draw for _ in range(options.chains) for draw in _chain(potential, options, bar)]
     points, records = zip(*kept, strict=True)
     statistics = {name: np.array([record[name] for record in records]) for name in records[0]}
-    grids = torch.stack([point.grids for point in points])
+    grids = torch.stack(
+        [torch.cat([p.grids.flatten() for p in point.values()]) for point in points]
+    )
     r_hat = float(split_gelman_rubin(grids.reshape(options.chains, options.draws, -1)).max())
     if diverged := statistics["diverging"].sum():
         warn(f"{diverged} of NUTS's draws diverged, so it may be biased. Raise target_accept.")
     if not r_hat <= _MAX_R_HAT:
         warn(f"NUTS has not mixed: R-hat reaches {r_hat:.2f}. Raise draws and warmup.")
-    sites = {
-        scopes[0, 1] + site: np.array([float(point.hyperparameters[site]) for point in points])
-        for site in points[0].hyperparameters
+    samples = {
+        scopes[pair] + site: torch.stack([point[pair].sites[site] for point in points]).numpy()
+        for pair, first in points[0].items()
+        for site in first.sites
     }
-    draws = ConditionalVine(
-        vine.structure, vine.edges, lambda _: list(grids.unbind(1)), (len(kept),)
-    )
-    return Chains(draws, sites, statistics)
+    spaces = potential.spaces
+    posterior = vine.with_edges({p: s.gp for p, s in spaces.items()}).with_samples(samples, scopes)
+    sampled = [scopes[pair] + site for pair, space in spaces.items() for site in space.sampled]
+    return Chains(posterior, {site: samples[site] for site in sampled}, statistics)
 
 
 def _chain(
     potential: Potential, options: NutsOptions, bar: tqdm
-) -> Iterator[tuple[Point, dict[str, float]]]:
+) -> Iterator[tuple[dict[Pair, Point], dict[str, float]]]:
     kernel = NUTS(
         potential_fn=potential,
         step_size=0.5,
@@ -212,13 +234,13 @@ def _chain(
         bar.update()
         if step < 0:
             continue
-        energy, point = before + recorder.first_kinetic, potential.state(current["point"].detach())
+        energy, point = before + recorder.first_kinetic, potential.at(current["point"].detach())
         errors = np.nan_to_num(np.array(recorder.energies) - energy, nan=np.inf)
         before = float(potential({"point": current["point"].detach()}))
         yield (
             point,
             {
-                "lp": -before - float(point.log_jacobian),
+                "lp": -before - sum(float(part.log_jacobian) for part in point.values()),
                 "energy": energy,
                 "acceptance_rate": float(np.exp(-errors.clip(0)).mean()),
                 "step_size": float(kernel.step_size),

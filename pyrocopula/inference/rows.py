@@ -77,7 +77,7 @@ class Rows:
 
     @classmethod
     def of_pair(cls, data: Data, device: str = "cpu") -> "Rows":
-        return cls(data.upper.clip(EPSILON, 1 - EPSILON), data.positions, data.basis, device)
+        return cls(pair_columns(data), data.positions, data.basis, device)
 
     def subset(self, kept: np.ndarray) -> "Rows":
         return Rows(self.values[kept], self.row_positions[kept], self.basis, self.device)
@@ -101,6 +101,10 @@ class Rows:
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(values, dtype=np.float32)).to(self.device)
+
+
+def pair_columns(data: Data) -> np.ndarray:
+    return data.upper.clip(EPSILON, 1 - EPSILON)
 
 
 def _chunks(cell: np.ndarray, along: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:

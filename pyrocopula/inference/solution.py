@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from pyrocopula.gp.latent import Latent
+from pyrocopula.gp.latent import MEAN_UNIT, Latent
 from pyrocopula.gp.prior import Prior
 from pyrocopula.inference.evidence import Hyperparameters
 
@@ -55,13 +55,13 @@ class Solution:
 
     def __init__(
         self,
-        prior: Prior,
+        priors: Sequence[Prior],
         hyperparameters: Sequence[Hyperparameters],
         observations: PseudoObservations,
     ) -> None:
-        self.prior, self.hyperparameters = prior, list(hyperparameters)
+        self.priors, self.hyperparameters = priors, list(hyperparameters)
         self.observations = observations
-        self._designs = [values.design(prior) for values in hyperparameters]
+        self._designs = list(map(Hyperparameters.design, hyperparameters, priors))
         widths = [design.shape[1] for design in self._designs]
         ends = np.cumsum(widths).tolist()
         self._parts = [slice(end - width, end) for end, width in zip(ends, widths, strict=True)]
@@ -72,9 +72,14 @@ class Solution:
             # The lower triangle is all that the factorisation reads.
             weighted = stacked[:, : part.stop] * observations.precision[k, owner[: part.stop]].T
             self._system[part, : part.stop] += design.T @ weighted
-        target = (stacked * observations.shift[owner].T).sum(0)
+        centre = np.array([[prior.mean] for prior in priors])
+        target = (
+            stacked * (observations.shift - (observations.precision * centre).sum(1))[owner].T
+        ).sum(0)
         self._loc = lapack.dpotrs(_cholesky(self._system), target, lower=1)[0]
-        self.mean = np.add.reduceat(stacked * self._loc, [p.start for p in self._parts], axis=1).T
+        self.mean = (
+            centre + np.add.reduceat(stacked * self._loc, [p.start for p in self._parts], axis=1).T
+        )
 
     @cached_property
     def _roots(self) -> list[np.ndarray]:
@@ -92,18 +97,22 @@ class Solution:
         """KL(q ‖ p), less the hyperparameters' log prior: what the ELBO subtracts."""
         spread = sum(0.5 * np.square(r).sum() - np.log(r.diagonal()).sum() for r in self._roots)
         divergence = spread + 0.5 * (self._loc @ self._loc - len(self._loc))
-        return divergence - sum(values.log_prior(self.prior) for values in self.hyperparameters)
+        return divergence - sum(map(Hyperparameters.log_prior, self.hyperparameters, self.priors))
 
     def latents(self) -> list[Latent]:
         """The same posterior, as the Pyro guide's parameters."""
         latents = []
-        for values, part in zip(self.hyperparameters, self._parts, strict=True):
+        for prior, values, part in zip(self.priors, self.hyperparameters, self._parts, strict=True):
             # Factorising with the order reversed gives S's lower factor without inverting S.
             factor = _cholesky(self._system[part, part][::-1, ::-1])
             scale_tril = lapack.dtrtri(factor, lower=1)[0].T[::-1, ::-1]
-            root, anchor = self.prior.root(values.index), self.prior.lengthscales[values.index]
-            guide = (self._loc[part], scale_tril, values.log_scale)
-            latents.append(Latent(self.prior, root, float(anchor), *guide))
+            root, anchor = prior.root(values.index), prior.lengthscales[values.index]
+            # Here z₀ is whitened, but the Pyro site holds the mean in fixed units.
+            loc, scale_tril = self._loc[part].copy(), scale_tril.copy()
+            loc[0] = (prior.mean + prior.mean_sd * loc[0]) / MEAN_UNIT
+            scale_tril[0] *= prior.mean_sd / MEAN_UNIT
+            guide = (loc, scale_tril, values.log_scale)
+            latents.append(Latent(prior, root, float(anchor), *guide))
         return latents
 
 

@@ -12,13 +12,13 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Normal
 
-from pyrocopula.covariates import Basis
-from pyrocopula.distributions.numerics import EPSILON
-from pyrocopula.gp.elements import Mixture
+from pyrocopula.data import Data
 from pyrocopula.gp.mixture import MixtureGP
+from pyrocopula.gp.posterior import GuidePosterior
 from pyrocopula.inference.mixture import log_density_and_scores
-from pyrocopula.inference.rows import Block
+from pyrocopula.inference.rows import Block, pair_columns
 
 _DRAWS = 8
 
@@ -26,12 +26,9 @@ _DRAWS = 8
 class ExactLikelihood:
     """The site `u` of the Pyro model, several times faster than a trace; a test ties the two."""
 
-    def __init__(
-        self, elements: Mixture, basis: Basis, u: np.ndarray, positions: np.ndarray
-    ) -> None:
-        self._elements, self.stencil = elements, basis.stencil(positions)
-        every_row = np.arange(len(u))[None]
-        self._block = Block(slice(None), every_row, u.clip(EPSILON, 1 - EPSILON), "cpu")
+    def __init__(self, gp: MixtureGP, data: Data) -> None:
+        self._elements, self.stencil = gp.elements, gp.basis.stencil(data.positions)
+        self._block = Block(slice(None), np.arange(len(data))[None], pair_columns(data), "cpu")
 
     @torch.no_grad()
     def with_scores(self, grids: Tensor) -> tuple[Tensor, Tensor]:
@@ -52,8 +49,9 @@ class Standardiser:
     def __init__(
         self, gp: MixtureGP, likelihood: ExactLikelihood, rng: np.random.Generator
     ) -> None:
-        mean = torch.stack(gp.posterior.mean())
-        offsets = torch.stack(gp.posterior.draws(_DRAWS // 2, rng), dim=1) - mean
+        guide = GuidePosterior(gp.latents)
+        mean = torch.stack(guide.mean())
+        offsets = torch.stack(guide.draws(_DRAWS // 2, rng), dim=1) - mean
         gradient = torch.zeros_like(mean)
         self._precision = mean.new_zeros(len(mean), *mean.shape)
         for offset in (*offsets, *-offsets):
@@ -62,13 +60,14 @@ class Standardiser:
             self._precision += likelihood.stencil.onto_grid(scores[:, None] * scores) / _DRAWS
         self._shift = gradient + (self._precision * mean).sum(1)
 
-    def given(self, designs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """m and R, for each latent's D, `(nodes, 1 + rank)`."""
+    def given(self, designs: Sequence[Tensor], prior: Normal) -> tuple[Tensor, Tensor]:
+        """m and R, for each latent's D, `(nodes, 1 + rank)`, and the prior of z."""
         blocks = [
             torch.cat([(left.T * h) @ right for h, right in zip(row, designs, strict=True)], dim=1)
             for left, row in zip(designs, self._precision, strict=True)
         ]
         system = torch.cat(blocks)
-        root = torch.linalg.cholesky(system + torch.eye(len(system), dtype=system.dtype))
+        root = torch.linalg.cholesky(system + prior.variance.reciprocal().diag())
         target = torch.cat([b @ design for b, design in zip(self._shift, designs, strict=True)])
+        target = target + prior.loc / prior.variance
         return torch.cholesky_solve(target[:, None], root)[:, 0], root

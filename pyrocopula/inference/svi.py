@@ -17,8 +17,6 @@ from torch import Tensor
 from tqdm import tqdm
 
 from pyrocopula.gp.latent import Latent
-from pyrocopula.gp.prior import Prior
-from pyrocopula.inference.evidence import Hyperparameters
 from pyrocopula.isolation import isolated
 
 MAX_STEPS = 5000
@@ -40,14 +38,12 @@ class Outcome(NamedTuple):
     converged: bool
 
 
-def starting_latent(prior: Prior, hyperparameters: Hyperparameters, rows: int) -> Latent:
-    """A guide with mean 0, and about the spread that this many rows will leave."""
-    strength = np.square(hyperparameters.design(prior)).mean(0)
+def starting_latent(like: Latent, rows: int) -> Latent:
+    """A guide with z = 0, and about the spread that this many rows will leave."""
+    strength = like.design(like.log_scale, like.lengthscale).square().mean(0).numpy()
     spread = (1 + _INFORMATION_A_ROW * rows * strength) ** -0.5
-    root, anchor = prior.root(hyperparameters.index), prior.lengthscales[hyperparameters.index]
-    return Latent(
-        prior, root, float(anchor), 0 * spread, np.diag(spread), hyperparameters.log_scale
-    )
+    frame = like.prior, like.root.numpy(), float(like.anchor)
+    return Latent(*frame, 0 * spread, np.diag(spread), float(like.log_scale))
 
 
 class _ScaledAdam(torch.optim.Adam):

@@ -1,31 +1,40 @@
 """What pairs and vines share. A pair is evaluated as a vine with one edge."""
 
+import copy
 import html
 import os
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from pyrocopula.checks import Name, State, UserValues, check_count
+from pyrocopula.checks import Name, State, UserValues, check_count, listing, suggestion
 from pyrocopula.covariates import Basis
 from pyrocopula.data import Data
-from pyrocopula.diagnostics.export import MAX_ROWS, MAX_VALUES, Export, checked_limits
+from pyrocopula.diagnostics.export import MAX_ROWS, MAX_VALUES, Export, Part, checked_limits
 from pyrocopula.diagnostics.goodness import uniformity_by_bin
 from pyrocopula.diagnostics.waic import waic
 from pyrocopula.distributions.pair import Copula
+from pyrocopula.distributions.vine import Pair
+from pyrocopula.errors import warn
+from pyrocopula.gp.latents import JointDraws
+from pyrocopula.gp.posterior import SampledPosterior
 from pyrocopula.gp.sampling import sample_uniforms
-from pyrocopula.gp.vine import Scopes, VineGP
+from pyrocopula.gp.vine import Offsets, Scopes, VineGP
 from pyrocopula.groups import group_codes
+from pyrocopula.inference.nuts import NutsOptions, run_nuts
 from pyrocopula.information.entropy import copula_entropy, default_tolerance
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import Integration
 from pyrocopula.information.mutual import copula_information
+from pyrocopula.selection.edge import Report
 from pyrocopula.storage.archive import write_archive
 from pyrocopula.tables.uniforms import check_uniforms, given_uniforms, observed
+
+_PRIOR_DRAWS = 200
 
 
 class CopulaModel(nn.Module):
@@ -39,8 +48,9 @@ class CopulaModel(nn.Module):
         name: the scope of its Pyro sites, if any.
     """
 
+    reports: dict[Pair, Report]
     summary: Callable[[], pd.DataFrame]
-    _scopes: Callable[[], Scopes]
+    scopes: Callable[[], Scopes]
 
     def _hold(self, gp: VineGP, names: tuple[Name, ...], name: str | None) -> None:
         nn.Module.__init__(self)
@@ -78,6 +88,8 @@ class CopulaModel(nn.Module):
         positions = self.basis.encode(x, None if n is None else check_count("n", n))
         known = given_uniforms(given, self.names, len(positions))
         rng = np.random.default_rng(seed)
+        if self._warn_if_unfitted():
+            draws = draws or min(len(positions), _PRIOR_DRAWS)
         return as_table(
             sample_uniforms(self.gp, self.names, positions, known, draws, rng), self.names, x
         )
@@ -114,6 +126,7 @@ class CopulaModel(nn.Module):
 
         `tolerance` bounds `.mc_se`. With `draws`, the result has posterior bands too.
         """
+        self._warn_if_unfitted()
         tolerance = default_tolerance(len(self.names)) if tolerance is None else tolerance
         return copula_entropy(self.gp, x, draws, Integration(tolerance, seed, progress))
 
@@ -121,6 +134,7 @@ class CopulaModel(nn.Module):
         self, *, tolerance: float = 0.01, seed: int = 0, progress: bool = False
     ) -> Estimate:
         """I(X; U) in bits: the paper's equation 4. `tolerance` bounds `.mc_se`."""
+        self._warn_if_unfitted()
         how = Integration(tolerance, seed, progress)
         return copula_information(self.gp.at_mean(), self.basis, how)
 
@@ -138,7 +152,9 @@ class CopulaModel(nn.Module):
         It is ArviZ's −elpd, over the number of rows that have two values or more.
         """
         data = self._data(u, x)
-        return waic(self.gp.at_draws(check_count("draws", draws, 2), seed), data, progress)
+        drawn = self.gp.at_draws(JointDraws(check_count("draws", draws, 2), seed))
+        value = waic(drawn, data, progress)
+        return value if self.gp.edges else 0.0
 
     def to_arviz(
         self,
@@ -153,15 +169,53 @@ class CopulaModel(nn.Module):
     ) -> Any:
         """Posterior draws for ArviZ: an `InferenceData` on 0.23, and a `DataTree` on 1.x.
 
-        It holds the curves on the grid, each row's log-likelihood and predictive draws, u and x.
+        It holds the curves and τ on the grid, their prior and log-prior, each row's log-likelihood
+        and predictive draws, u and x. An unfitted model gives the prior's groups alone.
         An even number of `draws` is laid out as two chains, which ArviZ's summary expects.
         Past `max_rows` it keeps a subset of rows that depends on the data alone. Past
         `max_values` it keeps fewer predictive draws, and fewer nodes. A warning says so.
         """
         data, limits = self._data(u, x), checked_limits(max_rows=max_rows, max_values=max_values)
-        posterior = self.gp.at_draws(check_count("draws", draws, 2), seed)
-        export = Export(posterior, 2 - draws % 2, self._scopes(), data, limits)
+        drawn = JointDraws(check_count("draws", draws, 2), seed)
+        return self._export(self.gp, drawn, data, 2 - draws % 2, limits).finish(seed, progress)
+
+    def nuts(
+        self,
+        u: UserValues,
+        x: UserValues = None,
+        *,
+        draws: int = 250,
+        warmup: int = 50,
+        chains: int = 2,
+        hyperparameters: bool = False,
+        target_accept: float = 0.8,
+        max_rows: int | None = MAX_ROWS,
+        max_values: int | None = MAX_VALUES,
+        seed: int | None = 0,
+        progress: bool = False,
+    ) -> Any:
+        """What `to_arviz` gives, from NUTS on `model`, with `sample_stats`. The model is unchanged.
+
+        Each chain starts near the guide, and keeps `draws` after `warmup`. Each latent's scale and
+        lengthscale stay at the guide's values, unless `hyperparameters` is true. NUTS sees every
+        row; the limits thin only what is exported.
+        """
+        options = NutsOptions(draws, warmup, chains, hyperparameters, target_accept)
+        data, limits = self._data(u, x), checked_limits(max_rows=max_rows, max_values=max_values)
+        result = run_nuts(self.gp, self.scopes(), data, options, seed, progress)
+        export = self._export(
+            result.posterior, JointDraws(chains * draws, seed), data, chains, limits
+        )
+        export.add("posterior", result.hyperparameters)
+        export.add("sample_stats", result.statistics)
         return export.finish(seed, progress)
+
+    def _export(
+        self, gp: VineGP, draws: JointDraws, data: Data, chains: int, limits: Sequence[float]
+    ) -> Export:
+        scopes = self.scopes()
+        parts = [Part(scopes[pair], pair, edge) for pair, edge in gp.edges.items()]
+        return Export(gp.at_draws(draws), draws, parts, scopes[None] + "u", data, chains, limits)
 
     def uniformity(
         self,
@@ -194,14 +248,71 @@ class CopulaModel(nn.Module):
             u = torch.from_numpy(np.array(check_uniforms(u, self.names)))
         if u is not None and (u.dim() < 2 or u.shape[-1] != len(self.names)):
             raise ValueError(f"u must have shape (n, {len(self.names)}), not {tuple(u.shape)}.")
-        positions = torch.from_numpy(self.basis.encode(x, None if u is None else u.shape[-2]))
-        return self.gp.model(self._scopes(), positions, u, batch_size)
+        positions = self.basis.locate(x, None if u is None else u.shape[-2])
+        return self.gp.model(self.scopes(), positions, u, batch_size)
 
     def guide(
         self, x: UserValues = None, u: UserValues = None, *, batch_size: int | None = None
     ) -> None:
         """The Pyro guide: a Gaussian over each latent's whitened values on the grid."""
-        self.gp.guide(self._scopes())
+        self.gp.guide(self.scopes())
+
+    def latent_copula(
+        self, x: UserValues = None, offset: Mapping[str, Tensor | float] | None = None
+    ) -> Copula:
+        """Inside a Pyro model: sample the latents as `model` does, and return the copula at x.
+
+        `offset` maps names of latents, such as "gaussian.rho" (in a vine, "a,b.gaussian.rho"), to
+        values that broadcast with the rows. Each is added to its latent, before the link.
+        """
+        scopes, offsets = self.scopes(), self._offsets(offset or {})
+        return self.gp.recorded_copula(
+            scopes, self.gp.sample_latents(scopes), self.basis.locate(x), offsets
+        )
+
+    def _offsets(self, offset: Mapping[str, Tensor | float]) -> Offsets:
+        scopes, offsets = self.scopes(), {pair: dict[str, Tensor]() for pair in self.gp.edges}
+        known = {
+            scopes[pair].removeprefix(scopes[None]) + name: (pair, name)
+            for pair, gp in self.gp.edges.items()
+            for name in gp.names
+        }
+        for site, value in offset.items():
+            own = site if site in known else str(site).removeprefix(scopes[None])
+            if own not in known:
+                hint = suggestion(own, known) or f"Its latents are {listing(list(known))}."
+                raise ValueError(f"offset names {site!r}, which is no latent of this model. {hint}")
+            pair, name = known[own]
+            offsets[pair][name] = torch.as_tensor(value, dtype=torch.float64)
+        return offsets
+
+    def with_posterior(self, samples: Mapping[str, UserValues]) -> Self:
+        """A copy whose posterior is these samples of the Pyro sites. This model is unchanged.
+
+        `samples` comes from `MCMC.get_samples()`, or from `Predictive` with a guide. Other sites
+        in it are ignored, and so the copy's curves have no `offset`.
+        """
+        new = copy.copy(self)
+        nn.Module.__init__(new)
+        new.gp = self.gp.with_samples(samples, self.scopes())
+        new.reports = dict.fromkeys(self.reports, Report())
+        return new
+
+    def _warn_if_unfitted(self) -> bool:
+        if self.gp.is_unfitted:
+            warn(
+                "This model is unfitted, so the result describes its prior. After inference with "
+                "an automatic guide or MCMC, call with_posterior(samples) and use what it returns."
+            )
+        return self.gp.is_unfitted
+
+    def _source(self) -> str:
+        """For a repr: where the posterior came from, if not from a fit."""
+        if self.gp.is_unfitted:
+            return "unfitted: the prior"
+        posteriors = (gp.posterior for gp in self.gp.edges.values())
+        counts = [p.count for p in posteriors if isinstance(p, SampledPosterior)]
+        return f"{counts[0]} posterior samples" if counts else ""
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, which `pyrocopula.load` reads."""
@@ -218,9 +329,9 @@ class CopulaModel(nn.Module):
         return observed(u, x, self.names, self.basis)
 
     def _at(self, x: UserValues, draws: int, seed: int | None) -> Copula:
-        positions, single = self.basis.encode(x), x is None or self.basis.is_single(x)
+        positions, single = self.basis.locate(x), x is None or self.basis.is_single(x)
         drawn = check_count("draws", draws, 0)
-        vine = self.gp.at_draws(draws, seed) if drawn else self.gp.at_mean()
+        vine = self.gp.at_draws(JointDraws(draws, seed)) if drawn else self.gp.at_mean()
         shape = vine.batch if single else (*vine.batch, len(positions))
         return self.gp.copula(vine.copulas(positions, single)).expand(shape)
 

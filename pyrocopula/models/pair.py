@@ -1,5 +1,6 @@
 """The model of one pair of variables."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, Self, cast
 
@@ -7,16 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pyrocopula.checks import Name, State, UserValues, check_count
-from pyrocopula.covariates import basis_from_state
+from pyrocopula.covariates import Basis, basis_from_state
 from pyrocopula.covariates.build import basis_of_range
-from pyrocopula.diagnostics.export import MAX_ROWS, MAX_VALUES, Export, checked_limits
 from pyrocopula.diagnostics.goodness import r_squared_by_interval
 from pyrocopula.distributions.pair import PairCopula
 from pyrocopula.gp.curves import curve_table
-from pyrocopula.gp.elements import FamilySpec, parse_mixture
+from pyrocopula.gp.elements import DEFAULT_FAMILIES, INDEPENDENCE, FamilySpec, parse_mixture
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.vine import PAIR, Scopes, VineGP
-from pyrocopula.inference.nuts import NutsOptions, run_nuts
 from pyrocopula.models.base import CopulaModel, along, restore_names
 from pyrocopula.selection.edge import Report
 from pyrocopula.selection.options import OF_X, FitOptions
@@ -36,8 +35,6 @@ class PairModel(CopulaModel):
         options: `period`, `grid_size`, `kernel` and the priors, as in `FitOptions`.
     """
 
-    edge: MixtureGP
-
     def __init__(
         self,
         mixture: FamilySpec,
@@ -45,18 +42,9 @@ class PairModel(CopulaModel):
         name: str | None = None,
         **options: Any,
     ) -> None:
-        checked = FitOptions.of("PairModel", options, OF_X)
-        basis = basis_of_range(x_range, checked.period, checked.grid_size)
-        prior = checked.prior(basis)
-        self._fill(MixtureGP.unfitted(parse_mixture(mixture), basis, prior), (0, 1), Report(), name)
-
-    def _fill(
-        self, edge: MixtureGP, names: tuple[Name, ...], report: Report, name: str | None
-    ) -> None:
-        self._hold(VineGP(edge.basis, PAIR, {(0, 1): edge}, as_pair=True), names, name)
-        # It is registered once, as the vine's edge.
-        vars(self).update(edge=edge)
-        self.report = report
+        basis, (gp,) = unfitted_mixtures("PairModel", [mixture], x_range, options)
+        self._hold(VineGP(basis, PAIR, {(0, 1): gp}, as_pair=True), (0, 1), name)
+        self.reports = {(0, 1): Report()}
 
     @classmethod
     def from_fit(
@@ -64,10 +52,19 @@ class PairModel(CopulaModel):
     ) -> Self:
         """The model around a fit's result."""
         self = cls.__new__(cls)
-        self._fill(edge, names, report, name)
+        self._hold(VineGP(edge.basis, PAIR, {(0, 1): edge}, as_pair=True), names, name)
+        self.reports = {(0, 1): report}
         return self
 
-    def _scopes(self) -> Scopes:
+    @property
+    def edge(self) -> MixtureGP:
+        return self.gp.edges.get((0, 1)) or MixtureGP((INDEPENDENCE,), self.basis, [])
+
+    @property
+    def report(self) -> Report:
+        return self.reports[0, 1]
+
+    def scopes(self) -> Scopes:
         return dict.fromkeys([None, (0, 1)], f"{self.name}." if self.name else "")
 
     @property
@@ -115,7 +112,9 @@ class PairModel(CopulaModel):
         "_upper", their ±2σ band.
         """
         positions = self.basis.nodes if x is None else self.basis.encode(x)
-        return curve_table(self.edge, positions, check_count("draws", draws), seed)
+        table = curve_table(self.edge, positions, check_count("draws", draws), seed)
+        table.attrs["distribution"] = "prior" if self._warn_if_unfitted() else "posterior"
+        return table
 
     def r_squared(
         self,
@@ -134,44 +133,10 @@ class PairModel(CopulaModel):
         """
         return r_squared_by_interval(self.edge, self._data(u, x), x, edges, average)
 
-    def nuts(
-        self,
-        u: UserValues,
-        x: UserValues = None,
-        *,
-        draws: int = 250,
-        warmup: int = 50,
-        chains: int = 2,
-        hyperparameters: bool = False,
-        target_accept: float = 0.8,
-        max_rows: int | None = MAX_ROWS,
-        max_values: int | None = MAX_VALUES,
-        seed: int | None = 0,
-        progress: bool = False,
-    ) -> Any:
-        """What `to_arviz` gives, from NUTS on `model`, with `sample_stats`. The pair is unchanged.
-
-        Each chain starts near the guide, and keeps `draws` after `warmup`. Each latent's scale and
-        lengthscale stay at the guide's values, unless `hyperparameters` is true. NUTS sees every
-        complete row; the limits thin only what is exported.
-        """
-        options = NutsOptions(draws, warmup, chains, hyperparameters, target_accept)
-        data, limits = self._data(u, x), checked_limits(max_rows=max_rows, max_values=max_values)
-        result = run_nuts(self.gp, self._scopes(), data, options, seed, progress)
-        export = Export(result.draws, chains, self._scopes(), data, limits)
-        export.add("posterior", result.hyperparameters)
-        export.add("sample_stats", result.statistics)
-        return export.finish(seed, progress)
-
-    def latent_copula(self, x: UserValues = None) -> PairCopula:
-        """Inside a Pyro model: sample the latents as `model` does, and return the copula at x."""
-        vine = self.gp.sample_latents(self._scopes())
-        return cast(PairCopula, self.gp.copula(vine.copulas(self.basis.encode(x))))
-
     def __repr__(self) -> str:
         pair = " and ".join(map(repr, self.names))
-        state = f"WAIC {self.report.measures['waic']:.4f}" if self.report.rows else "unfitted"
-        return f"PairModel({self.mixture} for {pair}, {along(self.basis)}, {state})"
+        state = f"WAIC {self.report.measures['waic']:.4f}" if self.report.rows else self._source()
+        return f"PairModel({self.mixture} for {pair}, {along(self.basis)}{state and ', '}{state})"
 
     def to_state(self) -> State:
         own = {"gp": self.edge.to_state(), "report": asdict(self.report)}
@@ -184,3 +149,17 @@ class PairModel(CopulaModel):
         return cls.from_fit(
             edge, (first, second), Report.from_state(state["report"]), state["name"]
         )
+
+
+def unfitted_mixtures(
+    call: str, mixtures: Sequence[FamilySpec], x_range: UserValues, options: Mapping[str, Any]
+) -> tuple[Basis, list[MixtureGP]]:
+    """The basis of x, and the latents of each mixture on it."""
+    elements = [parse_mixture(mixture) for mixture in mixtures]
+    # Naming the families has them guarded, and the priors' names checked against them.
+    families = [*DEFAULT_FAMILIES, *(element for mixture in elements for element in mixture)]
+    checked = FitOptions.of(call, {**options, "families": families}, (*OF_X, "families"))
+    is_made = isinstance(x_range, Basis)
+    basis = x_range if is_made else basis_of_range(x_range, checked.period, checked.grid_size)
+    prior = checked.prior(basis)
+    return basis, [MixtureGP.unfitted(mixture, basis, prior) for mixture in elements]

@@ -1,14 +1,15 @@
 """The model of many variables: a vine of pair models."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from pyrocopula.checks import Name, State, UserValues, find_variable
 from pyrocopula.covariates import basis_from_state
+from pyrocopula.distributions import IndependenceCopula
 from pyrocopula.distributions.structure import VineStructure
 from pyrocopula.distributions.vine import Pair, VineCopula
 from pyrocopula.gp.elements import INDEPENDENCE, FamilySpec
@@ -17,15 +18,57 @@ from pyrocopula.gp.vine import Scopes, VineGP
 from pyrocopula.information.integration import Integration
 from pyrocopula.information.mutual import information_by_size
 from pyrocopula.models.base import CopulaModel, along, as_table, restore_names
-from pyrocopula.models.pair import PairModel
+from pyrocopula.models.pair import PairModel, unfitted_mixtures
 from pyrocopula.selection.edge import Report
 
 
 class VineModel(CopulaModel):
-    """A regular vine whose dependent edges are pair models. `fit_vine` makes one."""
+    """A regular vine whose dependent edges are pair models.
 
-    reports: dict[Pair, Report]
-    grouped: bool
+    `fit_vine` returns a fitted one. The constructor makes an unfitted one, to nest in a Pyro model.
+
+    Args:
+        structure: a `VineStructure`, or the order of a C-vine's roots.
+        pairs: `{(a, b): mixture}`, on the variables' positions. A `PairModel` in place of a mixture
+            shares its latents with the vine. Pairs left out are independent.
+        x_range, name, options: as in `PairModel`. With no `x_range`, x is that of the pair models.
+        names: the variables' names; by default, their positions.
+    """
+
+    def __init__(
+        self,
+        structure: VineStructure | Sequence[int],
+        pairs: Mapping[Pair, FamilySpec | PairModel],
+        x_range: UserValues = None,
+        name: str | None = None,
+        *,
+        names: Sequence[Name] | None = None,
+        **options: Any,
+    ) -> None:
+        if not isinstance(pairs, Mapping):
+            raise ValueError('pairs must be a dict, such as {(0, 1): "gaussian"}.')
+        structure = VineCopula(structure, dict.fromkeys(pairs, IndependenceCopula())).structure
+        names = tuple(range(len(structure)) if names is None else names)
+        if not len(names) == len(set(names)) == len(structure):
+            raise ValueError(f"names must be {len(structure)} different names, not {list(names)}.")
+        models = {pair: model for pair, model in pairs.items() if isinstance(model, PairModel)}
+        wanted = {pair: mixture for pair, mixture in pairs.items() if pair not in models}
+        like = next(iter(models.values())).basis if models and x_range is None else x_range
+        basis, made = unfitted_mixtures("VineModel", list(wanted.values()), like, options)
+        edges = dict(zip(wanted, made, strict=True))
+        for pair, model in models.items():
+            if model.basis.describe() != basis.describe():
+                raise ValueError(
+                    f"The pair {pair} has another x ({model.basis.describe()}) than the vine "
+                    f"({basis.describe()}). Give them all the same x_range."
+                )
+            edges[pair] = model.edge
+        if len({id(f) for gp in edges.values() for f in gp.latents}) < sum(
+            len(gp.latents) for gp in edges.values()
+        ):
+            raise ValueError("One PairModel is given for two edges. Make one for each.")
+        self._hold(VineGP(basis, structure, edges), names, name)
+        self.reports, self.grouped = dict.fromkeys(self.gp.edges, Report()), False
 
     @classmethod
     def from_fit(
@@ -97,11 +140,8 @@ class VineModel(CopulaModel):
     ) -> np.ndarray | pd.DataFrame:
         """That edge's conditional uniforms, `(n, 2)`; NaN where they need a missing value."""
         pair = self._variables(first, second)
-        data, vine = self._data(u, x), self.gp.at_mean()
-        slots = vine.plan.inputs(self.structure.edge(*pair))
-        return as_table(
-            vine.conditionals(data.upper, data.positions, slots), self._pair_names(*pair), u
-        )
+        data = self.gp.at_mean().edge_data(self._data(u, x), pair)
+        return as_table(data.upper, self._pair_names(*pair), u)
 
     def at(self, x: UserValues = None, *, draws: int = 0, seed: int | None = 0) -> VineCopula:
         """The copula, with x's batch shape; with `draws`, a posterior draw on a leading axis."""
@@ -116,7 +156,7 @@ class VineModel(CopulaModel):
         index = pd.RangeIndex(1, len(value) + 1, name="size")
         return pd.DataFrame({"variable": self.order, "value": value, "mc_se": error}, index)
 
-    def _scopes(self) -> Scopes:
+    def scopes(self) -> Scopes:
         own = f"{self.name}." if self.name else ""
         # Quoting keeps ("a,b", "c") apart from ("a", "b,c").
         texts = [repr(name) if "," in name else name for name in map(str, self.names)]
@@ -136,7 +176,8 @@ class VineModel(CopulaModel):
     def __repr__(self) -> str:
         count = len(self.names)
         edges = f"{len(self.gp.edges)} of {count * (count - 1) // 2} edges dependent"
-        return f"VineModel({count} variable{'s' * (count != 1)}, {edges}, {along(self.basis)})"
+        state = ", ".join(filter(None, [along(self.basis), self._source()]))
+        return f"VineModel({count} variable{'s' * (count != 1)}, {edges}, {state})"
 
     def to_state(self) -> State:
         edges = [

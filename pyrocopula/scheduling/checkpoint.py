@@ -3,16 +3,15 @@
 import hashlib
 import os
 from dataclasses import fields, is_dataclass
-from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
-import torch
 
 from pyrocopula._version import __version__
 from pyrocopula.checks import State
+from pyrocopula.distributions import BivariateCopula
+from pyrocopula.distributions.guard import fingerprint
 from pyrocopula.errors import ModelFileError, OptionError, warn
-from pyrocopula.gp.elements import Family
 from pyrocopula.storage.archive import read_archive, write_archive
 
 
@@ -69,25 +68,17 @@ def _feed(digest: "hashlib._Hash", value: object) -> None:
     digest.update(type(value).__name__.encode())
     if isinstance(value, np.ndarray):
         digest.update(f"{value.dtype}{value.shape}".encode() + value.tobytes())
-    elif isinstance(value, type):
-        digest.update(_behaviour(value))
+    elif isinstance(value, type) and issubclass(value, BivariateCopula):
+        # A family's values change if its user edits a formula.
+        digest.update(" ".join([value.name, *(f"{v:.6g}" for v in fingerprint(value))]).encode())
     elif is_dataclass(value):
         for field in fields(value):
             _feed(digest, getattr(value, field.name))
+    elif isinstance(value, dict):
+        _feed(digest, list(value.items()))
     elif isinstance(value, tuple | list):
         digest.update(f"{len(value)}".encode())
         for item in value:
             _feed(digest, item)
     else:
         digest.update(repr(value).encode())
-
-
-@lru_cache(maxsize=64)
-def _behaviour(family: Family) -> bytes:
-    """The family's name and some of its values, which change if its user edits a formula."""
-    f = torch.tensor([-40, -3, -0.5, 0.7, 4, 40], dtype=torch.float64)
-    u = torch.tensor([[[0.2, 0.3]], [[0.9, 0.4]], [[0.97, 0.99]]], dtype=torch.float64)
-    parameters = [parameter.link(f) for parameter in family.parameters]
-    values = family(*parameters, validate_args=False).log_prob(u).flatten().tolist()
-    names = [family.name, *(parameter.name for parameter in family.parameters)]
-    return " ".join([*names, *(f"{value:.6g}" for value in values)]).encode()

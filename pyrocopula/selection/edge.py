@@ -1,21 +1,20 @@
 """Fit one pair of columns. This is all that a worker runs for an edge."""
 
 from dataclasses import asdict, dataclass, field
-from functools import partial
 
-import torch
 from tqdm import tqdm
 
 from pyrocopula.checks import State
 from pyrocopula.data import Data
 from pyrocopula.diagnostics.waic import waic
 from pyrocopula.gp.elements import INDEPENDENCE, FamilySpec, mixture_name, parse_mixture
+from pyrocopula.gp.latents import JointDraws
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.prior import Prior
 from pyrocopula.gp.vine import PAIR, VineGP
+from pyrocopula.inference.engines import ENGINES
 from pyrocopula.inference.natural import exact_elbo
 from pyrocopula.inference.rows import Rows
-from pyrocopula.inference.svi import fit_svi, starting_latent
 from pyrocopula.isolation import single_threaded
 from pyrocopula.selection.options import SEARCHES, FitOptions
 from pyrocopula.selection.scorer import Candidate, Scorer
@@ -85,9 +84,9 @@ class EdgeJob:
                 best = self._choose(scorer)
             elbo, fit = exact_elbo(rows, best.fit), best.fit
             report = Report(scorer.measures(best), elbo, len(data), fit.converged, scorer.history)
-            if options.engine == "natural" or fit.solution is None:
-                return MixtureGP(best.elements, data.basis, fit.latents()), report
-            return self._refit_by_svi(best, report)
+            gp = MixtureGP(best.elements, data.basis, fit.latents())
+            is_done = options.engine == "natural" or fit.solution is None
+            return (gp, report) if is_done else self._refit(gp, report)
 
     def __call__(self) -> State:
         """`fit`, with a result that holds no classes, to cross processes and reach the disk."""
@@ -117,20 +116,16 @@ class EdgeJob:
                 best, reason = independence, "no mixture scores better than independence"
         return scorer.stop(best, reason)
 
-    def _refit_by_svi(self, best: Candidate, report: Report) -> tuple[MixtureGP, Report]:
-        """Fit the mixture from a mean of 0. Only its hyperparameters start where they were."""
+    def _refit(self, chosen: MixtureGP, report: Report) -> tuple[MixtureGP, Report]:
         data, options, rows = self.data, self.options, len(self.data)
-        latents = [starting_latent(self.prior, h, rows) for h in best.fit.state.hyperparameters]
-        gp = MixtureGP(best.elements, data.basis, latents)
-        pair, scopes = VineGP(data.basis, PAIR, {(0, 1): gp}, as_pair=True), {None: "", (0, 1): ""}
-        model = partial(pair.model, scopes, torch.tensor(data.positions), torch.tensor(data.upper))
-        limits = (options.batch_size, options.max_steps, options.seed, options.progress)
-        outcome = fit_svi(model, lambda batch_size=None: pair.guide(scopes), latents, rows, *limits)
-        measures = report.measures | {"waic": waic(pair.at_draws(100, options.seed), data)}
+        gp, outcome = ENGINES[options.engine](chosen, data, options)
+        pair = VineGP(data.basis, PAIR, {(0, 1): gp})
+        measures = report.measures | {
+            "waic": waic(pair.at_draws(JointDraws(100, options.seed)), data)
+        }
         *earlier, last = report.history
-        ending = (
-            f"SVI {'converged' if outcome.converged else 'gave up'} after {outcome.steps} steps"
-        )
+        verdict = "converged" if outcome.converged else "gave up"
+        ending = f"{options.engine.upper()} {verdict} after {outcome.steps} steps"
         score = last["score"] if data.groups else measures["waic"]
         history = [
             *earlier,

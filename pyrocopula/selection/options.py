@@ -12,14 +12,26 @@ from torch.distributions import Distribution
 from pyrocopula.checks import Name, UserValues, check_choice, check_count, suggestion
 from pyrocopula.covariates import Basis, infer_basis
 from pyrocopula.distributions import VineStructure
+from pyrocopula.distributions.guard import guard
 from pyrocopula.errors import OptionError
-from pyrocopula.gp.elements import Family, FamilySpec, Mixture, parse_families, parse_mixture
-from pyrocopula.gp.prior import Kernel, Prior
+from pyrocopula.gp.elements import (
+    MAX_ELEMENTS,
+    Family,
+    FamilySpec,
+    Mixture,
+    own_families,
+    parse_families,
+    parse_mixture,
+)
+from pyrocopula.gp.kernels import Kernel
+from pyrocopula.gp.mixture import latent_names
+from pyrocopula.gp.prior import Choices, Prior
+from pyrocopula.inference.engines import ENGINES
 from pyrocopula.selection.searches import auto, greedy, heuristic
 
 SEARCHES = {"auto": auto, "greedy": greedy, "heuristic": heuristic}
 OF_A_VINE = ("structure", "order", "weight", "max_trees", "workers", "executor", "checkpoint")
-OF_X = ("period", "grid_size", "kernel", "lengthscale_prior")
+OF_X = ("period", "grid_size", "kernel", "lengthscale_prior", "mean_prior", "scale_prior")
 OF_A_MARGIN = ("blocks", "period", "grid_size", "seed")
 _LEAST = {"max_steps": 1, "batch_size": 1, "max_trees": 0, "workers": 1}
 
@@ -44,6 +56,10 @@ class FitOptions:
             lengthscales, to correlations.
         lengthscale_prior: a distribution over the lengthscale, as a fraction of the range of x.
             The default is the paper's N(0.5, 0.2²).
+        mean_prior: a normal distribution for each latent's mean over x, before its link; or a dict
+            of them by name, such as {"gaussian.rho": Normal(0.5, 0.2)}.
+        scale_prior: likewise, any distribution for σ, the size of a latent's change along x.
+        name: a scope for the Pyro sites: "ab" gives "ab.gaussian.rho" and "ab.u".
         engine: "natural" (natural gradient), or "svi" (Pyro's SVI with Adam, far slower). The
             search always uses the first; "svi" then fits the chosen mixture afresh.
         max_steps: the engine's limit. A fit that reaches it warns that it has not converged.
@@ -72,6 +88,9 @@ class FitOptions:
     grid_size: int | None = None
     kernel: str | Kernel = "rbf"
     lengthscale_prior: Distribution | None = None
+    mean_prior: Choices = None
+    scale_prior: Choices = None
+    name: str | None = None
     engine: str = "natural"
     max_steps: int | None = None
     batch_size: int | None = None
@@ -99,7 +118,7 @@ class FitOptions:
 
     def __post_init__(self) -> None:
         check_choice("select", self.select, SEARCHES)
-        check_choice("engine", self.engine, ("natural", "svi"))
+        check_choice("engine", self.engine, ("natural", *ENGINES))
         check_choice("weight", self.weight, ("local", "tau"))
         if not isinstance(self.structure, VineStructure):
             check_choice("structure", self.structure, ("cvine", "rvine"))
@@ -112,13 +131,19 @@ class FitOptions:
             device=_usable(self.device),
             executor=_standard(self.executor),
         )
-        own_families = not self.elements and self.candidates != parse_families(None)
+        elements = (*(self.elements or ()), *self.candidates)
+        for family in own_families(elements):
+            guard(family)
+        self._check_prior_names(elements)
+        if not isinstance(self.name, str | None):
+            raise OptionError("{name} must be text, not {!r}.", self.name)
+        is_changed = not self.elements and self.candidates != parse_families(None)
         alpha = 1 if self.alpha is None else self.alpha
         if not isinstance(alpha, int | float) or not 0 < alpha <= 1:
             raise OptionError(
                 "{alpha} must be above 0 and at most 1, such as 0.01, not {!r}.", alpha
             )
-        if self.select == "heuristic" and own_families:
+        if self.select == "heuristic" and is_changed:
             raise OptionError(
                 "{select='heuristic'} is built on the paper's own families. Leave {families=} out, "
                 "or use {select='auto'} or 'greedy'."
@@ -133,6 +158,14 @@ class FitOptions:
                 "structure=pyrocopula.distributions.VineStructure(...), or its .dvine(order)."
             )
 
+    def _check_prior_names(self, elements: Mixture) -> None:
+        sticks = [f"stick_{m}" for m in range(MAX_ELEMENTS - 1)]
+        known = [name for element in elements for name in latent_names((element,))] + sticks
+        for given in (self.mean_prior, self.scale_prior):
+            for name in given.keys() - known if isinstance(given, Mapping) else ():
+                hint = suggestion(name, known) or f"Use names such as {known[0]!r}."
+                raise OptionError("A prior is given for {!r}, which is no latent. {}", name, hint)
+
     @property
     def classes(self) -> list[Family]:
         """Every family that a fitted mixture may hold."""
@@ -142,11 +175,15 @@ class FitOptions:
         return infer_basis(x, period=self.period, grid_size=self.grid_size)
 
     def prior(self, basis: Basis) -> Prior:
-        return Prior.on(basis, self.kernel, self.lengthscale_prior)
+        return Prior.on(
+            basis, self.kernel, self.lengthscale_prior, self.mean_prior, self.scale_prior
+        )
 
     def for_one_edge(self, seed: int, alpha: float) -> "FitOptions":
         """Only what an edge's fit reads, so that a job can be sent and checkpointed."""
-        unread = {name: getattr(FitOptions, name) for name in (*OF_A_VINE, *OF_X, "progress")}
+        unread = {
+            name: getattr(FitOptions, name) for name in (*OF_A_VINE, *OF_X, "name", "progress")
+        }
         return replace(
             self, **unread, seed=seed, alpha=alpha, mixture=self.elements, families=self.candidates
         )

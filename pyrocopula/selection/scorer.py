@@ -75,7 +75,7 @@ class Scorer:
         on_fit: Callable[[], object] = lambda: None,
     ) -> None:
         self.rows, self.prior = rows, prior
-        self._validation = None if groups is None else Validation(rows, groups)
+        self._validation = None if groups is None else Validation(rows, prior, groups)
         self._refitted: dict[tuple[frozenset[Element], bool], np.ndarray] = {}
         self._max_steps = max_steps or MAX_STEPS
         self._on_fit = on_fit

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pyrocopula.gp.mixture import mixture_copula
+from pyrocopula.gp.prior import Prior
 from pyrocopula.groups import Groups, standard_error
 from pyrocopula.inference.mixture import MixtureFit, log_density, log_density_and_scores
 from pyrocopula.inference.natural import (
@@ -23,7 +24,8 @@ from pyrocopula.inference.solution import Solution
 class Validation:
     """Held-out log-densities, `(n,)`: each row's under a model that left out the row's fold."""
 
-    def __init__(self, rows: Rows, groups: Groups) -> None:
+    def __init__(self, rows: Rows, prior: Prior, groups: Groups) -> None:
+        self._prior = prior
         self._rows, self._units = rows, groups.units
         self._members = groups.folds == np.unique(groups.folds)[:, None]
         self._masks = [rows.tensor(self._members[:, block.rows]) for block in rows.blocks]
@@ -50,7 +52,7 @@ class Validation:
         for member, training in zip(self._members, self._training, strict=True):
             refit = fit
             if fit.solution is not None:
-                prior = fit.solution.prior
+                prior = self._prior
                 start = Start.at(0 * fit.solution.mean, prior, fit.is_flat)
                 refit = fit_natural(training, prior, fit.likelihood, start)
             stencil = rows.basis.stencil(rows.row_positions[member])
@@ -88,5 +90,5 @@ class Validation:
             for fold, mask in zip(moments, masks, strict=True):
                 fold.append(score_moments(scores * (1 - mask)))
         kept = (pseudo_observations(rows, solution.mean, fold) for fold in moments)
-        means = [Solution(solution.prior, solution.hyperparameters, rest).mean for rest in kept]
+        means = [Solution(solution.priors, solution.hyperparameters, rest).mean for rest in kept]
         return np.stack(means, axis=1)

@@ -1,6 +1,7 @@
 """Bring the state of an older model file up to the present format."""
 
 from pyrocopula.checks import State
+from pyrocopula.gp.tabulated import normal_log_scale
 
 
 def migrate(state: State, version: int) -> State:
@@ -18,4 +19,7 @@ def _from_version_1(state: State) -> State:
 
 
 def _mixture(gp: State, prior: State) -> State:
-    return gp | {"prior": prior}
+    # Every latent had the same prior, and families had no fingerprint.
+    prior = prior | {"mean": 0.0, "mean_sd": 5.0, "scale_log_density": normal_log_scale(0.0, 1.5)}
+    latents = [latent | {"prior": prior, "samples": None} for latent in gp["latents"]]
+    return gp | {"latents": latents, "fingerprints": {}}

@@ -7,9 +7,8 @@ from pyro import poutine
 
 import pyrocopula as pc
 from pyrocopula.distributions import GaussianCopula
-from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.inference.nuts import Potential
-from pyrocopula.inference.standardise import ExactLikelihood
+from pyrocopula.tables.uniforms import observed
 
 SAMPLE = ("chain", "draw")
 
@@ -23,8 +22,8 @@ def wave():
 def potential_of(mixture, free):
     u, x = pc.simulate.mixture("gaussian+clayton_90", 200)
     pair = pc.fit_pair(u, x, mixture=mixture, grid_size=12)
-    likelihood = ExactLikelihood(pair.edge.elements, pair.basis, u, pair.basis.encode(x))
-    potential = Potential(pair.edge, likelihood, free, np.random.default_rng(0))
+    data = observed(u, x, (0, 1), pair.basis)
+    potential = Potential(pair.gp, data, free, np.random.default_rng(0))
     point = torch.tensor(np.random.default_rng(1).standard_normal(potential.size))
     return pair, u, x, potential, point.requires_grad_()
 
@@ -33,20 +32,10 @@ def potential_of(mixture, free):
 @pytest.mark.parametrize("mixture", ["frank", "independence+gaussian+clayton_90", "student"])
 def test_the_potential_and_its_gradient_are_those_of_the_pyro_model(mixture, free):
     pair, u, x, potential, point = potential_of(mixture, free)
-    state, names = potential.state(point), pair.edge.names
-    latents = [latent.widened() if free else latent for latent in pair.edge.latents]
-    parts = state.z.split([len(latent.loc) for latent in latents])
-    sites = {f"{name}.z": z for name, z in zip(names, parts, strict=True)} | state.hyperparameters
-    held = {
-        f"{name}.{key}": getattr(latent, key)
-        for name, latent in zip(names, latents, strict=True)
-        for key in ("log_scale", "lengthscale")
-        if not free
-    }
-    model = pc.PairModel.from_fit(
-        MixtureGP(pair.edge.elements, pair.basis, latents), (0, 1), pair.report
-    ).model
-    trace = poutine.trace(poutine.condition(model, sites | held)).get_trace(x, u)
+    state, space = potential.at(point)[0, 1], potential.spaces[0, 1]
+    held = {site for site in state.sites if not site.endswith(".z")} - set(space.sampled)
+    model = pc.PairModel.from_fit(space.gp, (0, 1), pair.report).model
+    trace = poutine.trace(poutine.condition(model, state.sites)).get_trace(x, u)
     expected = -trace.log_prob_sum(lambda name, _: name not in held) - state.log_jacobian
     value = potential({"point": point})
     assert value.item() == pytest.approx(expected.item(), abs=1e-3)
@@ -58,11 +47,10 @@ def test_the_jacobian_is_that_of_the_map_to_the_sites():
     *_, potential, point = potential_of("gaussian", True)
 
     def sites(point):
-        state = potential.state(point)
-        return torch.cat([torch.stack(list(state.hyperparameters.values())), state.z])
+        return torch.cat([value.flatten() for value in potential.at(point)[0, 1].sites.values()])
 
     exact = torch.autograd.functional.jacobian(sites, point).slogdet().logabsdet
-    assert potential.state(point).log_jacobian.item() == pytest.approx(exact.item())
+    assert potential.at(point)[0, 1].log_jacobian.item() == pytest.approx(exact.item())
 
 
 def test_nuts_matches_quadrature_for_a_constant_parameter():
@@ -70,7 +58,9 @@ def test_nuts_matches_quadrature_for_a_constant_parameter():
     pair = pc.fit_pair(u, mixture="gaussian")
     f = torch.linspace(-25, 25, 4001, dtype=torch.float64)
     rho = GaussianCopula.parameters[0].link(f)
-    log_density = GaussianCopula(rho[:, None]).log_prob(torch.tensor(u)).sum(1) - f**2 / 50
+    log_density = (
+        GaussianCopula(rho[:, None]).log_prob(torch.tensor(u)).sum(1) - 0.5 * (f / 0.8) ** 2
+    )
     mean = float(log_density.softmax(0) @ rho)
     variance = float(log_density.softmax(0) @ (rho - mean) ** 2)
     drawn = pair.nuts(u, draws=250)["posterior"]["gaussian.rho"].values

@@ -13,7 +13,7 @@ import pyrocopula as pc
 from pyrocopula import memory
 from pyrocopula.diagnostics import waic as streaming
 from pyrocopula.distributions import ClaytonCopula, GaussianCopula, MixtureCopula
-from pyrocopula.gp import vine as vine_gp
+from pyrocopula.gp import latents
 
 MIXTURE = "gaussian+clayton_270"
 ROWS = 400
@@ -61,8 +61,10 @@ def assert_survives_netcdf(exported, path):
 
 def test_variables_are_named_as_the_sites_on_named_dimensions(pair, data, exported):
     posterior = exported["posterior"]
-    assert set(posterior.data_vars) == {"gaussian.rho", "clayton_270.theta", "weights"}
-    assert set(posterior.data_vars) < set(poutine.trace(pair.model).get_trace(data[1]).nodes)
+    assert set(posterior.data_vars) == {"gaussian.rho", "clayton_270.theta", "weights", "tau"}
+    assert set(posterior.data_vars) - {"tau"} < set(
+        poutine.trace(pair.model).get_trace(data[1]).nodes
+    )
     assert posterior["weights"].dims == (*SAMPLE, "position", "element")
     assert posterior["element"].values.tolist() == MIXTURE.split("+")
     assert posterior["position"].values == pytest.approx(np.linspace(0, 160, 128))
@@ -168,6 +170,7 @@ def test_a_vine_exports_with_gaps_and_slashes_in_its_names(table, tmp_path):
     vine = pc.fit_vine(u, x, mixture="gaussian", workers=1)
     exported = vine.to_arviz(u, x, draws=200)
     sites = {v.attrs["site"] for v in exported["posterior"].data_vars.values()}
+    sites = {site for site in sites if not site.endswith("tau")}
     assert len(sites) == 3
     assert sites < set(poutine.trace(vine.model).get_trace(x).nodes)
     assert exported["observed_data"]["variable"].values.tolist() == list(u.columns)
@@ -182,7 +185,7 @@ def test_a_vine_exports_with_gaps_and_slashes_in_its_names(table, tmp_path):
 def test_a_large_vines_draws_are_the_same_when_made_again(table, monkeypatch):
     vine = pc.fit_vine(*table, mixture="gaussian", workers=1)
     held = vine.waic(*table, draws=10)
-    monkeypatch.setattr(vine_gp, "_CACHED_EDGES", 1)
+    monkeypatch.setattr(latents, "_CACHED_SETS", 1)
     monkeypatch.setattr(memory, "BUDGET", 128_000)
     assert vine.waic(*table, draws=10) == pytest.approx(held)
 
@@ -212,7 +215,7 @@ def test_every_kind_of_x_has_its_coordinates(data, kind, tmp_path):
     error = median.values.ravel() - pair.at(places).rho.numpy()
     # A median of 200 draws has the standard error 1.25 σ / √200.
     assert (abs(error) < 4.5 * 1.25 * rho.std(SAMPLE).values.ravel() / np.sqrt(200)).all()
-    assert len(az.summary(exported, kind="stats")) == median.size
+    assert len(az.summary(exported, kind="stats")) == 2 * median.size
     assert_survives_netcdf(exported, tmp_path / "pair.nc")
 
 
