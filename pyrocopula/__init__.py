@@ -11,7 +11,15 @@ if TYPE_CHECKING:
     from pyrocopula.api import *  # noqa: F403
 
 _SUBMODULES = ["distributions", "plot", "simulate", "testing"]
-_CLASSES = ["Estimate", "FitOptions", "JointModel", "Margin", "PairModel", "VineModel"]
+_CLASSES = [
+    "Estimate",
+    "FitOptions",
+    "JointModel",
+    "Margin",
+    "MarginFamily",
+    "PairModel",
+    "VineModel",
+]
 _FITS = ["fit", "fit_margin", "fit_pair", "fit_vine", "load", "read_table"]
 _MEASURES = ["bi_ksg_entropy", "information_by_size", "mutual_information"]
 __all__ = ["CopulaWarning", "EdgeFitError", "ModelFileError", "OptionError"]

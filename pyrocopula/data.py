@@ -1,5 +1,6 @@
 """Checked rows: what every layer below the public calls works on."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -74,8 +75,22 @@ class Table(NamedTuple):
             of the user's rows; for a file or an array, their position.
         x: numbers, dates or labels on the same index, in two columns for a plane.
         groups: a label for each row, `(n,)`.
+        levels: for each ordered category, the labels that its values 0, 1, ... stand for.
     """
 
     values: pd.DataFrame
     x: pd.Series | pd.DataFrame | None
     groups: np.ndarray | None
+    levels: Mapping[str, list[str | int | float]] = {}
+
+    def labelled(self) -> pd.DataFrame:
+        """The values, with the labels of ordered categories."""
+        codes = {
+            name: self.values[name].fillna(-1).astype(int)
+            for name in self.levels
+            if name in self.values
+        }
+        labels = {
+            name: pd.Categorical.from_codes(c, self.levels[name], True) for name, c in codes.items()
+        }
+        return self.values.assign(**labels) if labels else self.values

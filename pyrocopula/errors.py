@@ -34,7 +34,11 @@ class Message(str):
 
 
 def _fields(template: str) -> list[str]:
-    return [field for _, field, _, _ in string.Formatter().parse(template) if field]
+    return [
+        field
+        for _, field, _, _ in string.Formatter().parse(template)
+        if field and not field.isdigit()
+    ]
 
 
 class OptionError(ValueError):

@@ -5,6 +5,7 @@ from pyrocopula.api.information import bi_ksg_entropy, information_by_size, mutu
 from pyrocopula.api.loading import load
 from pyrocopula.api.table import fit, fit_margin
 from pyrocopula.information.estimate import Estimate
+from pyrocopula.margins.families import MarginFamily
 from pyrocopula.models.joint import JointModel
 from pyrocopula.models.margin import Margin
 from pyrocopula.models.pair import PairModel

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from pyrocopula.checks import UserValues
+from pyrocopula.covariates.spacing import follow_grids
 from pyrocopula.data import Data
 from pyrocopula.errors import Message, warn
 from pyrocopula.isolation import single_threaded
 from pyrocopula.models.pair import PairModel
 from pyrocopula.models.vine import VineModel
 from pyrocopula.scheduling.schedule import Scheduler, TreeProgress
-from pyrocopula.selection.edge import EdgeJob
+from pyrocopula.selection.edge import EdgeJob, Resolution
 from pyrocopula.selection.growth import VineSearch
 from pyrocopula.selection.options import OF_A_PAIR, FitOptions
 from pyrocopula.selection.screen import Screen
@@ -40,7 +41,12 @@ def fit_pair(
     with single_threaded():
         data = training_data(u, x, groups, checked)
         alpha = checked.alpha or 0.01
-        job = EdgeJob(_complete(data), checked.prior(data.basis), replace(checked, alpha=alpha))
+        job = EdgeJob(
+            _complete(data),
+            checked.prior(data.basis),
+            replace(checked, alpha=alpha),
+            resolution=Resolution.of(checked),
+        )
         if checked.elements is None:
             screen = Screen.of(data)
             features = [screen.features(column) for column in data.upper.T]
@@ -55,6 +61,7 @@ def fit_pair(
                 gp.name,
             )
         )
+    gp.basis.observe(data.positions)
     return PairModel.from_fit(gp, data.names, report, checked.name)
 
 
@@ -72,7 +79,9 @@ def fit_vine(
     with single_threaded():
         data = training_data(u, x, groups, checked)
         with Scheduler(checked) as scheduler:
-            return grow_vine(VineSearch(data.names, data.basis, checked), data, scheduler)
+            vine = grow_vine(VineSearch(data.names, data.basis, checked), data, scheduler)
+    follow_grids(data.basis, [gp.basis for gp in vine.gp.edges.values()], data.positions)
+    return vine
 
 
 def grow_vine(search: VineSearch, data: Data, scheduler: Scheduler) -> VineModel:

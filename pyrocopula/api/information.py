@@ -9,7 +9,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from pyrocopula.api.copulas import fit_vine
-from pyrocopula.api.table import fit, fit_options, usable_columns
+from pyrocopula.api.table import fit, fit_options, usable_columns, with_gaps
 from pyrocopula.checks import UserValues, check_choice, check_count
 from pyrocopula.covariates import Basis
 from pyrocopula.data import Table
@@ -19,8 +19,9 @@ from pyrocopula.information.baselines import BASELINES, baseline_entropy, baseli
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.held_out import held_out_information
 from pyrocopula.information.integration import Integration
-from pyrocopula.information.mutual import entropy_drop, estimated_information, joint_information
+from pyrocopula.information.mutual import entropy_drop, estimated_information
 from pyrocopula.margins.joint import ConditionalJoint
+from pyrocopula.models.joint import JointModel
 from pyrocopula.models.vine import VineModel
 from pyrocopula.selection.options import OF_X, FitOptions
 from pyrocopula.tables.split import split_table
@@ -69,7 +70,13 @@ def mutual_information(
     if method in ("estimated", "held_out") and options.get("checkpoint") is not None:
         raise ValueError(f"method={method!r} fits several models; leave checkpoint= out.")
     table = split_table(data, x, groups, columns)
-    values = table.values[usable_columns(table.values)] if columns is None else table.values
+    values = with_gaps(table.values, options.get("missing"))
+    values = values[usable_columns(values)] if columns is None else values
+    kinds = options.get("kinds")
+    if table.levels and not isinstance(kinds, str):
+        options["kinds"] = {name: "discrete" for name in table.levels if name in values} | dict(
+            kinds or {}
+        )
     table = Table(values, table.x, group_codes(table.groups, blocks, len(values)))
     basis = checked.basis(table.x)
     if method in BASELINES:
@@ -84,9 +91,11 @@ def mutual_information(
             return _fitted(Table(usable, rows.x, rows.groups), options)
 
         return held_out_information(table, basis, checked.folds, seed, fit_fold)
-    joint, basis = _fitted(table, options)
     if method == "integrated":
-        return joint_information(joint, basis, how)
+        return _fit(table, options).mutual_information(
+            tolerance=tolerance, seed=seed, progress=progress
+        )
+    joint, basis = _fitted(table, options)
     static, _ = _fitted(Table(table.values, None, table.groups), without_x(options))
     return estimated_information(joint, basis, static, how)
 
@@ -113,8 +122,12 @@ def bi_ksg_entropy(
     return baseline_entropy(table, neighbours, check_count("seed", seed, 0))
 
 
+def _fit(table: Table, options: dict[str, Any]) -> JointModel:
+    return fit(table.values, x=table.x, groups=table.groups, columns=list(table.values), **options)
+
+
 def _fitted(table: Table, options: dict[str, Any]) -> tuple[ConditionalJoint, Basis]:
-    model = fit(table.values, x=table.x, groups=table.groups, columns=list(table.values), **options)
+    model = _fit(table, options)
     return model.at_mean(), model.basis
 
 

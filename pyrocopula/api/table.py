@@ -1,7 +1,8 @@
 """`fit`: from a table of raw values to a whole model."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,23 +10,35 @@ from tqdm import tqdm
 
 from pyrocopula.api.copulas import grow_vine
 from pyrocopula.checks import UserValues, listing
+from pyrocopula.covariates import Basis
+from pyrocopula.covariates.spacing import follow_grids
 from pyrocopula.data import MIN_ROWS, Data
-from pyrocopula.errors import warn
+from pyrocopula.errors import OptionError, warn
 from pyrocopula.groups import Groups, group_codes
 from pyrocopula.isolation import single_threaded
 from pyrocopula.limits import check_size, check_vine_size
-from pyrocopula.margins.estimate import check_column, estimate_margin
+from pyrocopula.margins.estimate import MarginJob, checked_column, checked_method
+from pyrocopula.margins.leftovers import warn_if_shared
 from pyrocopula.models.joint import JointModel
 from pyrocopula.models.margin import Margin
 from pyrocopula.scheduling.schedule import Scheduler
 from pyrocopula.selection.growth import VineSearch
 from pyrocopula.selection.options import OF_A_MARGIN, FitOptions
+from pyrocopula.tables.codes import (
+    Levels,
+    gap_codes,
+    level_numbers,
+    ordered_levels,
+    warn_of_gap_codes,
+    warn_of_repeated_rows,
+    without_codes,
+)
 from pyrocopula.tables.names import find_column
 from pyrocopula.tables.observations import column_values
 from pyrocopula.tables.split import split_table
-from pyrocopula.tables.uniforms import check_columns, check_copies, rows_with_x
+from pyrocopula.tables.uniforms import check_copies, rows_with_x
 
-_OF_A_TABLE = ("margins", "kinds")
+_OF_A_TABLE = ("margins", "kinds", "bounds", "missing")
 
 
 def fit(
@@ -34,8 +47,10 @@ def fit(
     *,
     groups: UserValues = None,
     columns: UserValues = None,
-    margins: str | Mapping[str, str] = "fastkde",
+    margins: UserValues = "fastkde",
     kinds: str | Mapping[str, str] | None = None,
+    bounds: UserValues = None,
+    missing: UserValues = None,
     **options: Any,
 ) -> JointModel:
     """Fit each column's margin given x, and then a vine to their uniforms.
@@ -45,78 +60,139 @@ def fit(
         x: a column's name, two names, or the values. Rows with no x are left out.
         groups: the name or the values of each row's trial. Groups are held out whole.
         columns: the variables. By default, all other columns that hold measurements.
-        margins: "fastkde", "kernel", "ranks" or "uniform", as in `fit_margin`: one for all
-            columns, or a dict by column, with "fastkde" for the rest.
-        kinds: "continuous", "counts", "binary", "discrete" or "mixed": one for all columns, or a
-            dict by column. The rest are detected.
+        margins: `method` of `fit_margin`: one for all columns, or a dict by column.
+        kinds, bounds, missing: likewise, its `kind`, `bounds` and `missing`.
         options: those of `FitOptions`, such as `blocks`, `period`, `families` or `max_trees`.
     """
     checked = FitOptions.of("fit", options)
-    table, x, groups = split_table(data, x, groups, columns)
-    methods = _by_column("margins", margins, table, "fastkde")
-    kind_of = _by_column("kinds", kinds, table, None)
-    values = {str(name): column_values(column, str(name)) for name, column in table.items()}
+    table, x, groups, levels = split_table(data, x, groups, columns)
+    given = {"margins": margins, "kinds": kinds, "bounds": bounds, "missing": missing}
+    chosen = [_by_column(what, choice, table) for what, choice in given.items()]
+    choices = {str(name): _Choices(*(each.get(name) for each in chosen)) for name in table}
+    values = {str(name): choices[name].values(column, name) for name, column in table.items()}
     if columns is None:
-        values = {name: values[name] for name in usable_columns(table)}
-    for name, y in values.items():
-        check_column(y, name, methods[name], kind_of[name])
-    check_copies(values)
-
-    names, seed = tuple(values), checked.seed
+        values = {name: values[name] for name in usable_columns(pd.DataFrame(values, copy=False))}
+    names = tuple(values)
     check_vine_size(len(names))
     codes = group_codes(groups, checked.blocks, len(table))
-    held = Groups.of(codes, checked.folds)
-    basis = checked.basis(x)
-    positions, search = basis.encode(x, len(table)), VineSearch(names, basis, checked)
-    fitted, u = {}, np.empty((len(table), len(names)))
+    held, basis = Groups.of(codes, checked.folds), checked.basis(x)
+    positions = basis.encode(x, len(table))
+    rows = basis, positions, codes, checked.grid_size is None
+    jobs = [choices[name].job(y, name, levels.get(name, []), *rows) for name, y in values.items()]
+    check_copies(values)
+    search = VineSearch(names, basis, checked)
+    warn_of_gap_codes(values)
+    warn_of_repeated_rows(np.column_stack(list(values.values())), positions)
     with single_threaded(), Scheduler(checked) as scheduler:
-        for k, name in enumerate(tqdm(names, "margins", disable=not checked.progress, leave=False)):
-            choices = {"method": methods[name], "kind": kind_of[name]}
-            margin = estimate_margin(
-                values[name], basis, positions, codes, name=name, seed=seed, **choices
-            )
-            fitted[name], u[:, k] = Margin(margin), margin.transform(values[name], positions, seed)
-        check_columns(u, names)
-        return JointModel(
-            fitted, grow_vine(search, Data(u, u, names, basis, positions, held), scheduler)
+        labelled = {f"The margin of {name!r}": job for name, job in zip(names, jobs, strict=True)}
+        with tqdm(
+            desc="margins", total=len(jobs), disable=not checked.progress, leave=False
+        ) as bar:
+            states = scheduler.run(labelled, bar.update, checkpoint=False)
+        fitted = [job.finish(state) for job, state in zip(jobs, states, strict=True)]
+        u = np.column_stack(
+            [m.predictive().transform(values[m.name], positions, checked.seed) for m in fitted]
         )
+        uniforms = Data(u, u, names, basis, positions, held)
+        warn_if_shared(uniforms)
+        vine = grow_vine(search, uniforms, scheduler)
+    follow_grids(
+        basis, [latents.basis for latents in (*fitted, *vine.gp.edges.values())], positions
+    )
+    return JointModel({margin.name: Margin(margin) for margin in fitted}, vine)
 
 
 def fit_margin(
     y: UserValues,
     x: UserValues = None,
     *,
-    method: str = "fastkde",
+    method: UserValues = "fastkde",
     kind: str | None = None,
+    bounds: UserValues = None,
+    missing: UserValues = None,
     groups: UserValues = None,
     **options: Any,
 ) -> Margin:
-    """Fit F(y | x). It depends on x only as far as held-out rows support that.
+    """Fit F(y | x). It depends on x only as far as the evidence supports that.
 
     Args:
         y: one column, `(n,)`. NaN marks a gap. A pandas Series gives the margin its name.
         x: numbers, dates or labels `(n,)`, or points `(n, 2)`. Rows with no x are left out.
         method: "fastkde"; "kernel", which does not import fastkde; "ranks", which ignores x;
-            or "uniform", for a column that is uniform already.
-        kind: "continuous", "counts", "binary", "discrete" or "mixed". None detects it.
-        groups: a label for each row, such as its trial. Groups are held out whole.
+            or "uniform", for a column that is uniform already. Or a family whose parameters are
+            GPs of x: "normal", "student", "gamma", "beta", "poisson", "negative_binomial" or a
+            `MarginFamily`. Or a frozen SciPy distribution, which is taken as given.
+        kind: "continuous", "counts", "binary", "discrete", "rounded" or "mixed". None detects it.
+        bounds: (low, high), either of which may be None. By default a column with no negative value
+            has the bound 0, and also 1 if it has no value above that.
+        missing: numbers that mark gaps, such as [99, -999].
+        groups: a label for each row, such as its trial.
         options: `blocks`, `period`, `grid_size` and `seed`, as in `FitOptions`.
     """
     name = str(y.name) if isinstance(y, pd.Series) and y.name is not None else "y"
-    values, checked = column_values(y, name), FitOptions.of("fit_margin", options, OF_A_MARGIN)
+    checked, levels = FitOptions.of("fit_margin", options, OF_A_MARGIN), ordered_levels(y)
+    choices = _Choices(method, kind, bounds, missing)
+    values = choices.values(level_numbers(y, levels, name) if levels else y, name)
     check_size(len(values), 1)
-    x, kept, codes = rows_with_x(
-        x, group_codes(groups, checked.blocks, len(values)), len(values), repr(name)
-    )
-    values = values[kept]
-    check_column(values, name, method, kind)
-    basis = checked.basis(x)
-    positions = basis.encode(x, len(values))
-    return Margin(
-        estimate_margin(
-            values, basis, positions, codes, name=name, method=method, kind=kind, seed=checked.seed
+    codes = group_codes(groups, checked.blocks, len(values))
+    x, kept, codes = rows_with_x(x, codes, len(values), repr(name))
+    values, basis = values[kept], checked.basis(x)
+    rows = basis, basis.encode(x, len(values)), codes, checked.grid_size is None
+    job = choices.job(values, name, levels, *rows)
+    warn_of_gap_codes({name: values})
+    return Margin(job.finish(job()))
+
+
+class _Choices(NamedTuple):
+    """A user's unchecked choices for one column."""
+
+    method: UserValues
+    kind: str | None
+    bounds: UserValues
+    missing: UserValues
+
+    def values(self, y: UserValues, name: str) -> np.ndarray:
+        return without_codes(column_values(y, name), gap_codes(self.missing))
+
+    def job(
+        self,
+        y: np.ndarray,
+        name: str,
+        levels: Levels,
+        basis: Basis,
+        positions: np.ndarray,
+        groups: np.ndarray | None,
+        may_grow: bool,
+    ) -> MarginJob:
+        method, bounds = (
+            checked_method("fastkde" if self.method is None else self.method, name),
+            self._bounds(name),
         )
-    )
+        if levels and not isinstance(method, str):
+            raise OptionError(
+                "Column {!r} holds labels, so {margins=} cannot give it a distribution of numbers.",
+                name,
+            )
+        column = checked_column(y, name, method, "discrete" if levels else self.kind, bounds)
+        column = replace(column, levels=levels, missing=gap_codes(self.missing))
+        return MarginJob(y, column, method, bounds, basis, positions, groups, may_grow)
+
+    def _bounds(self, name: str) -> tuple[float, float] | None:
+        if self.bounds is None:
+            return None
+        try:
+            low, high = (
+                side * np.inf if end is None else float(end)
+                for end, side in zip(self.bounds, (-1, 1), strict=True)
+            )
+        except (TypeError, ValueError):
+            low = high = 0.0
+        if not low < high:
+            template = (
+                "{bounds} of {!r} must be (low, high), such as (0, 1) or (0, None), not {!r}."
+            )
+            raise OptionError(template, name, self.bounds)
+        return low, high
 
 
 def fit_options(options: Mapping[str, Any]) -> FitOptions:
@@ -124,18 +200,15 @@ def fit_options(options: Mapping[str, Any]) -> FitOptions:
     return FitOptions.of("fit", {k: v for k, v in options.items() if k not in _OF_A_TABLE})
 
 
-def _by_column(
-    what: str, choice: UserValues, table: pd.DataFrame, default: str | None
-) -> dict[str, Any]:
-    if choice is None or isinstance(choice, str):
-        return dict.fromkeys(table.columns, default if choice is None else choice)
+def _by_column(what: str, choice: UserValues, table: pd.DataFrame) -> dict[str, Any]:
     if not isinstance(choice, Mapping):
-        raise ValueError(f"{what} must be one name for all columns, or a dict by column.")
+        if what in ("margins", "kinds") and isinstance(choice, list | tuple):
+            raise ValueError(f"{what} must be one name for all columns, or a dict by column.")
+        return dict.fromkeys(table.columns, choice)
     try:
-        chosen = {find_column(name, table.columns): value for name, value in choice.items()}
+        return {find_column(name, table.columns): value for name, value in choice.items()}
     except ValueError as error:
         raise ValueError(f"{what} names a column that is not being fitted. {error}") from None
-    return dict.fromkeys(table.columns, default) | chosen
 
 
 def usable_columns(table: pd.DataFrame) -> list[str]:
@@ -145,3 +218,13 @@ def usable_columns(table: pd.DataFrame) -> list[str]:
         return list(table)
     warn(f"Left out {listing(unusable)} (constant, or with fewer than {MIN_ROWS} values).")
     return [name for name in table if name not in unusable]
+
+
+def with_gaps(table: pd.DataFrame, missing: UserValues) -> pd.DataFrame:
+    """The table with NaN for the values that mark gaps."""
+    codes = _by_column("missing", missing, table)
+    return (
+        table.apply(lambda y: without_codes(y.to_numpy(), gap_codes(codes.get(y.name))))
+        if missing is not None
+        else table
+    )

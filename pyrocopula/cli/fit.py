@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> None:
             console.tell(f"Fitting {columns} column{'s' * (columns != 1)} of {rows:,} rows.")
         with _executor(args.scheduler) as executor:
             options |= {"groups": table.groups, "executor": executor, "checkpoint": checkpoint}
-            model = pc.fit(table.values, table.x, **options)
+            model = pc.fit(table.labelled(), table.x, **options)
             model.save(args.out / MODEL_FILE)
     with _on_failure(f"The model is saved as {args.out / MODEL_FILE}.", BaseException):
         _report(model, table, args)
@@ -97,10 +97,16 @@ def _options(args: argparse.Namespace, names: list[str]) -> dict[str, Any]:
         options["families"] = [name.strip() for name in args.families.split(",")]
     if args.order:
         options["order"] = column_list(args.order, names)
-    for name in ("margins", "kinds"):
+    if args.missing:
+        options["missing"] = [code for text in args.missing for code in text.split(",")]
+    for name in ("margins", "kinds", "bounds"):
         if getattr(args, name):
             common, settings = by_column(getattr(args, name), names)
             options[name] = settings if common is None else dict.fromkeys(names, common) | settings
+    if args.bounds:
+        options["bounds"] = {
+            k: [end or None for end in v.split(":")] for k, v in options["bounds"].items()
+        }
     return options
 
 

@@ -36,8 +36,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     words: list[str] = []
     for word in sys.argv[1:] if argv is None else argv:
         # argparse would take -1e-3 and -1,2 for flags.
-        if words[-1:] == ["--x"] and re.match(r"-[\d.]", word):
-            words[-1] = f"--x={word}"
+        if words[-1:] in (["--x"], ["--missing"], ["--bounds"]) and re.match(r"-[\d.]", word):
+            words[-1] += f"={word}"
         else:
             words.append(word)
     args = _build_parser().parse_args(words or ["--help"])
@@ -128,14 +128,17 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         "--margins",
         action="append",
         metavar="METHOD",
-        help="fastkde (default), kernel, ranks or uniform; COLUMN=METHOD for one column",
+        help="fastkde (default), kernel, ranks, uniform, or a family such as student or poisson; "
+        "COLUMN=METHOD for one column",
     )
     add(
         "--kinds",
         action="append",
         metavar="COLUMN=KIND",
-        help="continuous, counts, binary, discrete or mixed (default: detected)",
+        help="continuous, counts, binary, discrete, rounded or mixed (default: detected)",
     )
+    add("--bounds", action="append", metavar="COLUMN=LOW:HIGH", help="either may be left empty")
+    add("--missing", action="append", metavar="A,B", help="numbers that mark gaps, such as -999")
     add("--families", metavar="A,B", help="to select from (default: gaussian,frank,clayton,gumbel)")
     add("--mixture", metavar="A+B", help="fit this on every edge, and select nothing")
     add("--select", choices=["auto", "greedy", "heuristic"], help="(default: auto)")

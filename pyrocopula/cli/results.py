@@ -56,7 +56,7 @@ def write_figures(
         save_figure(pc.plot.entropy(entropy), folder / "entropy.png")
     if len(vine.names) > 1:
         save_figure(pc.plot.vine_matrix(vine), folder / "vine.png")
-    u = model.transform(table.values, table.x, seed=seed)
+    u = model.transform(table.labelled(), table.x, seed=seed)
     strongest = vine.summary().head(_PAIR_FIGURES)
     for rank, pair in enumerate(zip(strongest["first"], strongest["second"], strict=True), 1):
         figure = pc.plot.parameters(vine.pair(*pair), vine.pair_data(*pair, u, table.x), table.x)

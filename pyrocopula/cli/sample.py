@@ -23,7 +23,7 @@ def run(args: argparse.Namespace) -> None:
     model = open_model(args.model)
     basis = model.basis
     limits.check_size(args.n * len(args.x or [None]), len(model.names))
-    given = _given(args.given, list(model.names)) if args.given else None
+    given = _given(args.given, model) if args.given else None
     if basis.is_constant:
         if args.x:
             raise ValueError("This model was fitted with no x. Leave --x out.")
@@ -56,12 +56,17 @@ def _number(text: str, what: str) -> float:
     return value
 
 
-def _given(texts: list[str], names: list[Any]) -> dict[Any, float]:
+def _given(texts: list[str], model: Any) -> dict[Any, float | str]:
+    names, margins = model.names, getattr(model, "margins", {})
+    labelled = {name for name, margin in margins.items() if margin.fitted.column.levels}
     printed = {f"u{name + 1}" if isinstance(name, int) else name: name for name in names}
     common, settings = by_column(texts, list(printed))
     if common is not None:
         raise ValueError(f"--given takes COLUMN=VALUE, such as {next(iter(printed))}=0.5.")
-    return {printed[name]: _number(text, f"--given {name}") for name, text in settings.items()}
+    return {
+        printed[name]: text if name in labelled else _number(text, f"--given {name}")
+        for name, text in settings.items()
+    }
 
 
 def _typed_x(basis: Basis, texts: list[str]) -> pd.Index:

@@ -1,8 +1,8 @@
 """What every kind of x provides, and the basis of a model with no x."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, fields
-from typing import ClassVar
+from dataclasses import dataclass, field, fields, replace
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,8 @@ from torch import Tensor
 
 from pyrocopula.checks import State, UserValues, as_array
 from pyrocopula.covariates.stencil import Stencil
+
+MAX_GRID_NODES = 4096
 
 
 @dataclass(eq=False, kw_only=True)
@@ -24,15 +26,78 @@ class Basis(ABC):
         names: the name of each axis of x.
         shape: grid nodes along each axis.
         support, mass: p(x) as positions `(m, axes)` and their probabilities `(m,)`.
+        knots: for each continuous axis, the positions of its cells' ends; none if all are even.
         axes: how many continuous axes x has.
     """
 
     kind: ClassVar[str]
     axes: ClassVar[int] = 0
+    wraps: ClassVar[bool] = False
     names: tuple[str, ...]
     shape: tuple[int, ...]
     support: np.ndarray = field(default_factory=lambda: np.zeros((1, 1)), repr=False)
     mass: np.ndarray = field(default_factory=lambda: np.ones(1), repr=False)
+
+    knots: tuple[np.ndarray, ...] = field(default=(), repr=False)
+
+    def cell_ends(self, axis: int = 0) -> np.ndarray:
+        """The positions between which curves are linear, from 0 to 1."""
+        return self.knots[axis] if self.knots else np.linspace(0, 1, self.shape[axis] + self.wraps)
+
+    def coordinates(self, positions: np.ndarray) -> np.ndarray:
+        """The positions on a scale, from 0 to 1, on which the nodes are evenly spaced."""
+        if not self.knots:
+            return positions
+        axes = zip(positions.T, self.knots, strict=True)
+        return np.column_stack(
+            [np.interp(p, ends, np.linspace(0, 1, len(ends))) for p, ends in axes]
+        )
+
+    def with_cell_ends(self, ends: np.ndarray) -> Self:
+        """The same x, of one axis, on another grid."""
+        # Ends that have run together are parted, since a cell needs a width.
+        ends = (
+            (ends - ends[0] + 1e-12 * np.arange(len(ends))) if (np.diff(ends) <= 0).any() else ends
+        )
+        return replace(self, shape=(len(ends) - self.wraps,), knots=(ends / ends[-1],))
+
+    def _along(self, axis: int, most: int) -> np.ndarray:
+        """The cells' ends, or `most` positions that are spread like them."""
+        ends = self.cell_ends(axis)
+        wanted = np.linspace(0, 1, min(most, len(ends)))
+        return np.interp(wanted, np.linspace(0, 1, len(ends)), ends)
+
+    def with_size(self, size: int) -> Self:
+        ends = self.cell_ends()
+        wanted = np.linspace(0, 1, size + self.wraps)
+        return self.with_cell_ends(np.interp(wanted, np.linspace(0, 1, len(ends)), ends))
+
+    def grid_state(self) -> State:
+        return {"shape": list(self.shape), "knots": list(self.knots)}
+
+    def with_grid(self, state: State | None) -> Self:
+        """The same x on a saved grid; with None, on this one."""
+        shape, knots = (
+            (self.shape, self.knots)
+            if state is None
+            else map(tuple, (state["shape"], state["knots"]))
+        )
+        if (
+            shape == self.shape
+            and len(knots) == len(self.knots)
+            and all(map(np.array_equal, knots, self.knots))
+        ):
+            return self
+        basis = replace(self, shape=shape, knots=knots)
+        if not basis.is_sound():
+            raise ValueError("a grid of x is malformed")
+        return basis
+
+    def nearest_rows(self, positions: np.ndarray) -> np.ndarray:
+        """For each node, the nearest of these rows."""
+        from scipy.spatial import KDTree
+
+        return KDTree(self.coordinates(positions)).query(self.coordinates(self.nodes))[1]
 
     @property
     def size(self) -> int:
@@ -84,7 +149,7 @@ class Basis(ABC):
         own = "quarter of the plane" if self.axes else "label"
         raise ValueError(f"edges needs an x on one axis. Leave it out, for a value for each {own}.")
 
-    def plotted(self, most: int = 256) -> pd.Index | None:
+    def plotted(self, most: int = 1025) -> pd.Index | None:
         """The x at which to draw curves: at most `most` values along a continuous axis."""
         return self.decode(self.nodes)
 
@@ -94,6 +159,9 @@ class Basis(ABC):
             len(self.shape) == len(self.names) == max(1, self.axes)
             and all(isinstance(size, int) and size >= 1 + bool(self.axes) for size in self.shape)
             and all(isinstance(name, str) for name in self.names)
+            and self.size <= MAX_GRID_NODES
+            and [len(k) - self.wraps for k in self.knots] in ([], list(self.shape[: self.axes]))
+            and all(k[0] == 0 and k[-1] == 1 and (np.diff(k) > 0).all() for k in self.knots)
             and self.support.shape == (len(self.mass), len(self.shape))
             and (np.abs(self.support - 0.5) <= 0.5).all()
             and (self.mass >= 0).all()
@@ -155,15 +223,16 @@ class Basis(ABC):
         """Positions drawn from p(x)."""
         return self.support[rng.choice(len(self.mass), size=rows, p=self.mass)]
 
-    def observe(self, positions: np.ndarray) -> None:
-        """Set p(x): the distinct values if they are few, else the centroid of each cell."""
+    def observe(self, positions: np.ndarray, grid: "Basis | None" = None) -> None:
+        """Set p(x): the distinct values if they are few, else each grid cell's centroid."""
+        grid = grid or self
         cell = np.zeros(len(positions), dtype=np.int64)
         for column in positions.T:
             codes, distinct = pd.factorize(column, sort=True)
             cell = cell * len(distinct) + codes
-        if len(pd.unique(cell)) > self.size:
-            steps = np.minimum(positions * self.shape, np.array(self.shape) - 1).astype(int)
-            cell = np.ravel_multi_index(tuple(steps.T), self.shape)
+        if len(pd.unique(cell)) > grid.size:
+            steps = np.minimum(grid.coordinates(positions) * grid.shape, np.array(grid.shape) - 1)
+            cell = np.ravel_multi_index(tuple(steps.astype(int).T), grid.shape)
         cell = pd.factorize(cell, sort=True)[0]
         counts = np.bincount(cell)
         self.support = np.column_stack([np.bincount(cell, c) / counts for c in positions.T])
@@ -235,7 +304,7 @@ class Constant(Basis):
     ) -> tuple[np.ndarray, np.ndarray]:
         return intervals_of(as_array(x).astype(float).ravel(), edges, len(positions)), positions
 
-    def plotted(self, most: int = 256) -> None:
+    def plotted(self, most: int = 1025) -> None:
         return None
 
     def smooth_functions(self, positions: np.ndarray, count: int) -> np.ndarray:

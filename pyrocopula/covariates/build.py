@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pyrocopula.checks import State, UserValues, as_array
-from pyrocopula.covariates.basis import Basis, Constant
+from pyrocopula.covariates.basis import MAX_GRID_NODES, Basis, Constant
 from pyrocopula.covariates.continuous import Circle, Line, Plane, as_dates, finite_numbers, seconds
 from pyrocopula.covariates.labels import Labels
+from pyrocopula.covariates.spacing import cell_ends_for
 from pyrocopula.errors import OptionError
 
-MAX_GRID_NODES = 4096
 MAX_LABELS = 256
 _CONSTANT = "x ({!r}) has one value only. Leave it out, to fit constant parameters."
 
@@ -54,7 +54,12 @@ def infer_basis(
     if table.empty:
         raise ValueError("x is empty. Give one value for each row of the data.")
     basis = _empty_basis(table, period, _grid_shape(table.shape[1], grid_size))
-    basis.observe(basis.encode(table if table.shape[1] == 2 else table.iloc[:, 0]))
+    positions = basis.encode(table if table.shape[1] == 2 else table.iloc[:, 0])
+    if basis.axes and not basis.wraps:
+        ends = list(map(cell_ends_for, positions.T, basis.shape))
+        is_even = all(np.allclose(np.diff(axis), axis[1], rtol=1e-6, atol=0) for axis in ends)
+        basis.knots = () if is_even else tuple(ends)
+    basis.observe(positions)
     if len(basis.mass) < 2:
         raise ValueError(_CONSTANT.format(basis.names[0]))
     return basis
@@ -149,7 +154,7 @@ def basis_from_state(state: State) -> Basis:
     kinds: dict[str, type[Basis]] = {c.kind: c for c in (Constant, Line, Circle, Plane, Labels)}
     values: State = {k: tuple(v) if isinstance(v, list) else v for k, v in state.items()}
     basis = kinds[values.pop("kind")](**values)
-    if not (basis.is_sound() and basis.size <= MAX_GRID_NODES):
+    if not basis.is_sound():
         raise ValueError("the grid of x is malformed")
     basis.decode(basis.support)  # Fails now, and not on first use, for an unknown time zone.
     return basis

@@ -72,10 +72,10 @@ def seconds(x: UserValues, clock: str) -> np.ndarray:
     return (dates.tz_convert("UTC") - _EPOCH).total_seconds().to_numpy()
 
 
-def _axis_corners(position: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    scaled = position * (size - 1)
-    left = scaled.detach().long().clamp_max(size - 2)
-    share = scaled - left
+def _axis_corners(position: Tensor, ends: np.ndarray) -> tuple[Tensor, Tensor]:
+    edges = torch.from_numpy(np.array(ends))
+    left = torch.searchsorted(edges[1:-1], position.detach().contiguous(), right=True)
+    share = (position - edges[left]) / edges.diff()[left]
     return torch.stack([left, left + 1]), torch.stack([1 - share, share])
 
 
@@ -88,7 +88,7 @@ class _Bounded(Basis):
 
     @property
     def nodes(self) -> np.ndarray:
-        axes = np.meshgrid(*(np.linspace(0, 1, size) for size in self.shape), indexing="ij")
+        axes = np.meshgrid(*map(self.cell_ends, range(self.axes)), indexing="ij")
         return np.column_stack([axis.ravel() for axis in axes])
 
     def _encode(self, x: UserValues) -> np.ndarray:
@@ -156,7 +156,7 @@ class Line(_Bounded):
         )
 
     def _corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        return _axis_corners(positions[:, 0], self.size)
+        return _axis_corners(positions[:, 0], self.cell_ends())
 
     def as_given(self, x: UserValues) -> pd.Index:
         parse = {None: pd.Index, "duration": pd.to_timedelta}.get(self.clock, pd.to_datetime)
@@ -173,11 +173,11 @@ class Line(_Bounded):
             x, edges = seconds(x, self.clock), seconds(edges, self.clock)
         return intervals_of(finite_numbers(x, self.names)[:, 0], edges, len(positions)), positions
 
-    def plotted(self, most: int = 256) -> pd.Index:
-        return self.decode(np.linspace(0, 1, min(most, self.size))[:, None])
+    def plotted(self, most: int = 1025) -> pd.Index:
+        return self.decode(self._along(0, most)[:, None])
 
     def smooth_functions(self, positions: np.ndarray, count: int) -> np.ndarray:
-        return np.cos(np.pi * positions * np.arange(count))
+        return np.cos(np.pi * self.coordinates(positions) * np.arange(count))
 
 
 @dataclass(eq=False, kw_only=True)
@@ -192,26 +192,29 @@ class Plane(_Bounded):
         return pd.MultiIndex.from_arrays(list(axes), names=self.names)
 
     def _corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        (row, down), (column, across) = map(_axis_corners, positions.T, self.shape)
+        (row, down), (column, across) = map(_axis_corners, positions.T, map(self.cell_ends, (0, 1)))
         index = row[:, None] * self.shape[1] + column
         return index.flatten(0, 1), (down[:, None] * across).flatten(0, 1)
 
     def as_given(self, x: UserValues) -> pd.Index:
         return pd.MultiIndex.from_arrays(finite_numbers(x, self.names).T, names=self.names)
 
-    def plotted(self, most: int = 256) -> pd.Index:
+    def plotted(self, most: int = 1025) -> pd.Index:
         from scipy.spatial import KDTree
 
-        axes = [np.linspace(0, 1, min(most, size)) for size in self.shape]
+        axes = [self._along(axis, most) for axis in (0, 1)]
         positions = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
         # Far from all data a map would show only the prior.
-        near = KDTree(self.support).query(positions)[0] < max(0.07, axes[0][1])
+        distance = KDTree(self.coordinates(self.support)).query(self.coordinates(positions))[0]
+        near = distance < max(0.07, 1 / (len(axes[0]) - 1))
         return self.decode(positions[near])
 
     def smooth_functions(self, positions: np.ndarray, count: int) -> np.ndarray:
         side = int(np.sqrt(2 * count)) + 1
         waves = sorted(np.ndindex(side, side), key=lambda k: k[0] ** 2 + k[1] ** 2)[:count]
-        return np.cos(np.pi * positions[:, None, :] * np.array(waves)).prod(axis=-1)
+        return np.cos(np.pi * self.coordinates(positions)[:, None, :] * np.array(waves)).prod(
+            axis=-1
+        )
 
     def bins(self, positions: np.ndarray, count: int) -> np.ndarray:
         strips = equal_count_bins(positions[:, 0], max(1, int(np.sqrt(count))))
@@ -226,12 +229,12 @@ class Plane(_Bounded):
 class Circle(Basis):
     """A cyclic x: x and x + `period` are the same point."""
 
-    kind, axes = "circle", 1
+    kind, axes, wraps = "circle", 1, True
     period: float
 
     @property
     def nodes(self) -> np.ndarray:
-        return np.arange(self.size)[:, None] / self.size
+        return self.cell_ends()[:-1, None]
 
     def _encode(self, x: UserValues) -> np.ndarray:
         return np.mod(finite_numbers(x, self.names) / self.period, 1.0)
@@ -240,7 +243,7 @@ class Circle(Basis):
         return pd.Index(_tidy(positions[:, 0] * self.period, self.period), name=self.names[0])
 
     def _corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        index, weight = _axis_corners(positions[:, 0] % 1, self.size + 1)
+        index, weight = _axis_corners(positions[:, 0] % 1, self.cell_ends())
         return index % self.size, weight
 
     def _slope(self, x: Tensor) -> Tensor:
@@ -262,8 +265,8 @@ class Circle(Basis):
         unbroken = np.broadcast_to(along / self.period, positions.shape)
         return intervals_of(along[:, 0], edges, len(positions)), unbroken
 
-    def plotted(self, most: int = 256) -> pd.Index:
-        return self.decode(np.linspace(0, 1, min(most, self.size + 1))[:, None])
+    def plotted(self, most: int = 1025) -> pd.Index:
+        return self.decode(self._along(0, most)[:, None])
 
     def is_sound(self) -> bool:
         return 0 < self.period < np.inf and super().is_sound()
@@ -276,7 +279,8 @@ class Circle(Basis):
 
     def distances(self) -> list[np.ndarray]:
         # A kernel of the chord, unlike one of the arc, is positive definite.
-        return [np.abs(np.sin(np.pi * (self.nodes - self.nodes.T))) / np.pi]
+        turns = np.arange(self.size) / self.size
+        return [np.abs(np.sin(np.pi * (turns[:, None] - turns))) / np.pi]
 
 
 def _tidy(values: np.ndarray, span: float) -> np.ndarray:

@@ -9,9 +9,11 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from pyrocopula.distributions import vine as vines
-from pyrocopula.distributions.normal_scores import normal_score, quantile
-from pyrocopula.distributions.numerics import broadcast_shapes, normal_cdf
+from pyrocopula.distributions.mean_density import log_mean_density
+from pyrocopula.distributions.normal_scores import Scored, evaluate, quantile
+from pyrocopula.distributions.numerics import broadcast_shapes, inside, normal_cdf
 from pyrocopula.distributions.pair import Copula, PairCopula
+from pyrocopula.distributions.plan import Plan
 
 
 class JointDistribution(TorchDistribution):
@@ -66,27 +68,37 @@ class JointDistribution(TorchDistribution):
 
     def uniforms(self, value: Tensor) -> Tensor:
         """Fᵢ(yᵢ), `(..., d)`, differentiable in y and in the margins' parameters."""
-        return normal_cdf(torch.stack(self._evaluate(value)[1], dim=-1))
+        scores = (scored.upper for scored in self._evaluate(value)[0])
+        return normal_cdf(torch.stack(torch.broadcast_tensors(*scores), dim=-1))
 
     def log_prob(self, value: Tensor) -> Tensor:
         """log p(y), in nats."""
-        total, scores = self._evaluate(value)
         lookup = self._vine.pair_copulas.__getitem__
-        return total + vines.log_prob(self._vine.plan, lookup, scores, vines.NORMAL_SCORES)
+        return joint_log_prob(self._vine.plan, lookup, *self._evaluate(value))
 
-    def _evaluate(self, value: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """The sum of the margins' log-densities, and each variable's normal score."""
+    def _evaluate(self, value: Tensor) -> tuple[list[Scored], torch.Size]:
         value = torch.as_tensor(value, dtype=torch.float64, device=getattr(value, "device", None))
         if value.shape[-1:] != self.event_shape:
             raise ValueError(
                 f"y must have {self.event_shape[0]} columns, but its shape is {tuple(value.shape)}."
             )
-        shape = broadcast_shapes(value.shape[:-1], self.batch_shape)
-        total, scores = value.new_zeros(shape), []
-        for margin, y in zip(self.margins, value.unbind(-1), strict=True):
-            gaps = y.isnan()
-            if gaps.any():
-                y = torch.where(gaps, quantile(margin, y.new_zeros(())), y)
-            total = total + torch.where(gaps, 0.0, margin.log_prob(y))
-            scores.append(torch.where(gaps, torch.nan, normal_score(margin, y)).expand(shape))
-        return total, scores
+        scored = list(map(evaluate, self.margins, value.unbind(-1)))
+        return scored, broadcast_shapes(value.shape[:-1], self.batch_shape)
+
+
+def joint_log_prob(
+    plan: Plan, copula_of: vines.Lookup, margins: Sequence[Scored], shape: Sequence[int]
+) -> Tensor:
+    """log p(y), of this shape, from what each margin says of its value."""
+    total = margins[0].upper.new_zeros(shape)
+    lower: list[Tensor] = []
+    upper: list[Tensor] = []
+    for scored in margins:
+        total = total + torch.where(scored.upper.isnan(), 0.0, scored.log_prob)
+        # A value that the column cannot take tells the other columns nothing.
+        for ends, end in ((lower, scored.lower), (upper, scored.upper)):
+            ends.append(torch.where(scored.impossible, torch.nan, end).expand(shape))
+    if not any((upper[k] > lower[k]).any() for step in plan.steps for k in step.pair):
+        return total + vines.log_prob(plan, copula_of, upper, vines.NORMAL_SCORES)
+    lower, upper = ([inside(normal_cdf(z)) for z in ends] for ends in (lower, upper))
+    return total + log_mean_density(plan, copula_of, lower, upper)

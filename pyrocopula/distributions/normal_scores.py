@@ -2,20 +2,20 @@
 
 Scores keep both tails, where F itself would round to 1. They are differentiable in y and in the
 parameters, also for the Student-t, gamma and beta, whose CDFs torch lacks or cannot differentiate.
-A distribution of your own may supply the methods `normal_score(y)` and `from_normal_score(z)`.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from pyro.distributions import TorchDistribution
 from scipy import special
 from torch import Tensor
 from torch import distributions as td
 
-from pyrocopula.distributions.numerics import broadcast_shapes, normal_cdf
+from pyrocopula.distributions.numerics import EPSILON, broadcast_shapes, normal_cdf
 
 LARGEST_SCORE = 37.0
 """Past it a tail's probability underflows."""
@@ -23,6 +23,60 @@ _RELATIVE_STEP = 1e-5
 _BISECTIONS = 64
 
 Special = Callable[..., np.ndarray]
+
+
+class Scored(NamedTuple):
+    """Φ⁻¹(F(y−)), Φ⁻¹(F(y)) and log p(y), all NaN at a gap; and where y cannot occur."""
+
+    lower: Tensor
+    upper: Tensor
+    log_prob: Tensor
+    impossible: Tensor
+
+    @classmethod
+    def marked(
+        cls, y: Tensor, lower: Tensor, upper: Tensor, log_prob: Tensor, impossible: Tensor
+    ) -> "Scored":
+        """With the gaps of y. An impossible value scores log `EPSILON`, and so favours no x."""
+        if impossible.any():
+            log_prob = torch.where(impossible, math.log(EPSILON), log_prob)
+        if (gaps := y.isnan()).any():
+            is_point = lower is upper
+            lower, upper, log_prob = (
+                torch.where(gaps, torch.nan, v) for v in (lower, upper, log_prob)
+            )
+            lower = upper if is_point else lower
+        return cls(lower, upper, log_prob, impossible)
+
+
+class ScoredDistribution(TorchDistribution):
+    """A distribution of one number that is defined by its normal scores."""
+
+    arg_constraints: dict[str, Any] = {}
+    support = td.constraints.real
+
+    def __init__(self, batch_shape: Sequence[int]) -> None:
+        super().__init__(torch.Size(batch_shape), validate_args=False)
+
+    def scored(self, y: Tensor) -> Scored:
+        raise NotImplementedError
+
+    def from_normal_score(self, z: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.scored(value).log_prob
+
+
+def evaluate(margin: td.Distribution, y: Tensor) -> Scored:
+    """Any margin at y, in which NaN is a gap."""
+    if isinstance(margin, ScoredDistribution):
+        return margin.scored(y)
+    gaps = y.isnan()
+    known = torch.where(gaps, quantile(margin, y.new_zeros(())), y) if gaps.any() else y
+    log_prob, upper = margin.log_prob(known), normal_score(margin, known)
+    lower = normal_score(margin, known - 1) if is_discrete(margin) else upper
+    return Scored.marked(y, lower, upper, log_prob, torch.zeros_like(gaps))
 
 
 class _Tails(NamedTuple):
@@ -115,8 +169,8 @@ def is_discrete(margin: td.Distribution) -> bool:
 
 def normal_score(margin: td.Distribution, y: Tensor) -> Tensor:
     """Φ⁻¹(P(Y ≤ y)), for y in float64. A discrete margin takes whole numbers from −1."""
-    if hasattr(margin, "normal_score"):
-        return margin.normal_score(y)
+    if isinstance(margin, ScoredDistribution):
+        return margin.scored(y).upper
     match margin:
         case td.Normal(loc=loc, scale=scale):
             return (y - loc) / scale
@@ -180,7 +234,7 @@ def _integrated_score(margin: td.Distribution, y: Tensor) -> Tensor:
 @torch.no_grad()
 def quantile(margin: td.Distribution, z: Tensor) -> Tensor:
     """The least y whose normal score is at least z."""
-    if hasattr(margin, "from_normal_score"):
+    if isinstance(margin, ScoredDistribution):
         return margin.from_normal_score(z)
     match margin:
         case td.Normal(loc=loc, scale=scale):

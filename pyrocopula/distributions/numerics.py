@@ -115,3 +115,17 @@ def integrate_across_diagonals(
             values = integrand(inside(start + (end - start) * nodes[part]))
             total = total + (end - start) * (weights[part] * values).sum(0)
     return total
+
+
+def log_normal_density(z: Tensor) -> Tensor:
+    return -0.5 * (z * z + math.log(2 * math.pi))
+
+
+def log_normal_mass(lower: Tensor, upper: Tensor) -> Tensor:
+    """log(Φ(upper) − Φ(lower)), accurate in both tails."""
+    # Scores that stand for infinity are brought in, to where the gradient is still finite.
+    near, far = (
+        torch.special.log_ndtr(torch.minimum(a, -b).clamp(-1e4, 40))
+        for a, b in ((upper, lower), (lower, upper))
+    )
+    return near + (-(far - near).clamp_max(-1e-300).expm1()).log()

@@ -17,6 +17,8 @@ from pyrocopula.covariates import Basis
 from pyrocopula.gp.prior import Prior
 
 MEAN_UNIT = 5.0
+FLAT_LOG_SCALE = -7.0
+"""A log σ at which a latent is a constant."""
 _INITIAL_VARIANCE = 0.1
 _PARAMETERS = ("loc", "tril", "log_scale", "lengthscale")
 
@@ -101,6 +103,15 @@ class Latent(nn.Module):
     @property
     def is_trained(self) -> bool:
         return self._samples is not None or bool(self.loc.any())
+
+    @property
+    def varies(self) -> bool:
+        return bool(self.root.shape[1]) and float(self.log_scale) > FLAT_LOG_SCALE + 0.5
+
+    @property
+    def freedom(self) -> float:
+        """The effective number of parameters that its change along x has taken from the data."""
+        return float((1 - self.scale_tril[1:].square().sum(1)).clamp_min(0).sum())
 
     @property
     def samples(self) -> Sites | None:

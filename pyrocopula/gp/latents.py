@@ -62,10 +62,11 @@ class LatentSet(nn.Module):
         for name, latent in self.items():
             latent.guide(scope + name)
 
-    def reported(self, grids: Sequence[Tensor], positions: np.ndarray) -> dict[str, Tensor]:
+    def reported(
+        self, grids: Sequence[Tensor], positions: np.ndarray | Tensor
+    ) -> dict[str, Tensor]:
         """The curves that users read, by site name, for these values of the latents."""
-        stencil = self.basis.stencil(positions)
-        return {name: stencil(grid) for name, grid in zip(self.names, grids, strict=True)}
+        raise NotImplementedError
 
 
 class JointDraws:

@@ -90,7 +90,9 @@ class MixtureGP(LatentSet):
             latents[name] = latents[name] + offset
         return mixture_copula(self.elements, list(latents.values()))
 
-    def reported(self, grids: Sequence[Tensor], positions: np.ndarray) -> dict[str, Tensor]:
+    def reported(
+        self, grids: Sequence[Tensor], positions: np.ndarray | Tensor
+    ) -> dict[str, Tensor]:
         stencil = self.basis.stencil(positions)
         tau = MixtureTau(self.elements, grids)([stencil(grid) for grid in grids])
         return (
@@ -112,12 +114,13 @@ class MixtureGP(LatentSet):
             "elements": [element.name for element in self.elements],
             "parameters": self.names,
             "fingerprints": {f.name: fingerprint(f) for f in own_families(self.elements)},
+            "grid": self.basis.grid_state(),
             "latents": [latent.to_state() for latent in self.latents],
         }
 
     @classmethod
     def from_state(cls, state: State, basis: Basis, families: FamilySpec) -> "MixtureGP":
-        elements = parse_mixture(state["elements"], families)
+        elements, basis = parse_mixture(state["elements"], families), basis.with_grid(state["grid"])
         for family in own_families(elements):
             check_fingerprint(family, state["fingerprints"].get(family.name))
         if latent_names(elements) != state["parameters"]:

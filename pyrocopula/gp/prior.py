@@ -26,7 +26,7 @@ from pyrocopula.gp.tabulated import (
 )
 
 _EIGENVALUE_FLOOR = 1e-6
-_MAX_RANK = 400
+_MAX_RANKS = {1: 640, 2: 400}
 # Lengthscales, as fractions of the range of x, by the number of its continuous axes.
 _LENGTHSCALES = {0: np.ones(1), 1: np.geomspace(0.02, 1.5, 20), 2: np.geomspace(0.06, 1.5, 12)}
 
@@ -68,10 +68,13 @@ class Prior:
         lengthscale_prior: Distribution | None = None,
         mean_prior: Choices = None,
         scale_prior: Choices = None,
+        fine: bool = False,
     ) -> "Prior":
-        """The prior on a basis's grid."""
+        """The prior on a basis's grid. If `fine`, lengthscales go down to a few of its cells."""
         distances = basis.distances()
         lengthscales = _LENGTHSCALES[len(distances)]
+        if fine:
+            lengthscales = np.geomspace(2 / basis.size, lengthscales[-1], len(lengthscales))
         # With no continuous axis the options have no effect, but a wrong one is still an error.
         tabulate(kernel, np.array([[0.0, 1.0]]))
         rows = tuple(tabulate(kernel, axis[0] / lengthscales[:, None]) for axis in distances)
@@ -213,7 +216,9 @@ def _bounds(lengthscales: np.ndarray) -> tuple[float, float]:
 def _root(size: int, kernel_rows: tuple[bytes, ...]) -> np.ndarray:
     if not kernel_rows:
         return np.eye(size, size if size > 1 else 0)
-    return kernel_root([np.frombuffer(row) for row in kernel_rows], _MAX_RANK, _EIGENVALUE_FLOOR)
+    return kernel_root(
+        [np.frombuffer(row) for row in kernel_rows], _MAX_RANKS[len(kernel_rows)], _EIGENVALUE_FLOOR
+    )
 
 
 def kernel_root(rows: list[np.ndarray], rank: int, floor: float) -> np.ndarray:

@@ -11,13 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
+from pyrocopula.gp.latent import FLAT_LOG_SCALE
 from pyrocopula.gp.prior import Prior
 
 _LOG_SCALES = np.arange(-4.0, 4.01, 0.125)
 _VARIANCES = np.exp(2 * _LOG_SCALES)
 _COARSE_STRIDE = 3
 _REST = 2
-_FLAT_LOG_SCALE = -7.0
+# On a plane, the leading directions are enough to judge a lengthscale by.
+_PLANE_RANK = 200
+LARGE_GRID = 256
+"""Past this many nodes, a search for hyperparameters costs far more than a pass over the rows."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Hyperparameters:
     @property
     def is_flat(self) -> bool:
         """Whether the latent is held constant along x. The engine then leaves these alone."""
-        return self.log_scale == _FLAT_LOG_SCALE
+        return self.log_scale == FLAT_LOG_SCALE
 
     def log_prior(self, prior: Prior) -> float:
         """Their log prior density, as the Pyro model counts it."""
@@ -57,7 +61,7 @@ def initial_hyperparameters(prior: Prior) -> Hyperparameters:
 
 def flat_hyperparameters(prior: Prior) -> Hyperparameters:
     """The likeliest lengthscale and a σ so small that the latent is a constant."""
-    return Hyperparameters(int(prior.lengthscale_log_prior.argmax()), _FLAT_LOG_SCALE)
+    return Hyperparameters(int(prior.lengthscale_log_prior.argmax()), FLAT_LOG_SCALE)
 
 
 def _best_scale(
@@ -65,6 +69,7 @@ def _best_scale(
 ) -> tuple[float, float]:
     """The highest log marginal likelihood plus log priors at this lengthscale, and its log σ."""
     root, shift = prior.root(index), shift - precision * prior.mean
+    root = root[:, :_PLANE_RANK] if len(prior.correlations) == 2 else root
     # Integrate μ out, then diagonalise, so that every σ costs only a sum.
     total = precision.sum() + prior.mean_sd**-2
     overlap = precision @ root
@@ -94,6 +99,14 @@ def best_hyperparameters(
     return Hyperparameters(index, scores[index][1])
 
 
+def log_bayes_factor(
+    prior: Prior, near: Hyperparameters, precision: np.ndarray, shift: np.ndarray
+) -> float:
+    """The evidence for a curve against a constant, in nats, at its best hyperparameters."""
+    best = best_hyperparameters(prior, precision, shift, near.index, survey=near.is_flat)
+    return _best_scale(prior, best.index, precision, shift)[0] - best.log_prior(prior)
+
+
 class Tuner:
     """Decides whose hyperparameters are worth searching for at each step of a fit.
 
@@ -101,10 +114,11 @@ class Tuner:
     All lengthscales are surveyed once, when the fit has nearly settled.
     """
 
-    def __init__(self, priors: list[Prior]) -> None:
-        self.priors, self.has_surveyed = priors, False
+    def __init__(self, priors: list[Prior], survey: bool = False) -> None:
+        self.priors, self._is_costly = priors, priors[0].size > LARGE_GRID
+        self.has_surveyed = self._is_costly and (survey or len(priors[0].correlations) == 1)
         self._rest = [0] * len(priors)  # steps until each latent's next search
-        self._survey = False
+        self._survey = survey
 
     def hold(self) -> None:
         """Change nothing in the next step."""
@@ -128,6 +142,6 @@ class Tuner:
                     self.priors[k], *observations_of(k), old.index, survey=self._survey
                 )
                 moved = new.index != old.index or abs(new.log_scale - old.log_scale) > 0.2
-                self._rest[k] = 0 if moved else _REST
+                self._rest[k] = 0 if moved else _REST * (1 + 2 * self._is_costly)
         self._survey = False
         return tuned

@@ -28,6 +28,7 @@ class MixtureLikelihood:
     """A copula mixture, as the engine sees it."""
 
     elements: Mixture
+    is_indefinite = False
 
     @property
     def name(self) -> str:
@@ -47,6 +48,9 @@ class MixtureLikelihood:
 
     def log_density(self, block: Block, latents: Tensor) -> Tensor:
         return log_density(self.elements, block, latents)
+
+    def scores(self, block: Block, latents: Tensor) -> tuple[Tensor, Tensor]:
+        return log_density_and_scores(self.elements, block, latents)
 
     def moments(self, block: Block, latents: Tensor) -> tuple[Tensor, Tensor]:
         values, scores = log_density_and_scores(self.elements, block, latents)

@@ -57,8 +57,15 @@ class Likelihood(Protocol):
     def blend(self) -> float:
         """The largest share of a step to take."""
 
+    @property
+    def is_indefinite(self) -> bool:
+        """Whether its curvature can be negative."""
+
     def log_density(self, block: Block, latents: Tensor) -> Tensor:
         """`(draws, width, chunks)`."""
+
+    def scores(self, block: Block, latents: Tensor) -> tuple[Tensor, Tensor]:
+        """The log-density, and its gradient, `(K, draws, width, chunks)`."""
 
     def moments(self, block: Block, latents: Tensor) -> tuple[Tensor, Tensor]:
         """The log-density; and each chunk's gradient and curvature, as from `score_moments`."""
@@ -69,11 +76,15 @@ L = TypeVar("L", bound=Likelihood)
 
 @dataclass(frozen=True)
 class Start:
-    """Where a fit begins: each latent's mean and variance, `(K, nodes)`, and hyperparameters."""
+    """Where a fit begins: each latent's mean and variance, `(K, nodes)`, and hyperparameters.
+
+    With `survey`, those are only a guess, and the first step looks at every lengthscale.
+    """
 
     mean: np.ndarray
     variance: np.ndarray
     hyperparameters: list[Hyperparameters]
+    survey: bool = False
 
     @classmethod
     def at(cls, mean: np.ndarray, prior: Prior, flat: bool = False) -> "Start":
@@ -139,11 +150,16 @@ def score_moments(scores: Tensor) -> Tensor:
     return torch.cat(sums) / draws
 
 
-def pseudo_observations(rows: Rows, mean: np.ndarray, moments: list[Tensor]) -> PseudoObservations:
+def pseudo_observations(
+    rows: Rows, mean: np.ndarray, moments: list[Tensor], indefinite: bool = False
+) -> PseudoObservations:
     """Sum each block's `score_moments` onto the grid."""
     count = len(mean)
-    sums = rows.on_grid(torch.cat(moments, dim=-1).cpu().numpy())
+    sums = rows.weight * rows.on_grid(torch.cat(moments, dim=-1).cpu().numpy())
     precision = sums[count:][_triangle_index(count)]
+    if indefinite and np.isfinite(precision).all():
+        values, vectors = np.linalg.eigh(precision.T)
+        precision = np.einsum("nik,nk,njk->ijn", vectors, np.abs(values), vectors)
     # Rounding in float32 must not make a nearly singular curvature indefinite.
     precision *= 1 + 1e-4 * np.eye(count)[:, :, None]
     return PseudoObservations.around(mean, sums[:count], precision)
@@ -165,9 +181,9 @@ def _observe(
     expected, moments = 0.0, []
     for block in rows.blocks:
         values, sums = likelihood.moments(block, latents[..., block.chunks])
-        expected += block.total(values)
+        expected += rows.weight * block.total(values)
         moments.append(sums)
-    observations = pseudo_observations(rows, mean, moments)
+    observations = pseudo_observations(rows, mean, moments, likelihood.is_indefinite)
     return expected if np.isfinite(observations.shift).all() else math.nan, observations
 
 
@@ -211,10 +227,15 @@ def fit_natural(
             f"The log-density of {likelihood.name}, or its gradient, is not finite on this "
             "data. If the family is your own, run pyrocopula.testing.check_family on it."
         )
-    tolerance = max(_TOLERANCE_A_ROW * rows.count, _MIN_TOLERANCE)
+    tolerance = max(_TOLERANCE_A_ROW * rows.count * rows.weight, _MIN_TOLERANCE)
     old = PseudoObservations.around(start.mean, 0 * start.mean, new.precision)
     best: Solution | None = None
-    elbo, blend, small_changes, tuner = -math.inf, 1.0, 0, Tuner(likelihood.priors(prior))
+    elbo, blend, small_changes, tuner = (
+        -math.inf,
+        1.0,
+        0,
+        Tuner(likelihood.priors(prior), start.survey),
+    )
     steps, settled, is_behind = 0, False, False
     while steps < max_steps:
         steps += 1

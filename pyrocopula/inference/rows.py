@@ -5,6 +5,7 @@ value of each latent, taken at its mean x, so links run once a chunk and not onc
 rows are `(width, chunks)`, padded where a cell does not fill its last chunk.
 """
 
+import copy
 from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
@@ -32,7 +33,7 @@ class Block:
     def __init__(self, chunks: slice, rows: np.ndarray, values: np.ndarray, device: str) -> None:
         self.chunks, self.rows = chunks, np.ascontiguousarray(rows[:, chunks])
         self.mask = torch.from_numpy(self.rows >= 0).to(device, torch.float32)
-        self._columns = [torch.from_numpy(column[self.rows]) for column in values.T]
+        self.columns = tuple(torch.from_numpy(column[self.rows]) for column in values.T)
         self._features: dict[Hashable, tuple[Tensor, ...]] = {}
 
     def features(
@@ -40,7 +41,7 @@ class Block:
     ) -> tuple[Tensor, ...]:
         """`prepare(*columns)`, computed once for each key."""
         if key not in self._features:
-            self._features[key] = tuple(x.to(self.mask.device) for x in prepare(*self._columns))
+            self._features[key] = tuple(x.to(self.mask.device) for x in prepare(*self.columns))
         return self._features[key]
 
     def total(self, values: Tensor) -> float:
@@ -54,16 +55,26 @@ class Rows:
 
     Attributes:
         count: n.
+        weight: what each row counts for in a fit.
+        exact: whether each row is a chunk of its own.
         positions: each chunk's mean position.
         interpolation: W, `(chunks, nodes)`, from the grid to the chunks; `to_grid` is Wᵀ.
     """
 
     def __init__(
-        self, values: np.ndarray, positions: np.ndarray, basis: Basis, device: str = "cpu"
+        self,
+        values: np.ndarray,
+        positions: np.ndarray,
+        basis: Basis,
+        device: str = "cpu",
+        weight: float = 1.0,
+        exact: bool = False,
     ) -> None:
+        self.weight, self.exact = weight, exact
         self.count, self.basis, self.device = len(values), basis, device
         self.values, self.row_positions = values, positions
         width = int(np.clip(len(values) // (_CHUNKS_A_CELL * max(basis.size, 128)), 1, _MAX_WIDTH))
+        width = 1 if exact else width
         chunk, place = _chunks(basis.stencil(positions).index[0].numpy(), positions[:, 0], width)
         self.sizes = np.bincount(chunk)
         self.positions = np.column_stack([np.bincount(chunk, p) / self.sizes for p in positions.T])
@@ -80,7 +91,22 @@ class Rows:
         return cls(pair_columns(data), data.positions, data.basis, device)
 
     def subset(self, kept: np.ndarray) -> "Rows":
-        return Rows(self.values[kept], self.row_positions[kept], self.basis, self.device)
+        return Rows(self.values[kept], self.row_positions[kept], self.basis, *self._settings)
+
+    def on(self, basis: Basis) -> "Rows":
+        return Rows(self.values, self.row_positions, basis, *self._settings)
+
+    def holding(self, values: np.ndarray) -> "Rows":
+        return Rows(values, self.row_positions, self.basis, *self._settings)
+
+    def weighted(self, weight: float) -> "Rows":
+        new = copy.copy(self)
+        new.weight = weight
+        return new
+
+    @property
+    def _settings(self) -> tuple[str, float, bool]:
+        return self.device, self.weight, self.exact
 
     def sample(self) -> Block:
         """One block, of chunks spread evenly over x."""

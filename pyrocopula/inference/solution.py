@@ -93,6 +93,10 @@ class Solution:
         pairs = zip(self._designs, self._roots, strict=True)
         return np.stack([np.square(design @ root.T).sum(1) for design, root in pairs])
 
+    def covariance_root(self, k: int) -> np.ndarray:
+        """R, `(1 + rank, nodes)`, such that latent k has the covariance RᵀR on the grid."""
+        return self._roots[k] @ self._designs[k].T
+
     def penalty(self) -> float:
         """KL(q ‖ p), less the hyperparameters' log prior: what the ELBO subtracts."""
         spread = sum(0.5 * np.square(r).sum() - np.log(r.diagonal()).sum() for r in self._roots)

@@ -19,7 +19,7 @@ from pyrocopula.information.edge_entropy import VineEntropy
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import BITS, ROWS, Integral, Integration, integrate, pick
 from pyrocopula.margins.joint import ConditionalJoint
-from pyrocopula.margins.margin import FittedMargin
+from pyrocopula.margins.margin import ConditionalMargin
 from pyrocopula.memory import FORMULA, batches
 
 # (uniforms (n, d), positions (n, axes)) -> nats (n,)
@@ -113,11 +113,11 @@ def joint_entropy(
     """H(Y | X = x) = Σᵢ H(Yᵢ | X = x) + the copula's share; with no x, its average over p(x)."""
     points, others = QueryPoints.of(gp.basis, x), _posterior(gp, draws, how)
 
-    def of_margin(margin: FittedMargin, own: Integration) -> Integral:
+    def of_margin(margin: ConditionalMargin, own: Integration) -> Integral:
         def surprise(p: np.ndarray, positions: np.ndarray) -> np.ndarray:
             return -margin.log_prob(margin.icdf(p[:, 0], positions), positions)
 
-        return (points if margin.varies else points.first()).expect(surprise, 1, own)
+        return (points if margin.fitted.varies else points.first()).expect(surprise, 1, own)
 
     apart, apart_error = sum_over_margins(joint.margins, of_margin, how.part(0.7))
     value, error, drawn = copula_share(joint, others, points, how.part(0.7))
@@ -131,8 +131,8 @@ def joint_entropy(
 
 
 def sum_over_margins(
-    margins: Sequence[FittedMargin],
-    measure: Callable[[FittedMargin, Integration], Integral],
+    margins: Sequence[ConditionalMargin],
+    measure: Callable[[ConditionalMargin, Integration], Integral],
     how: Integration,
 ) -> Integral:
     """Σᵢ `measure(margin, its share of the tolerance)`, and the sum's error."""

@@ -49,14 +49,14 @@ def held_out_information(
             positions = own_basis.encode(centres)
         bits[held] = _decoded_bits(
             model,
-            values[held][[m.name for m in model.margins]].to_numpy(),
+            values[held][[m.fitted.name for m in model.margins]].to_numpy(),
             cells[held],
             positions,
             mass,
         )
 
     value, margins = bits.mean(axis=0)
-    has_atoms = any(margin.has_atoms for margin in model.margins)
+    has_atoms = any(margin.fitted.form.has_atoms for margin in model.margins)
     return Estimate(
         name="I(X; Y), held out",
         value=value,
@@ -82,7 +82,7 @@ def _decoded_bits(
 
         apart = np.zeros(len(rows))
         for margin, column in zip(model.margins, y[rows].T, strict=True):
-            if margin.varies:
+            if margin.fitted.varies:
                 present = ~np.isnan(column)[:, None]
                 log_density = margin.log_prob(column[:, None], positions)
                 apart += at_true_x(np.where(present, log_density, 0.0))

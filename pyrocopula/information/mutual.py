@@ -1,16 +1,18 @@
 """Mutual information between x and a fitted distribution: the paper's equations 4 and 5."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import torch
 from scipy.special import logsumexp
 
+from pyrocopula.checks import listing
 from pyrocopula.covariates import Basis
 from pyrocopula.distributions.vine import edge_log_probs
 from pyrocopula.errors import Message, warn
 from pyrocopula.gp.conditional import ConditionalVine
+from pyrocopula.gp.latents import LatentSet
 from pyrocopula.gp.vine import VineGP
 from pyrocopula.information.entropy import (
     QueryPoints,
@@ -21,7 +23,7 @@ from pyrocopula.information.entropy import (
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import BITS, Integral, Integration, integrate, pick
 from pyrocopula.margins.joint import ConditionalJoint
-from pyrocopula.margins.margin import FittedMargin
+from pyrocopula.margins.margin import ConditionalMargin
 from pyrocopula.memory import FORMULA, batches
 
 # (uniforms (n, d), indices of x (n,)) -> y (n, d)
@@ -78,7 +80,7 @@ def joint_information(joint: ConditionalJoint, basis: Basis, how: Integration) -
     _check(basis)
     value, error = margins, margins_error = _of_margins(joint.margins, basis, how.part(0.5))
     how.warn_if_unmet(margins_error)
-    if joint.vine.edges or sum(margin.varies for margin in joint.margins) > 1:
+    if joint.vine.edges or sum(margin.fitted.varies for margin in joint.margins) > 1:
         value, error = _integrated(joint, basis, how)
     else:
         _warn_near_ceiling(value, basis)
@@ -147,10 +149,10 @@ def _integrated(
     return value, error
 
 
-def _of_margins(margins: Sequence[FittedMargin], basis: Basis, how: Integration) -> Integral:
+def _of_margins(margins: Sequence[ConditionalMargin], basis: Basis, how: Integration) -> Integral:
     """Σᵢ I(X; Yᵢ)."""
 
-    def information(margin: FittedMargin, own: Integration) -> Integral:
+    def information(margin: ConditionalMargin, own: Integration) -> Integral:
         return integrated_information(
             lambda p, cells: margin.icdf(p[:, 0], basis.support[cells]),
             lambda y: margin.log_prob(y[:, None], basis.support),
@@ -159,7 +161,7 @@ def _of_margins(margins: Sequence[FittedMargin], basis: Basis, how: Integration)
             own,
         )
 
-    return sum_over_margins([m for m in margins if m.varies], information, how)
+    return sum_over_margins([m for m in margins if m.fitted.varies], information, how)
 
 
 def _check(basis: Basis) -> None:
@@ -180,3 +182,20 @@ def _warn_near_ceiling(value: np.ndarray, basis: Basis) -> None:
             "hold, so it may be too low. Fit with a larger {grid_size}."
         )
         warn(Message(template, float(value), ceiling, len(basis.mass)))
+
+
+def warn_if_few_rows(bits: float, parts: Mapping[str, tuple[LatentSet, float]]) -> None:
+    """A fitted parameter finds about 1 / 2n nats in n rows of noise. `parts` hold their n."""
+    chance = {
+        name: BITS * sum(latent.freedom for latent in latents.latents) / (2 * rows)
+        for name, (latents, rows) in parts.items()
+    }
+    if (total := sum(chance.values())) > max(0.05, bits / 5) and bits > 0.05:
+        names = sorted(
+            (name for name in chance if chance[name] > 1e-3), key=lambda name: -chance[name]
+        )
+        warn(
+            f"The information, {bits:.2f} bits, rests on too few rows: noise alone would give the "
+            f"curves of {listing(names or list(chance), 5)} about {total:.2f} bits. Report "
+            "mutual_information(..., method='held_out'), or add rows."
+        )

@@ -1,1 +1,1 @@
-"""Conditional margins F(y | x), as a chain of increasing maps from y to a standard normal."""
+"""Conditional margins F(y | x): flexible by default, parametric, or given."""

@@ -1,94 +1,115 @@
-"""What x says about a column's normal score z: a map, for each x, from z to a standard normal."""
+"""What x says about a column's score z: a map, for each x, from z to a standard normal."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from pyrocopula.covariates import Basis
-from pyrocopula.margins.segments import Segment, check_knots, locate
+from pyrocopula.checks import State
+from pyrocopula.covariates import Stencil
+from pyrocopula.margins.spline import Segment, check_knots, knot_slopes, locate
 
-Stencil = tuple[np.ndarray, np.ndarray]
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """v = S(r | x), the normal score of a residual r. Arguments `(..., n)` go with n positions.
+
+    Attributes:
+        knots: values of r, `(k,)`.
+        scores: v at each knot, `(size, k)` on the grid, or `(1, k)` if one shape serves every x.
+        smooth: whether S has a continuous slope, or is linear between the knots.
+    """
+
+    knots: np.ndarray
+    scores: np.ndarray
+    smooth: bool = True
+
+    @property
+    def varies(self) -> bool:
+        return len(self.scores) > 1
+
+    def to_state(self) -> State:
+        return {"knots": self.knots, "scores": self.scores, "smooth": self.smooth}
+
+    @classmethod
+    def from_state(cls, state: State, size: int) -> "Shape":
+        shape = cls(np.asarray(state["knots"]), np.asarray(state["scores"]), bool(state["smooth"]))
+        if shape.knots.ndim != 1 or shape.scores.shape not in (
+            (1, shape.knots.size),
+            (size, shape.knots.size),
+        ):
+            raise ValueError("a margin's shape does not fit the grid of x")
+        for knots in shape._tables[:2]:
+            check_knots(knots, strictly=True)
+        return shape
+
+    def compact(self) -> "Shape":
+        """A changing shape, which is most of a saved margin, in single precision."""
+        single = self.scores.astype(np.float32)
+        fits = self.varies and np.all(np.diff(single) > 0)
+        return Shape(self.knots, single, self.smooth) if fits else self
+
+    @cached_property
+    def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
+        with torch.inference_mode(False):
+            knots, scores = (
+                torch.from_numpy(np.array(v, float)) for v in (self.knots, self.scores)
+            )
+            return knots, scores, knot_slopes(knots, scores)
+
+    def forward(self, r: Tensor, stencil: Stencil) -> tuple[Tensor, Tensor]:
+        """v and log dv/dr."""
+        return self._segment(locate(self._tables[0].to(r), r), stencil).forward(r)
+
+    def inverse(self, v: Tensor, stencil: Stencil) -> Tensor:
+        """The r at which `forward` gives v."""
+        scores, last = self._tables[1].to(v), len(self.knots) - 2
+        if not self.varies:
+            return self._segment(locate(scores[0], v), stencil).inverse(v)
+        # Each position has its own knots in v, so this is a binary search by hand.
+        index = (0 * v.nan_to_num() * stencil.weight[0].to(v)).long()
+        for power in reversed(range(last.bit_length())):
+            further = (index + 2**power).clamp_max(last)
+            index = torch.where(self._at(scores, further, stencil) <= v, further, index)
+        return self._segment(index, stencil).inverse(v)
+
+    def _at(self, table: Tensor, index: Tensor, stencil: Stencil) -> Tensor:
+        if not self.varies:
+            return table[0][index]
+        corners = zip(
+            stencil.index.to(index) * len(self.knots), stencil.weight.to(table), strict=True
+        )
+        first, *others = (weight * table.take(start + index) for start, weight in corners)
+        return sum(others, first)
+
+    def _segment(self, index: Tensor, stencil: Stencil) -> Segment:
+        knots, scores, slopes = (table.to(index.device) for table in self._tables)
+
+        def ends(table: Tensor) -> tuple[Tensor, Tensor]:
+            return self._at(table, index, stencil), self._at(table, index + 1, stencil)
+
+        low, high = ends(scores)
+        if not self.smooth:
+            return Segment(knots[index], knots[index + 1], low, high)
+        return Segment(knots[index], knots[index + 1], low, high, ends(slopes))
 
 
 @dataclass(frozen=True, eq=False)
 class Conditional:
-    """v = S((z − location(x)) / scale(x) | x), where S is linear between `knots`.
+    """v = S((z − location) / scale | x), at the rows of a stencil. The curves are `(..., n)`."""
 
-    Attributes:
-        location, log_scale: on the grid of x, `(size,)`.
-        knots: values of the residual, `(k,)`.
-        shape: v at each knot, `(size, k)`, or `(1, k)` if the same shape serves every x.
+    location: Tensor
+    log_scale: Tensor
+    shape: Shape
+    stencil: Stencil
 
-    Arguments z and v have shape `(..., n)` and broadcast with n positions.
-    """
-
-    location: np.ndarray
-    log_scale: np.ndarray
-    knots: np.ndarray
-    shape: np.ndarray
-
-    @classmethod
-    def restore(cls, state: dict[str, Any], basis: Basis) -> "Conditional":
-        """A checked map from its saved fields."""
-        curves = np.array([state["location"], state["log_scale"]], dtype=float)
-        knots, shape = (np.array(state[key], dtype=float) for key in ("knots", "shape"))
-        if (
-            curves.shape != (2, basis.size)
-            or not np.all(np.abs(curves) < 100)
-            or knots.ndim != 1
-            or shape.shape not in ((1, knots.size), (basis.size, knots.size))
-        ):
-            raise ValueError("a margin's curves do not fit the grid of x")
-        check_knots(knots, strictly=True)
-        check_knots(shape, strictly=True)
-        return cls(curves[0], curves[1], knots, shape)
-
-    def compact(self) -> "Conditional":
-        """With a changing shape, which is most of a saved margin, in single precision."""
-        single = self.shape.astype(np.float32)
-        fits = len(single) > 1 and np.all(np.diff(single) > 0)
-        return replace(self, shape=single) if fits else self
-
-    def forward(
-        self, z: np.ndarray, basis: Basis, positions: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """v and log dv/dz."""
-        stencil = basis.stencil(positions).arrays()
-        location, log_scale = self._trend(stencil)
-        residual = (z - location) * np.exp(-log_scale)
-        v, log_slope = self._segment(locate(self.knots, residual), stencil).forward(residual)
-        return v, log_slope - log_scale
+        residual = (z - self.location) * (-self.log_scale).exp()
+        v, log_slope = self.shape.forward(residual, self.stencil)
+        return v, log_slope - self.log_scale
 
-    def inverse(self, v: np.ndarray, basis: Basis, positions: np.ndarray) -> np.ndarray:
-        """The z at which `forward` gives v."""
-        stencil = basis.stencil(positions).arrays()
-        location, log_scale = self._trend(stencil)
-        # Each position has its own knots in v, so this is a binary search by hand.
-        last = len(self.knots) - 2
-        index = np.zeros(np.broadcast_shapes(v.shape, location.shape), dtype=np.int64)
-        for power in reversed(range(last.bit_length())):
-            further = np.minimum(index + 2**power, last)
-            index = np.where(self._shape_at(further, stencil) <= v, further, index)
-        return location + np.exp(log_scale) * self._segment(index, stencil).inverse(v)
-
-    def _trend(self, stencil: Stencil) -> tuple[np.ndarray, np.ndarray]:
-        nodes, weights = stencil
-        location, log_scale = (
-            np.einsum("nc,nc->n", weights, curve[nodes])
-            for curve in (self.location, self.log_scale)
-        )
-        return location, log_scale
-
-    def _shape_at(self, index: np.ndarray, stencil: Stencil) -> np.ndarray:
-        if len(self.shape) == 1:
-            return self.shape[0][index]
-        starts, weights = stencil[0].T * len(self.knots), stencil[1].T
-        total = weights[0] * self.shape.take(starts[0] + index)
-        for start, weight in zip(starts[1:], weights[1:], strict=True):
-            total += weight * self.shape.take(start + index)
-        return total
-
-    def _segment(self, index: np.ndarray, stencil: Stencil) -> Segment:
-        low, high = self._shape_at(index, stencil), self._shape_at(index + 1, stencil)
-        return Segment(self.knots[index], self.knots[index + 1], low, high)
+    def inverse(self, v: Tensor) -> Tensor:
+        return self.location + self.log_scale.exp() * self.shape.inverse(v, self.stencil)

@@ -1,40 +1,190 @@
-"""Fit one column's margin, stage by stage."""
+"""Fit one column's margin. This is all that a worker runs for a column."""
 
-import copy
+import math
 import zlib
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
+from pyrocopula.checks import State, listing, suggestion
 from pyrocopula.covariates import Basis
 from pyrocopula.data import MIN_ROWS
-from pyrocopula.errors import warn
-from pyrocopula.margins.conditional import Conditional
-from pyrocopula.margins.margin import METHODS, FittedMargin
-from pyrocopula.margins.scores import (
-    FAR,
-    KINDS,
-    RankScores,
-    Scored,
-    UniformScores,
-    check_kind,
-    detect_kind,
-    fit_scores,
-)
-from pyrocopula.margins.shape import ESTIMATORS, draw_within, fit_shape, normal_shape
-from pyrocopula.margins.trend import Rows, fit_trend
-from pyrocopula.margins.uniformity import HARMLESS, check_uniformity
+from pyrocopula.errors import Message, OptionError, warn
+from pyrocopula.inference.natural import exact_elbo
+from pyrocopula.inference.resolution import Attempt
+from pyrocopula.isolation import single_threaded
+from pyrocopula.margins.density import ESTIMATORS
+from pyrocopula.margins.families import FAMILIES, MarginFamily, Parametric
+from pyrocopula.margins.flexible import Flexible
+from pyrocopula.margins.flexible_fit import fit_flexible
+from pyrocopula.margins.form import Form
+from pyrocopula.margins.given import Given, is_frozen
+from pyrocopula.margins.kinds import KINDS, check_kind, detect_kind
+from pyrocopula.margins.margin import Column, FittedMargin
+from pyrocopula.margins.parametric_fit import fit_parametric
+from pyrocopula.margins.scales import Bounds, plain_bounds, rank_scores
+from pyrocopula.margins.trend import Trend
+from pyrocopula.margins.uniformity import check_uniformity
 
-_MIN_ROWS_FOR_SHAPE = 100
+METHODS = (*ESTIMATORS, "ranks", "uniform", *FAMILIES)
+_RUNS = 512
 
 
-def check_column(y: np.ndarray, name: str, method: str, kind: str | None) -> None:
-    """Refuse a column, a method or a kind that cannot be fitted. y may have gaps."""
-    if method not in METHODS:
-        raise ValueError(
-            f"Unknown margin method {method!r} for {name!r}. Use one of: {', '.join(METHODS)}."
+@dataclass(frozen=True, eq=False)
+class MarginJob:
+    """One column, with NaN at its gaps, and how to fit it.
+
+    Attributes:
+        method: a flexible method's name, a family, or a given distribution.
+        bounds: None finds them.
+        may_grow: whether the grid may get more nodes.
+    """
+
+    y: np.ndarray
+    column: Column
+    method: str | MarginFamily | Given
+    bounds: Bounds | None
+    basis: Basis
+    positions: np.ndarray
+    groups: np.ndarray | None
+    may_grow: bool
+
+    @property
+    def seconds(self) -> float:
+        """About how long it takes."""
+        return 0.01 if self.basis.is_constant else 0.05 + 2e-5 * len(self.y)
+
+    def __call__(self) -> State:
+        with single_threaded():
+            return self._fit().to_state()
+
+    def _fit(self) -> FittedMargin:
+        seen, method, column = ~np.isnan(self.y), self.method, self.column
+        y, positions = self.y[seen], self.positions[seen]
+        groups = (
+            None if self.groups is None else np.unique(self.groups[seen], return_inverse=True)[1]
         )
+        trend = Trend(
+            self.basis,
+            positions,
+            groups if groups is not None and groups.any() else None,
+            self.may_grow,
+        )
+        values, counts = np.unique(y, return_counts=True)
+        knots = int(2 * len(y) ** 0.5 if method == "ranks" else 1.2 * len(y) ** (1 / 3))
+        pooled = Flexible(
+            rank_scores(
+                values,
+                counts,
+                column.kind,
+                knots,
+                self.bounds or plain_bounds(values),
+                _apart(y, groups),
+            )
+        )
+        form: Form = method if isinstance(method, Given) else pooled
+        attempt: Attempt | None = None
+        if isinstance(method, MarginFamily):
+            form, attempt = fit_parametric(y, method, trend)
+        elif method in ESTIMATORS and not self.basis.is_constant:
+            form, attempt = fit_flexible(y, pooled.scores, column.kind, str(method), trend)
+        if attempt is None:
+            return FittedMargin(column, form, self.basis)
+        rows = attempt.rows
+        elbo = exact_elbo(rows, attempt.fit) if isinstance(form, Parametric) else math.nan
+        column = replace(column, elbo=elbo, rows=len(y) * min(1.0, rows.weight))
+        unseen = self.unseen_rows()
+        nodes = (unseen[rows.basis.nearest_rows(self.positions)], pooled) if unseen.any() else None
+        return FittedMargin(column, form, rows.basis, attempt.fit.latents(), nodes)
+
+    def unseen_rows(self) -> np.ndarray:
+        """The rows in stretches of x where the column has no value, beyond chance."""
+        seen = ~np.isnan(self.y)
+        if seen.all() or self.basis.is_constant:
+            return np.zeros(len(seen), dtype=bool)
+        bins = self.basis.bins(self.positions, int(np.clip(seen.sum() // 12, 1, 32)))
+        is_empty = np.bincount(bins, seen) == 0
+        return (is_empty & (self.basis.is_labels | (np.bincount(bins) * seen.mean() > 9)))[bins]
+
+    def finish(self, state: State) -> FittedMargin:
+        """The margin from the job's result, with its distance from uniform, and any warnings."""
+        families = [self.method] if isinstance(self.method, MarginFamily) else []
+        margin, seen = FittedMargin.from_state(state, self.basis, families), ~np.isnan(self.y)
+        positions, count = self.positions[seen], int(seen.sum())
+        # With no groups, short runs of rows stand in for them.
+        groups = np.arange(count) * _RUNS // count if self.groups is None else self.groups[seen]
+        u = margin.predictive().transform(self.y[seen], positions, 0)
+        distance, doubtful = check_uniformity(u, self.basis, positions, groups)
+        margin.column = replace(margin.column, distance=distance)
+        if doubtful:
+            warn(self._not_uniform(distance))
+        if (unseen := self.unseen_rows()).any():
+            x = self.basis.decode(self.positions[unseen]).unique().tolist()
+            where = (
+                listing(x)
+                if self.basis.is_labels
+                else f"{len(x):,} values, from {min(x)} to {max(x)}"
+            )
+            template = (
+                "Column {!r} has no values at some {} ({}). There it gets its distribution over "
+                "all rows, which is no evidence about x and no prediction. If you need one, add "
+                "rows there, or leave the column out with {columns=}."
+            )
+            warn(Message(template, margin.name, " and ".join(self.basis.names), where))
+        return margin
+
+    def _not_uniform(self, distance: float) -> Message:
+        where = (
+            "" if self.basis.is_constant else f" within bins of {' and '.join(self.basis.names)}"
+        )
+        remedy = (
+            "If it has many ties, give it the kind 'mixed'. If it changes quickly with x, raise "
+            "{grid_size}, or use smaller groups."
+            if self.method in ESTIMATORS
+            else "The margin {3!r} does not suit it, or takes no account of x; try 'fastkde'."
+        )
+        template = (
+            "Column {0!r} is not uniform{1} after its margin (Kolmogorov distance {2:.2f}), and a "
+            "copula may report what is left as dependence. "
+        )
+        return Message(template + remedy, self.column.name, where, distance, self.column.method)
+
+
+def _apart(y: np.ndarray, groups: np.ndarray | None) -> float:
+    """What a row counts for in the CDF's fine detail: less, if its group repeats nearly one value."""
+    if groups is None or not groups.any():
+        return 1.0
+    order = np.argsort(y, kind="stable")
+    together = np.mean((np.diff(groups[order]) == 0) & (np.diff(y[order]) > 0))
+    return float(max((1 - together) ** 2, (groups.max() + 1) / len(y))) if together > 0.5 else 1.0
+
+
+def checked_method(method: object, name: str) -> str | MarginFamily | Given:
+    """A user's choice of margin for one column."""
+    if isinstance(method, MarginFamily):
+        return method
+    if is_frozen(method):
+        return Given.of(method)
+    if not isinstance(method, str) or method not in METHODS:
+        raise OptionError(
+            "Unknown margin method {!r} for {!r}. {} Use one of: {}; a frozen SciPy distribution; "
+            "or a pyrocopula.MarginFamily.",
+            method,
+            name,
+            suggestion(method, METHODS),
+            ", ".join(METHODS),
+        )
+    return Given("uniform") if method == "uniform" else FAMILIES.get(method, method)
+
+
+def checked_column(
+    y: np.ndarray,
+    name: str,
+    method: str | MarginFamily | Given,
+    kind: str | None,
+    bounds: Bounds | None,
+) -> Column:
+    """Refuse a column that cannot be fitted as asked. y may have gaps."""
     if kind is not None and kind not in KINDS:
         raise ValueError(f"Unknown kind {kind!r} for {name!r}. Use one of: {', '.join(KINDS)}.")
     seen = y[~np.isnan(y)]
@@ -43,173 +193,52 @@ def check_column(y: np.ndarray, name: str, method: str, kind: str | None) -> Non
             f"Column {name!r} has {len(seen)} values, and a margin needs {MIN_ROWS} or more. "
             "Leave it out, or add rows."
         )
-    if seen.min() == seen.max():
+    values, counts = np.unique(seen, return_counts=True)
+    if len(values) == 1:
         raise ValueError(f"Column {name!r} is constant (always {seen[0]:g}). Leave it out.")
-    if method == "uniform" and kind not in (None, "continuous"):
-        raise ValueError(f"Column {name!r} cannot be both uniform and {kind!r}. Drop one of them.")
-    if method == "uniform" and (seen.min() < 0 or seen.max() > 1):
-        raise ValueError(
-            f"Column {name!r} runs from {seen.min():g} to {seen.max():g}, so it is not uniform "
-            "on [0, 1]. Use another margin method for it, such as 'fastkde'."
+    runs = f"Column {name!r} runs from {values[0]:g} to {values[-1]:g}"
+    if bounds is not None and not bounds[0] <= values[0] <= values[-1] <= bounds[1]:
+        raise OptionError(
+            "{}, beyond its {bounds=} of {}. Widen them, or mark gaps with {missing=}.",
+            runs,
+            bounds,
         )
-    if kind is not None:
-        check_kind(kind, np.unique(seen), name)
-
-
-def estimate_margin(
-    y: np.ndarray,
-    basis: Basis,
-    positions: np.ndarray,
-    groups: np.ndarray | None,
-    *,
-    name: str,
-    method: str,
-    kind: str | None,
-    seed: int,
-) -> FittedMargin:
-    """The margin of a column that passed `check_column`. Warns if its uniforms are not uniform."""
-    seen = ~np.isnan(y)
-    y, positions, groups = y[seen], positions[seen], None if groups is None else groups[seen]
-    values, counts = np.unique(y, return_counts=True)
-    kind = kind or ("continuous" if method == "uniform" else detect_kind(values, counts))
+    if isinstance(method, str):
+        label, kind = method, kind or detect_kind(values, counts)
+        check_kind(kind, values, name)
+    else:
+        label, kind = _check_form(method, values, runs, kind, bounds)
     # Columns must not share random numbers, or their ties would seem to depend on each other.
     spelling = "_".join(name.casefold().split())  # A header's case must not change the fit.
-    stream = zlib.crc32(y.tobytes(), zlib.crc32(spelling.encode(errors="replace")))
-    rng = np.random.default_rng([seed, stream, 1])
-    rows = Rows.deal(basis, positions, groups, rng)
-
-    knots = int(2 * len(y) ** 0.5 if method == "ranks" else 1.2 * len(y) ** (1 / 3))
-    scores: RankScores | UniformScores = (
-        UniformScores() if method == "uniform" else fit_scores(values, counts, kind, knots)
-    )
-    conditional = None
-    if isinstance(scores, RankScores) and method in ESTIMATORS and basis.size > 1:
-        scores, conditional = _fit_along_x(y, scores, rows, method, knots, rng)
-    margin = FittedMargin(name, kind, method, basis, scores, conditional, stream)
-    if kind == "continuous" and conditional is not None and len(conditional.shape) > 1:
-        margin = _shifted_if_better(margin, y, rows, knots)
-
-    u = margin.transform(y, positions, seed)
-    margin.distance, doubtful = check_uniformity(u, basis, positions, rows.groups)
-    if doubtful:
-        warn(_not_uniform_message(margin))
-    return margin
+    stream = zlib.crc32(seen.tobytes(), zlib.crc32(spelling.encode(errors="replace")))
+    return Column(name, kind, label, stream=stream)
 
 
-def _fit_along_x(
-    y: np.ndarray, scores: RankScores, rows: Rows, method: str, knots: int, rng: np.random.Generator
-) -> tuple[RankScores, Conditional | None]:
-    """Fit the trend, then the shape, and calibrate. None if held-out rows support neither."""
-    scored = scores.encode(y)
-    # One number describes two values fully, so they have a location and nothing else.
-    is_rich = bool(np.any((y > y.min()) & (y < y.max())))
-    trend = fit_trend(scored, rows, with_scale=is_rich)
-    curves = np.zeros((3, 2, rows.basis.size)) if trend is None else trend
-    points, shape = normal_shape(len(y))
-    if is_rich and len(y) >= _MIN_ROWS_FOR_SHAPE:
-        location, log_scale = rows.basis.interpolate(curves.T, rows.positions).transpose(1, 2, 0)
-        scale = np.exp(log_scale)
-        lower, upper = ((end - location[-1]) / scale[-1] for end in scored[:2])
-        z = location[-1] + scale[-1] * draw_within(lower, upper, rng)
-        points, shape = fit_shape((z - location) / scale, rows, method, knots, trend is not None)
-    if trend is None and len(shape) == 1:
-        return scores, None
-    conditional = Conditional(curves[-1, 0], curves[-1, 1], points, shape)
-    scores, conditional = calibrate(scored.upper, scores, conditional, rows)
-    return scores, conditional.compact()
-
-
-def _shifted_if_better(margin: FittedMargin, y: np.ndarray, rows: Rows, knots: int) -> FittedMargin:
-    """Try one shape, shifted and scaled along x in y's own units, in place of a varying shape.
-
-    Ranks close the gap between well-separated values of x, and smoothing then leaks across it.
-    The simpler model must win even on the training rows, which favour the varying shape.
-    """
-    ends = np.array([y.min(), y.max()])
-    scores = RankScores(ends, (ends - y.mean()) / y.std())
-    scored = scores.encode(y)
-    trend = fit_trend(scored, rows, with_scale=True)
-    if trend is None:
-        return margin
-    location, log_scale = rows.basis.interpolate(trend.T, rows.positions).transpose(1, 2, 0)
-    residuals = (scored.upper - location) / np.exp(log_scale)
-    points, shape = fit_shape(residuals, rows, "kernel", knots, True)
-    if len(shape) > 1:
-        return margin
-    conditional = Conditional(trend[-1, 0], trend[-1, 1], points, shape).compact()
-    shifted = copy.copy(margin)
-    shifted.scores, shifted.conditional = scores, conditional
-    gains = shifted.log_prob(y, rows.positions) - margin.log_prob(y, rows.positions)
-    u = shifted.interval(y, rows.positions)[1]
-    doubtful = check_uniformity(u, rows.basis, rows.positions, None, 0.9 * HARMLESS)[1]
-    return shifted if gains.mean() > 0 and not doubtful else margin
-
-
-def _not_uniform_message(margin: FittedMargin) -> str:
-    where = "" if margin.basis.size == 1 else f" within bins of {' and '.join(margin.basis.names)}"
-    if margin.method not in ESTIMATORS:
-        remedy = f"The method {margin.method!r} takes no account of x or of ties; try 'fastkde'."
-    else:
-        remedy = (
-            "If it has many ties, give it the kind 'mixed'. If it changes quickly with x, raise "
-            "grid_size, use smaller groups, or transform x to spread its values evenly."
+def _check_form(
+    method: MarginFamily | Given,
+    values: np.ndarray,
+    runs: str,
+    kind: str | None,
+    bounds: Bounds | None,
+) -> tuple[str, str]:
+    """The margin's name, and the column's kind."""
+    form = method if isinstance(method, Given) else Parametric(method, np.zeros(0), np.zeros(0))
+    label = method.family if isinstance(method, Given) else method.name
+    own = "counts" if form.has_atoms else "continuous"
+    if kind not in (None, own):
+        raise ValueError(f"{runs}, and cannot be both {label} and {kind!r}. Drop one of them.")
+    if (impossible := form.impossible(values)).any():
+        raise ValueError(
+            f"{runs}, and holds {values[impossible][0]:g}, which the margin {label!r} cannot "
+            "produce. Use another margin for it, such as 'fastkde'."
         )
-    return (
-        f"Column {margin.name!r} is not uniform{where} after its margin (Kolmogorov distance "
-        f"{margin.distance:.2f}), and a copula may report what is left as dependence. {remedy}"
+    beyond = np.array(
+        [end + side for end, side in zip(bounds or (), (-1, 1), strict=False) if math.isfinite(end)]
     )
-
-
-_LARGE_LEAK = 0.003
-_MAX_PINS = 3
-_BLUR = 0.4  # about how far, in normal scores, smoothing carries probability
-
-
-def calibrate(
-    z: np.ndarray, scores: RankScores, conditional: Conditional, rows: Rows
-) -> tuple[RankScores, Conditional]:
-    """Stop a leak at a point mass along x, or else move the scores. z is each row's top score."""
-    pinned = conditional
-    for _ in range(_MAX_PINS if scores.has_atoms and len(conditional.shape) > 1 else 0):
-        leaks = np.abs(_pooled_cdf(scores.scores, pinned, rows) - ndtr(scores.scores))
-        # No share of the rows has a larger standard error than ½ / √n.
-        if leaks.max() < _LARGE_LEAK + 0.5 / np.sqrt(len(z)):
-            break
-        pinned = _pinned(z, scores.scores[leaks.argmax()], pinned, rows)
-    if pinned is not conditional:
-        return scores, pinned
-    grid = np.sinh(np.linspace(-5, 5, 301))
-    pooled = ndtri(_pooled_cdf(grid, conditional, rows).clip(1e-15, 1 - 1e-15))
-    moved = np.where(
-        np.abs(scores.scores) == FAR, scores.scores, np.interp(scores.scores, pooled, grid)
-    )
-
-    def distance(z: np.ndarray) -> float:
-        u = ndtr(conditional.forward(z, rows.basis, rows.positions)[0])
-        return check_uniformity(u, rows.basis, rows.positions, None)[0]
-
-    # One move serves every x, so it can harm those at which the scale is small.
-    if not scores.has_atoms and distance(np.interp(z, scores.scores, moved)) > distance(z) + 0.005:
-        return scores, conditional
-    return replace(scores, scores=moved), conditional
-
-
-def _pooled_cdf(z: np.ndarray, conditional: Conditional, rows: Rows) -> np.ndarray:
-    basis = rows.basis
-    nodes, weights = basis.stencil(rows.positions).arrays()
-    mass = np.bincount(nodes.ravel(), weights.ravel(), basis.size) / len(nodes)
-    return ndtr(conditional.forward(z[:, None], basis, basis.nodes)[0]) @ mass
-
-
-def _pinned(z: np.ndarray, edge: float, conditional: Conditional, rows: Rows) -> Conditional:
-    """Fit the chance of lying below the edge as a curve of its own, and bend the shape to it."""
-    below, basis = z <= edge, rows.basis
-    sides = Scored(np.where(below, -FAR, edge), np.where(below, edge, FAR), np.zeros(len(z)))
-    trend = fit_trend(sides, rows, with_scale=False)
-    wanted = np.full((basis.size, 1), edge) if trend is None else edge - trend[-1, 0, :, None]
-    found = conditional.forward(np.array([[edge]]), basis, basis.nodes)[0].T
-    # The bump is wider than it is tall, so that the map still increases.
-    miss = wanted.clip(-3, 3) - found.clip(-3, 3)
-    width = np.maximum(_BLUR, 1.5 * np.abs(miss))
-    bump = miss * np.exp(-np.abs(conditional.shape - found) / width)
-    return replace(conditional, shape=conditional.shape + bump)
+    if not form.impossible(beyond).all():
+        raise OptionError(
+            "{}. Its margin {!r} reaches past its {bounds=}: use 'fastkde', or drop them.",
+            runs,
+            label,
+        )
+    return label, own

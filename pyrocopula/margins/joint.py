@@ -1,14 +1,15 @@
 """Margins and a vine at known values of their latents: a distribution of y for every x."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr
+import torch
 
-from pyrocopula.distributions.mean_density import log_mean_density
+from pyrocopula.data import Data
+from pyrocopula.distributions.joint import joint_log_prob
 from pyrocopula.gp.conditional import ConditionalVine
-from pyrocopula.margins.margin import FittedMargin
+from pyrocopula.margins.margin import ConditionalMargin
 from pyrocopula.memory import FORMULA, batches
 
 
@@ -19,47 +20,44 @@ class ConditionalJoint:
     Values are `(..., n, d)`, and broadcast with n positions. NaN is a gap.
     """
 
-    margins: Sequence[FittedMargin]
+    margins: Sequence[ConditionalMargin]
     vine: ConditionalVine
+    least_values = 1
 
     @property
     def dimensions(self) -> int:
         return len(self.margins)
 
     @property
+    def batch(self) -> tuple[int, ...]:
+        return self.vine.batch
+
+    @property
     def has_ties(self) -> bool:
         """Whether a column with atoms takes part in a dependent edge."""
-        return any(self.margins[k].has_atoms for pair in self.vine.edges for k in pair)
+        return any(self.margins[k].fitted.form.has_atoms for pair in self.vine.edges for k in pair)
 
-    def batches(self, y: np.ndarray, width: int) -> Iterator[np.ndarray]:
-        """Row numbers, so few at a time that memory is bounded with `width` positions a row.
+    def take(self, draws: np.ndarray) -> "ConditionalJoint":
+        """Some of the batch."""
+        margins = [
+            replace(m, curves=[c[draws] if c.dim() > 1 else c for c in m.curves])
+            for m in self.margins
+        ]
+        return replace(self, margins=margins, vine=self.vine.take(draws))
 
-        Rows with counts or point masses come last, since one makes its whole batch slower.
-        """
-        tied = np.zeros(len(y), dtype=bool)
-        for margin, column in zip(self.margins, y.T, strict=True):
-            tied |= margin.is_atom(column)
-        for rows in (np.flatnonzero(~tied), np.flatnonzero(tied)):
-            parts = batches(len(rows), width * max(FORMULA, 2 * self.dimensions))
-            yield from (rows[part] for part in parts)
+    def batches(self, rows: int, width: int = 1) -> Iterator[slice]:
+        """Slices of the rows, each small enough to evaluate at once at `width` positions a row."""
+        return batches(rows, width * max(FORMULA, 4 * self.dimensions) * int(np.prod(self.batch)))
 
     def log_prob(self, y: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        total, vine = np.zeros(np.broadcast_shapes(y.shape[:-1], (len(positions),))), self.vine
-        linked = {variable for pair in vine.edges for variable in pair}
-        lower, upper = np.full((2, self.dimensions, *total.shape), 0.5)
-        for k, margin in enumerate(self.margins):
-            column = y[..., k]
-            below, above, log_prob = margin.evaluate(column, positions)
-            total += np.where(np.isnan(column), 0, log_prob)
-            if k in linked:
-                # A value that the column cannot take tells the other columns nothing.
-                upper[k] = np.where(margin.impossible(column), np.nan, ndtr(above))
-                lower[k] = ndtr(below) if margin.has_atoms else upper[k]
-        lower, upper = np.moveaxis(lower, 0, -1), np.moveaxis(upper, 0, -1)
-        if not (upper > lower).any():
-            return total + vine.log_prob(upper, positions)
-        ends = vine.columns(lower, positions), vine.columns(upper, positions)
-        return total + log_mean_density(vine.plan, vine.lookup(positions), *ends).numpy()
+        shape = np.broadcast_shapes(y.shape[:-1], (*self.batch, len(positions)))
+        values = torch.from_numpy(np.array(np.moveaxis(y, -1, 0), dtype=float, order="C"))
+        scored = [m.at(positions).scored(v) for m, v in zip(self.margins, values, strict=True)]
+        return joint_log_prob(self.vine.plan, self.vine.lookup(positions), scored, shape).numpy()
+
+    def log_likelihood(self, data: Data) -> np.ndarray:
+        """Here `data.upper` holds y."""
+        return self.log_prob(data.upper, data.positions)
 
     def draw(self, p: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """Independent uniforms as a draw of y."""

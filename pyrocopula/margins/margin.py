@@ -1,145 +1,213 @@
-"""The distribution of one column given x."""
+"""A fitted margin, and the distribution of y for every x that its latents give."""
 
-from dataclasses import asdict
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
 
 import numpy as np
+import torch
 from scipy.special import ndtr, ndtri
+from torch import Tensor
 
 from pyrocopula.checks import State, check_count
 from pyrocopula.covariates import Basis
-from pyrocopula.errors import warn
-from pyrocopula.margins.conditional import Conditional
-from pyrocopula.margins.scores import (
-    EPSILON,
-    KINDS,
-    LARGEST_COUNT,
-    RankScores,
-    UniformScores,
-    is_whole,
-)
-from pyrocopula.margins.segments import log_normal_density, log_normal_mass
+from pyrocopula.distributions.normal_scores import Scored, ScoredDistribution
+from pyrocopula.distributions.numerics import EPSILON
+from pyrocopula.errors import Message, warn
+from pyrocopula.gp.latent import Latent
+from pyrocopula.gp.latents import LatentSet
+from pyrocopula.margins.families import MarginFamily, Parametric
+from pyrocopula.margins.flexible import Flexible
+from pyrocopula.margins.form import Form
+from pyrocopula.margins.given import Given
+from pyrocopula.margins.kinds import KINDS, LARGEST_COUNT, is_whole
 
-METHODS = ("fastkde", "kernel", "ranks", "uniform")
-# What a value that the column cannot take scores at every x, so that it says nothing about x.
-_LOG_IMPOSSIBLE = np.log(EPSILON)
+# Fields on a plane are often rougher than its grid can show, and so less certain between sites.
+_ROUGHNESS = 2.0
 
 
-class FittedMargin:
-    """F(y | x) for one column. y and p have shape `(..., n)`, and broadcast with n positions."""
+@dataclass(frozen=True)
+class Column:
+    """What is known of a column, apart from its distribution.
+
+    Attributes:
+        levels: the labels of an ordered category, whose values are 0, 1, and so on.
+        missing: the values that mark gaps.
+        stream: makes the spreading of its ties differ from other columns'.
+        distance: the worst Kolmogorov distance of its training rows from uniform, among bins of x.
+        elbo: in nats, for the latents' likelihood.
+        rows: how many independent rows its training rows are worth.
+    """
+
+    name: str
+    kind: str
+    method: str
+    levels: list[str | int | float] = field(default_factory=list)
+    missing: list[float] = field(default_factory=list)
+    stream: int = 0
+    distance: float = float("nan")
+    elbo: float = float("nan")
+    rows: float = float("inf")
+
+    def __post_init__(self) -> None:
+        check_count("stream", self.stream, 0)
+        texts = all(isinstance(text, str) for text in (self.name, self.method))
+        if not texts or self.kind not in KINDS or not self.rows > 0:
+            raise ValueError("a margin has an unknown kind or method")
+        vars(self).update(missing=list(map(float, self.missing)), distance=float(self.distance))
+
+
+class FittedMargin(LatentSet):
+    """One column's form and its latents, on a grid of its own.
+
+    Attributes:
+        unseen: the nodes, `(size,)`, near which the column had no values, and the pooled margin
+            that serves there: such an x is then no more and no less likely for the column's value.
+    """
 
     def __init__(
         self,
-        name: str,
-        kind: str,
-        method: str,
+        column: Column,
+        form: Form,
         basis: Basis,
-        scores: RankScores | UniformScores,
-        conditional: Conditional | None,
-        stream: int,
+        latents: Sequence[Latent] = (),
+        unseen: tuple[np.ndarray, Flexible] | None = None,
     ) -> None:
-        self.name, self.kind, self.method = name, kind, method
-        self.distance = float("nan")
-        self.basis, self.scores, self.conditional = basis, scores, conditional
-        self._stream = stream
-
-    def impossible(self, y: np.ndarray) -> np.ndarray:
-        return np.isneginf(self.scores.encode(y).log_slope)
-
-    def warn_if_impossible(self, y: np.ndarray) -> None:
-        rows = np.flatnonzero(self.impossible(y))
-        if len(rows):
-            warn(
-                f"Column {self.name!r} has {len(rows)} values that its {self.kind} margin cannot "
-                f"produce, first {y[rows[0]]:g} in row {rows[0]}. They get probability "
-                f"{EPSILON:g}. If they are real, refit with them or with another kind."
-            )
-
-    def is_atom(self, y: np.ndarray) -> np.ndarray:
-        return self.scores.whole | np.isin(y, self.scores.atoms)
+        super().__init__(basis, form.names, latents)
+        self.column, self.form, self.unseen, self.name = column, form, unseen, column.name
 
     @property
-    def has_atoms(self) -> bool:
-        """Whether some values have a probability of their own."""
-        return self.scores.has_atoms
+    def varies(self) -> bool:
+        """Whether it depends on x."""
+        if isinstance(self.form, Flexible):
+            return self.form.shape is not None
+        return any(latent.varies for latent in self.latents)
 
     @property
     def is_whole(self) -> bool:
         """Whether every value is a whole number."""
-        atoms = self.scores.atoms
-        small = bool(np.all(is_whole(atoms) & (np.abs(atoms) <= LARGEST_COUNT)))
-        return self.kind == "counts" or self.kind in ("binary", "discrete") and small
+        if self.column.kind not in ("binary", "discrete") or not isinstance(self.form, Flexible):
+            return self.column.kind == "counts"
+        atoms = self.form.scores.atoms
+        return bool(np.all(is_whole(atoms) & (np.abs(atoms) <= LARGEST_COUNT)))
 
-    @property
-    def varies(self) -> bool:
-        """Whether the margin depends on x."""
-        return self.conditional is not None
+    def warn_if_impossible(self, y: np.ndarray) -> None:
+        if len(rows := np.flatnonzero(self.form.impossible(y))):
+            template = (
+                "Column {!r} has {} values that its {} margin cannot produce, first {:g} in row "
+                "{}. They get probability {:g}. If they are real, refit with them, with wider "
+                "{bounds=} or with another kind."
+            )
+            warn(
+                Message(
+                    template, self.name, len(rows), self.column.kind, y[rows[0]], rows[0], EPSILON
+                )
+            )
 
-    def _normal(self, z: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self.conditional is None:
-            return z, np.zeros(1)
-        return self.conditional.forward(z, self.basis, positions)
+    def predictive(self) -> "ConditionalMargin":
+        """With the latents' uncertainty folded in."""
+        factor = _ROUGHNESS if self.basis.axes == 2 else 1.0
+        variances = [factor * variance for variance in self.posterior.variance()]
+        return ConditionalMargin(self, self.form.predictive(self.posterior.mean(), variances))
 
-    def evaluate(
-        self, y: np.ndarray, positions: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Φ⁻¹(F(y−)), Φ⁻¹(F(y)) and the log-probability; not yet broadcast if x plays no part."""
-        scored = self.scores.encode(y)
-        upper, log_slope = self._normal(scored.upper, positions)
-        lower, log_prob = upper, log_normal_density(upper) + log_slope + scored.log_slope
-        wide = scored.upper > scored.lower
-        if wide.any():
-            lower = self._normal(scored.lower, positions)[0]
-            log_prob = np.where(wide, log_normal_mass(lower, upper), log_prob)
-        return lower, upper, np.where(np.isneginf(scored.log_slope), _LOG_IMPOSSIBLE, log_prob)
+    def exact(self, grids: Sequence[Tensor]) -> "ConditionalMargin":
+        """At known latents, each `(..., size)`."""
+        return ConditionalMargin(self, self.form.exact(grids))
 
-    def log_prob(self, y: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        return _at_each(self.evaluate(y, positions)[2], positions)
-
-    def interval(self, y: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """F(y− | x) and F(y | x)."""
-        lower, upper, _ = self.evaluate(y, positions)
-        return _at_each(ndtr(lower), positions), _at_each(ndtr(upper), positions)
-
-    def icdf(self, p: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        # The nudge keeps rounding from taking F(y) over the edge of y's jump.
-        z = ndtri(p.clip(EPSILON, 1 - EPSILON) * (1 - 1e-11 * self.has_atoms))
-        if self.conditional is not None:
-            z = self.conditional.inverse(z, self.basis, positions)
-        return _at_each(self.scores.decode(z), positions)
-
-    def transform(self, y: np.ndarray, positions: np.ndarray, seed: int) -> np.ndarray:
-        lower, upper = self.interval(y, positions)
-        share = np.random.default_rng([seed, self._stream]).random(lower.shape)
-        return (lower + share * (upper - lower)).clip(EPSILON, 1 - EPSILON)
+    def reported(
+        self, grids: Sequence[Tensor], positions: np.ndarray | Tensor
+    ) -> dict[str, Tensor]:
+        return self.form.parameters(list(map(self.basis.stencil(positions), grids)))
 
     def to_state(self) -> State:
-        """The margin without its basis, which the columns of a table share."""
+        """The margin without its x, which the columns of a table share."""
         return {
-            "name": self.name,
-            "kind": self.kind,
-            "method": self.method,
-            "distance": self.distance,
-            "stream": self._stream,
-            "scores": asdict(self.scores) if isinstance(self.scores, RankScores) else None,
-            "conditional": None if self.conditional is None else asdict(self.conditional),
+            "column": asdict(self.column),
+            "grid": self.basis.grid_state(),
+            "form": self.form.to_state(),
+            "latents": [latent.to_state() for latent in self.latents],
+            "unseen": self.unseen and [self.unseen[0], self.unseen[1].to_state()],
         }
 
     @classmethod
-    def from_state(cls, state: State, basis: Basis) -> "FittedMargin":
-        name, kind, method = state["name"], state["kind"], state["method"]
-        if not isinstance(name, str) or kind not in KINDS or method not in METHODS:
-            raise ValueError("a margin has an unknown kind or method")
-        scores = UniformScores() if method == "uniform" else RankScores.restore(state["scores"])
-        conditional = state["conditional"]
-        if conditional is not None:
-            conditional = Conditional.restore(conditional, basis)
-        stream = state["stream"]
-        check_count("stream", stream, 0)
-        margin = cls(name, kind, method, basis, scores, conditional, stream)
-        margin.distance = float(state["distance"])
-        return margin
+    def from_state(
+        cls, state: State, basis: Basis, families: Sequence[MarginFamily] = ()
+    ) -> "FittedMargin":
+        basis, saved, unseen = basis.with_grid(state["grid"]), state["form"], None
+        form: Form
+        if saved["type"] == "given":
+            form = Given(saved["family"], saved["arguments"], saved["keywords"])
+        elif saved["type"] == "parametric":
+            form = Parametric.from_state(saved, families)
+        else:
+            form = Flexible.from_state(saved, basis.size)
+        if state["unseen"] is not None:
+            nodes, pooled = state["unseen"]
+            unseen = nodes.astype(bool).reshape(basis.size), Flexible.from_state(pooled, 0)
+        latents = [Latent.from_state(latent, basis) for latent in state["latents"]]
+        return cls(Column(**state["column"]), form, basis, latents, unseen)
 
 
-def _at_each(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+@dataclass(frozen=True, eq=False)
+class ConditionalMargin:
+    """F(y | x). y and p have shape `(..., n)`, and broadcast with n positions."""
+
+    fitted: FittedMargin
+    curves: list[Tensor]
+
+    def at(self, positions: np.ndarray | Tensor) -> ScoredDistribution:
+        margin, stencil = self.fitted, self.fitted.basis.stencil(positions)
+        distribution = margin.form.at(self.curves, stencil)
+        if margin.unseen is None:
+            return distribution
+        nodes, pooled = margin.unseen
+        share = stencil(torch.from_numpy(nodes.astype(float)))
+        return _Either(share > 0.5, pooled.at([], stencil), distribution)
+
+    def _scored(self, y: np.ndarray, positions: np.ndarray) -> Scored:
+        return self.at(positions).scored(torch.from_numpy(np.array(y, dtype=float)))
+
+    def log_prob(self, y: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        return _at_each(self._scored(y, positions).log_prob, positions)
+
+    def score_interval(self, y: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The normal scores of `interval`."""
+        scored = self._scored(y, positions)
+        return _at_each(scored.lower, positions), _at_each(scored.upper, positions)
+
+    def interval(self, y: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """F(y− | x) and F(y | x)."""
+        lower, upper = self.score_interval(y, positions)
+        return ndtr(lower), ndtr(upper)
+
+    def icdf(self, p: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        # The nudge keeps rounding from taking F(y) over the edge of y's jump.
+        z = ndtri(p.clip(EPSILON, 1 - EPSILON) * (1 - 1e-11 * self.fitted.form.has_atoms))
+        return _at_each(self.at(positions).from_normal_score(torch.from_numpy(z)), positions)
+
+    def transform(self, y: np.ndarray, positions: np.ndarray, seed: int) -> np.ndarray:
+        lower, upper = self.interval(y, positions)
+        share = np.random.default_rng([seed, self.fitted.column.stream]).random(lower.shape)
+        return (lower + share * (upper - lower)).clip(EPSILON, 1 - EPSILON)
+
+
+def _at_each(values: Tensor, positions: np.ndarray) -> np.ndarray:
     """Values that may not depend on x, repeated for each position."""
-    return values + np.zeros(len(positions))
+    return values.numpy() + np.zeros(len(positions))
+
+
+class _Either(ScoredDistribution):
+    """`first` where `chosen`, and `second` elsewhere."""
+
+    def __init__(
+        self, chosen: Tensor, first: ScoredDistribution, second: ScoredDistribution
+    ) -> None:
+        self.chosen, self.first, self.second = chosen, first, second
+        super().__init__(np.broadcast_shapes(chosen.shape, second.batch_shape))
+
+    def scored(self, y: Tensor) -> Scored:
+        pairs = zip(self.first.scored(y), self.second.scored(y), strict=True)
+        return Scored(*(torch.where(self.chosen.to(y.device), *pair) for pair in pairs))
+
+    def from_normal_score(self, z: Tensor) -> Tensor:
+        both = self.first.from_normal_score(z), self.second.from_normal_score(z)
+        return torch.where(self.chosen.to(z.device), *both)

@@ -1,24 +1,30 @@
-"""The map from a column's values to normal scores z = Φ⁻¹(F(y)), where F ignores x.
+"""The map from a column's values to scores z, whatever x is.
 
 A continuous value has one score. A value with a probability of its own has an interval of them.
 """
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import math
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri, rel_entr
+import torch
 
-from pyrocopula.distributions.numerics import EPSILON
-from pyrocopula.margins.segments import check_knots, locate, log_normal_density, segment_at
+from pyrocopula.checks import State
+from pyrocopula.margins.kinds import LARGEST_COUNT, is_whole
+from pyrocopula.margins.spline import TAIL, Segment, check_knots, locate
+from pyrocopula.margins.transforms import Transform
 
 FAR = 1e12
 """Stands for an infinite score, and keeps the arithmetic free of NaN."""
 LARGEST = 1e100
 """No value of a column is larger than this in size."""
+STRAIGHT = 1e6
+"""A `tail` that does not bend."""
 
 
-class Scored(NamedTuple):
+class Encoded(NamedTuple):
     """Scores from `lower` to `upper`. Where they are equal, `log_slope` is log dz/dy.
 
     It is −∞ for a value that the column cannot take. All three are NaN at a gap.
@@ -30,231 +36,112 @@ class Scored(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class RankScores:
-    """Scores that are linear between the knots (`values`, `scores`).
+class Scores:
+    """Scores that are linear in `transform` between the knots (`values`, `scores`).
 
-    A value that is a knot twice is a point mass. With `whole`, the value k stands for all of
-    k − ½ to k + ½, and with `nonnegative` too, 0 stands for everything below ½.
+    A value that is a knot twice is a point mass. With a `step`, values are whole multiples k of it,
+    the knots count steps, and k stands for all of k − ½ to k + ½. No value lies beyond `low` and
+    `high`; a multiple at one of them stands for everything beyond it too.
     """
 
     values: np.ndarray
     scores: np.ndarray
-    whole: bool = False
-    nonnegative: bool = False
+    step: float = 0.0
+    low: float = -math.inf
+    high: float = math.inf
+    transform: Transform = field(default_factory=Transform)
+    tail: float = TAIL
+
+    def to_state(self) -> State:
+        return asdict(self)
 
     @classmethod
-    def restore(cls, state: dict[str, Any]) -> "RankScores":
-        """Checked scores from their saved fields."""
+    def from_state(cls, state: State) -> "Scores":
         values, scores = knots = np.array([state["values"], state["scores"]], dtype=float)
-        check_knots(knots, strictly=False)
-        if knots.ndim != 2 or scores[0] == scores[1] or scores[-2] == scores[-1]:
+        check_knots(torch.from_numpy(knots), strictly=False)
+        step, low, high, tail = (float(state[key]) for key in ("step", "low", "high", "tail"))
+        is_sound = 0 <= step < math.inf and low < high and tail > 0 and knots.ndim == 2
+        if not is_sound or scores[0] == scores[1] or scores[-2] == scores[-1]:
             raise ValueError("a margin's scores are malformed")
-        return cls(values, scores, bool(state["whole"]), bool(state["nonnegative"]))
+        return cls(values, scores, step, low, high, Transform(**state["transform"]), tail)
 
     @property
     def atoms(self) -> np.ndarray:
-        """The point masses of a column that is not counts."""
+        """The point masses of a column that has no `step`."""
         return self.values[1:][np.diff(self.values) == 0]
 
     @property
     def has_atoms(self) -> bool:
-        return self.whole or len(self.atoms) > 0
+        return self.step > 0 or len(self.atoms) > 0
 
-    def encode(self, y: np.ndarray) -> Scored:
-        if self.whole:
-            return self._encode_counts(y)
-        z, log_slope = self._forward(y)
+    @cached_property
+    def _knots(self) -> tuple[torch.Tensor, torch.Tensor]:
+        warped = self.transform.forward(self.values)[0]
+        return torch.from_numpy(np.array(warped)), torch.from_numpy(np.array(self.scores))
+
+    def _segment(self, axis: int, at: np.ndarray) -> tuple[Segment, torch.Tensor]:
+        (x, y), points = self._knots, torch.from_numpy(np.array(at, dtype=float))
+        index = locate(self._knots[axis], points)
+        return Segment(x[index], x[index + 1], y[index], y[index + 1], None, self.tail), points
+
+    def forward(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """z and log dz/dy, with no regard to ties. With a `step`, y counts steps."""
+        t, log_slope = self.transform.forward(y)
+        segment, points = self._segment(0, t)
+        z, inner = (values.numpy() for values in segment.forward(points))
+        beyond = np.isinf(t)
+        with np.errstate(invalid="ignore"):
+            log_slope = np.where(beyond, -np.inf, log_slope + inner + 0 * y)
+        return np.where(beyond, np.sign(t) * FAR, z).clip(-FAR, FAR), log_slope
+
+    def inverse(self, z: np.ndarray) -> np.ndarray:
+        """Of `forward`."""
+        segment, points = self._segment(1, z)
+        y = self.transform.inverse(segment.inverse(points).numpy())
+        index = locate(self._knots[1], points).numpy()
+        return np.where(np.diff(self.values)[index] == 0, self.values[index] + 0 * z, y)
+
+    def encode(self, y: np.ndarray) -> Encoded:
+        if self.step:
+            return self._encode_multiples(y)
+        z, log_slope = self.forward(y)
+        # Nothing lies beyond a point mass at either end.
+        low, high = (
+            self.values[k] if abs(self.scores[k]) == FAR else b
+            for k, b in ((0, self.low), (-1, self.high))
+        )
+        z[y < low], z[y > high], log_slope[(y < low) | (y > high)] = -FAR, FAR, -np.inf
         if not len(self.atoms):
-            return Scored(z, z, log_slope)
+            return Encoded(z, z, log_slope)
         first = np.searchsorted(self.values[:-2], y)
         atom = (self.values[first] == y) & (self.values[first + 1] == y)
-        # Nothing lies beyond a point mass at either end.
-        for end, beyond in ((0, y < self.values[0]), (-1, y > self.values[-1])):
-            if abs(self.scores[end]) == FAR:
-                z[beyond], log_slope[beyond] = self.scores[end], -np.inf
         lower, upper = (np.where(atom, self.scores[first + side], z) for side in (0, 1))
-        return Scored(lower, upper, np.where(atom, 0.0, log_slope))
+        return Encoded(lower, upper, np.where(atom, 0.0, log_slope))
 
     def decode(self, z: np.ndarray) -> np.ndarray:
         """The value whose scores include z."""
-        y = segment_at(self.values, self.scores, locate(self.scores, z)).inverse(z)
-        limit = 1000 * LARGEST_COUNT if self.whole else LARGEST
-        y = y.clip(0 if self.nonnegative else -limit, limit)
-        return np.floor(y + 0.5) if self.whole else y
+        if not self.step:
+            return self.inverse(z).clip(max(self.low, -LARGEST), min(self.high, LARGEST))
+        counts = np.floor(self.inverse(z).clip(-1000 * LARGEST_COUNT, 1000 * LARGEST_COUNT) + 0.5)
+        if self.step != 1:  # so that 101 steps of 0.1 are 10.1
+            counts = np.round(counts * self.step, 9 - math.floor(math.log10(self.step)))
+        return counts.clip(self.low, self.high)
 
-    def _forward(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        z, log_slope = segment_at(self.values, self.scores, locate(self.values, y)).forward(y)
-        return z, np.where(np.isnan(y), np.nan, log_slope)
-
-    def _encode_counts(self, y: np.ndarray) -> Scored:
-        count = np.floor(y)
-        (lower, _), (upper, log_slope) = self._forward(count - 0.5), self._forward(count + 0.5)
-        impossible = ~is_whole(y) & ~np.isnan(y)
-        if self.nonnegative:
-            lower[count <= 0], upper[count < 0] = -FAR, -FAR
-            impossible |= count < 0
+    def _encode_multiples(self, y: np.ndarray) -> Encoded:
+        steps = in_steps(y, self.step)
+        count, (low, high) = np.floor(steps), in_steps(np.array([self.low, self.high]), self.step)
+        (lower, _), (upper, log_slope) = self.forward(count - 0.5), self.forward(count + 0.5)
+        lower[count <= low], upper[count < low], upper[count >= high] = -FAR, -FAR, FAR
+        impossible = (~is_whole(steps) & ~np.isnan(y)) | (count < low) | (count > high)
         # Where rounding would spoil the difference of two CDFs, the density is the mass.
         lower = np.where(impossible | (upper - lower < 1e-6), upper, lower)
-        return Scored(lower, upper, np.where(impossible, -np.inf, log_slope))
+        return Encoded(lower, upper, np.where(impossible, -np.inf, log_slope))
 
 
-class UniformScores:
-    """The scores of a column that is uniform already."""
-
-    atoms = np.empty(0)
-    whole = has_atoms = False
-
-    def encode(self, y: np.ndarray) -> Scored:
-        z = ndtri(y.clip(EPSILON, 1 - EPSILON))
-        return Scored(z, z, np.where(np.abs(y - 0.5) > 0.5, -np.inf, -log_normal_density(z)))
-
-    def decode(self, z: np.ndarray) -> np.ndarray:
-        return ndtr(z)
-
-
-def fit_scores(values: np.ndarray, counts: np.ndarray, kind: str, knots: int) -> RankScores:
-    """The scores of a column whose sorted distinct `values` occur `counts` times.
-
-    `knots` is how many to spread evenly; more are added where the data call for them.
-    """
-    whole, rows = kind == "counts", int(counts.sum())
-    nonnegative = bool(whole and values[0] >= 0)
-    points, levels, needed = (
-        _count_levels(values, counts) if whole else _value_levels(values, counts, kind)
+@np.errstate(invalid="ignore")
+def in_steps(y: np.ndarray, step: float) -> np.ndarray:
+    """y / step, made whole where only floating point keeps it from being so."""
+    steps = y / step
+    return (
+        steps if step == 1 else np.where(np.abs(steps - steps.round()) < 1e-4, steps.round(), steps)
     )
-    chosen = choose_knots(points, levels, needed, rows, knots)
-    return RankScores(points[chosen], ndtri(levels[chosen]).clip(-FAR, FAR), whole, nonnegative)
-
-
-Levels = tuple[np.ndarray, np.ndarray, np.ndarray]
-
-
-def _value_levels(values: np.ndarray, counts: np.ndarray, kind: str) -> Levels:
-    """The empirical CDF: rank / (n + 1) at a continuous value, and both sides of a jump."""
-    atom = point_masses(kind, counts)
-    after = np.cumsum(counts) + (0.0 if atom[0] else 0.5)
-    total = after[-1] + (0.0 if atom[-1] else 0.5)
-    sides = np.column_stack([after - counts, np.where(atom, after, after - counts / 2)]) / total
-    used = np.column_stack([atom, np.ones_like(atom)]).ravel()
-    return values.repeat(2)[used], sides.ravel()[used], atom.repeat(2)[used]
-
-
-def _count_levels(values: np.ndarray, counts: np.ndarray) -> Levels:
-    """The empirical CDF at k ± ½. Unseen counts share half a row within the range, and each end."""
-    skips = np.diff(values, prepend=-1 if values[0] == 0 else -np.inf) > 1
-    unseen = np.where(skips, 0.5 / max(1, skips[1:].sum()), 0.0)
-    unseen[0] = 0.5 * skips[0]
-    after = np.cumsum(counts + unseen)
-    sides = np.column_stack([after - counts, after]).ravel() / (after[-1] + 0.5)
-    points = (values[:, None] + [-0.5, 0.5]).ravel()
-    used = np.column_stack([skips, np.ones_like(skips)]).ravel()
-    common = (counts >= 5 + counts.sum() / 100).repeat(2)
-    return points[used], sides[used], np.isin(points[used], points[common])
-
-
-# The log-likelihood, in nats, that an extra knot must gain. It is the best of many places.
-_SPLIT_GAIN = 6.0
-_MIN_ROWS = 5
-
-
-def choose_knots(
-    values: np.ndarray, levels: np.ndarray, needed: np.ndarray, rows: int, count: int
-) -> np.ndarray:
-    """Indices of the points (value, CDF level) to join by lines on the scale of normal scores.
-
-    They are the `needed` ones, the two ends, up to `count` at even steps of the score, and then
-    any at which the lines misplace rows, as they do across a gap between modes or to an outlier.
-    """
-    chosen = needed.copy()
-    chosen[[0, -1]] = True
-    scores = ndtri(levels)
-    reach = -ndtri(1 / (rows + 1))
-    for point in np.searchsorted(scores[:-1], np.linspace(-reach, reach, count)):
-        if np.abs(levels[chosen] - levels[point]).min() * rows >= _MIN_ROWS:
-            chosen[point] = True
-    knots = np.flatnonzero(chosen)
-    pending = list(zip(knots[:-1], knots[1:], strict=True))
-    while pending:
-        first, last = pending.pop()
-        if last - first < 2:
-            continue
-        span = slice(first, last + 1)
-        gains = _split_gains(values[span], levels[span], scores[span], rows)
-        if gains.max() > _SPLIT_GAIN:
-            point = first + 1 + gains.argmax()
-            chosen[point] = True
-            pending += [(first, point), (point, last)]
-    return np.flatnonzero(chosen)
-
-
-def _split_gains(
-    values: np.ndarray, levels: np.ndarray, scores: np.ndarray, rows: int
-) -> np.ndarray:
-    """For each inner point, the log-likelihood gained by getting its level right."""
-    ends = [0, -1]
-    line = segment_at(values[ends], scores[ends], np.zeros(1, dtype=int))
-    seen, fitted = (
-        rows * np.abs(level - levels[ends, None])
-        for level in (levels[1:-1], ndtr(line.forward(values[1:-1])[0]))
-    )
-    # A few rows may well lie close by chance, and a spike on them would make the tail too thin.
-    spike = ((seen > fitted) & (seen < _MIN_ROWS)).any(axis=0)
-    return np.where(spike, 0, rel_entr(seen, np.maximum(fitted, 1e-300)).sum(axis=0))
-
-
-KINDS = ("continuous", "counts", "binary", "discrete", "mixed")
-MAX_LEVELS = 256
-LARGEST_COUNT = 1e15
-# Larger whole numbers are measurements, such as times in nanoseconds, more often than counts.
-_LIKELY_COUNT = 1e7
-
-
-def is_whole(values: np.ndarray) -> np.ndarray:
-    return values == np.round(values)
-
-
-def detect_kind(values: np.ndarray, counts: np.ndarray) -> str:
-    """The kind of a column whose sorted distinct `values` occur `counts` times."""
-    rows = counts.sum()
-    if len(values) == 2:
-        return "binary"
-    if is_whole(values).all() and np.abs(values).max() <= _LIKELY_COUNT:
-        return "counts"
-    # The share of values seen once is the chance that the next one is new (Good-Turing).
-    if len(values) <= min(MAX_LEVELS, rows / 5) and (counts == 1).sum() <= rows / 1000:
-        return "discrete"
-    return "mixed" if _stand_out(counts).any() else "continuous"
-
-
-def check_kind(kind: str, values: np.ndarray, name: str) -> None:
-    """Refuse a kind that the column's values contradict."""
-    if kind == "binary" and len(values) != 2:
-        problem = f"it has {len(values)} different values"
-    elif kind == "counts" and not is_whole(values).all():
-        problem = f"it holds {values[~is_whole(values)][0]}, which is not a whole number"
-    elif kind == "counts" and np.abs(values).max() > LARGEST_COUNT:
-        problem = f"its values exceed {LARGEST_COUNT:g}"
-    elif kind == "discrete" and len(values) > MAX_LEVELS:
-        problem = f"it has {len(values)} different values, and the limit is {MAX_LEVELS}"
-    else:
-        return
-    raise ValueError(
-        f"Column {name!r} cannot be of kind {kind!r}: {problem}. Choose another kind, or let it "
-        "be detected."
-    )
-
-
-def point_masses(kind: str, counts: np.ndarray) -> np.ndarray:
-    """Which distinct values get a probability of their own, in a column that is not counts."""
-    if kind == "mixed":
-        atoms = _stand_out(counts)
-        return atoms if atoms.any() else (counts == counts.max()) & (counts > 1)
-    return np.full(len(counts), kind != "continuous")
-
-
-def _stand_out(counts: np.ndarray) -> np.ndarray:
-    """Values that fill 2% of the rows, or tower over their neighbours as rounding's ties do not."""
-    padded = np.pad(counts, 1)
-    neighbours = np.maximum(padded[:-2], padded[2:])
-    spike = counts >= np.maximum(10 * neighbours, counts.sum() / 1000)
-    return spike | (counts >= 3 + counts.sum() / 50)

@@ -1,251 +1,166 @@
-"""The location and scale of a column's normal scores along x: z ~ N(location(x), scale(x)²).
+"""Fit a margin's latents along x, with as much detail as independent evidence supports."""
 
-A count or a point mass only says that z lies in an interval, so for those this is an ordered
-probit. The curves maximise the likelihood, less a penalty on roughness, by Newton's method.
-"""
-
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
+import torch
+from torch.distributions import Gamma
 
 from pyrocopula.covariates import Basis
-from pyrocopula.gp.prior import kernel_root
-from pyrocopula.groups import DEFAULT_FOLDS, standard_error
-from pyrocopula.margins.scores import Scored
-from pyrocopula.margins.segments import log_normal_density, log_normal_mass
+from pyrocopula.gp.prior import Prior
+from pyrocopula.inference.evidence import (
+    LARGE_GRID,
+    Hyperparameters,
+    flat_hyperparameters,
+    initial_hyperparameters,
+    log_bayes_factor,
+)
+from pyrocopula.inference.natural import L, Start, fit_natural
+from pyrocopula.inference.resolution import Attempt, Refiner
+from pyrocopula.inference.rows import Rows
+from pyrocopula.inference.scores import design_effects, lag_one, row_scores
 
-# With no groups, short runs of rows stand in for them. That costs nothing when rows are
-# independent, and keeps a series from being predicted by its own neighbouring rows.
-_RUNS = 512
+# A latent varies with x only if its evidence, in nats, is this far above a constant's.
+_EVIDENCE = 3.0
+_SHORT = 0.15
+_RUNS = 64
+_ROUNDS = 3
+_MOST_CYCLES = 250
+
+
+def margin_prior(basis: Basis, fine: bool = False) -> Prior:
+    """Matérn 5/2, with a nearly flat prior that leans to long lengthscales."""
+    return Prior.on(
+        basis, "matern52", Gamma(torch.tensor(1.5, dtype=torch.float64), 0.1), fine=fine
+    )
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
-    """Each row's position `(n, axes)` in `basis`, its group `(n,)` and its group's fold `(n,)`."""
+class Trend:
+    """The rows of one column: their `positions`, and any `groups`, numbered from 0."""
 
     basis: Basis
     positions: np.ndarray
-    groups: np.ndarray
-    folds: np.ndarray
+    groups: np.ndarray | None
+    may_grow: bool
 
-    @classmethod
-    def deal(
-        cls,
-        basis: Basis,
-        positions: np.ndarray,
-        groups: np.ndarray | None,
-        rng: np.random.Generator,
-    ) -> "Rows":
-        """Deal groups to folds at random: in turn, they could keep step with a periodic x."""
-        if groups is None or groups.min() == groups.max():
-            groups = np.arange(len(positions)) * _RUNS // len(positions)
-        distinct, codes = np.unique(groups, return_inverse=True)
-        return cls(basis, positions, codes, rng.permutation(len(distinct))[codes] % DEFAULT_FOLDS)
+    @cached_property
+    def is_series(self) -> bool:
+        """Whether the rows pass along x once, so that slow noise looks just like a curve."""
+        path = np.abs(np.diff(self.basis.coordinates(self.positions), axis=0)).sum()
+        return self.basis.axes == 1 and path < 2
 
-    @property
-    def halves(self) -> np.ndarray:
-        """The folds merged into two, for estimates too slow to make five times."""
-        return self.folds % 2
+    @cached_property
+    def _units(self) -> np.ndarray:
+        """With no groups, runs of rows stand in for them."""
+        rows = len(self.positions)
+        return np.arange(rows) * min(_RUNS, rows) // rows if self.groups is None else self.groups
 
-    def support(self, gains: np.ndarray, errors: float = 1.0) -> bool:
-        """Whether the rows' held-out gains in log-likelihood exceed so many standard errors."""
-        return bool(gains.mean() > errors * standard_error(gains, self.groups))
+    def first(self, likelihood: L, values: np.ndarray, residuals: np.ndarray) -> Attempt[L]:
+        """From latents of 0, at which the rows have these residuals."""
+        prior, count = margin_prior(self.basis), len(likelihood.names)
+        weight = 1 / (self._serial_effect if self.is_series else self._group_effect)(residuals)
+        rows = Rows(values, self.positions, self.basis, weight=weight, exact=True)
+        return self.fit(rows, prior, likelihood, np.zeros((count, self.basis.size)))
 
+    def fit(
+        self,
+        rows: Rows,
+        prior: Prior,
+        likelihood: L,
+        mean: np.ndarray,
+        near: list[Hyperparameters] | None = None,
+    ) -> Attempt[L]:
+        """From this mean. Hyperparameters `near` the right ones spare a survey of all."""
+        values = near or [initial_hyperparameters(prior)] * len(mean)
+        start = Start(mean, np.full(mean.shape, 1e-12), values, survey=near is None)
+        return Attempt(rows, prior, fit_natural(rows, prior, likelihood, start))
 
-_MAX_STEPS = 20
-_TUNING_STEPS = (0, 2, 5)
-_TOLERANCE = 0.5  # nats in all
-_LOW, _HIGH = np.array([[-12.0], [-6.0]]), np.array([[12.0], [2.0]])
-# The margin's final tails are heavier than a normal's, so no held-out row can lose much more.
-_WORST_LOSS = 10.0
+    def _again(self, attempt: Attempt[L], rows: Rows, start: Start) -> Attempt[L]:
+        fit = fit_natural(rows, attempt.prior, attempt.fit.likelihood, start)
+        return Attempt(rows, attempt.prior, fit)
 
+    def _group_effect(self, scores: np.ndarray) -> float:
+        """A first κ, from how far a group's rows agree within bins of x.
 
-def fit_trend(scored: Scored, rows: Rows, with_scale: bool) -> np.ndarray | None:
-    """Location and log-scale on the grid; None unless held-out rows support them.
+        A fit that began by trusting every row could pass through each group, and hide that.
+        """
+        bins = self.basis.bins(self.positions, int(np.clip(len(scores) // 100, 1, 16)))
+        scores = scores - (np.bincount(bins, scores) / np.bincount(bins).clip(1))[bins]
+        sums = np.bincount(self._units * (bins.max() + 1) + bins, scores)
+        effect = float(sums @ sums / (scores @ scores + 1e-300))
+        return effect if effect > 2 and self.basis.size > 1 else 1.0
 
-    Returns `(3, 2, size)`: the curves without each of `rows.halves`, and then from all rows.
-    """
-    fit = _TrendFit(scored, rows, 2 if with_scale else 1)
-    if not fit.run():
-        return None
-    # The constants must be held out too: trials differ in level, and that alone costs more than
-    # a weak trend gains.
-    gains = (
-        fit.held_out_log_likelihood() - _TrendFit(scored, rows, fit.free).held_out_log_likelihood()
-    )
-    if rows.support(np.maximum(gains, -_WORST_LOSS)):
-        return np.array([fit.without(0, 2), fit.without(1, 2), fit.curves(fit.coefficients)])
-    return fit_trend(scored, rows, with_scale=False) if with_scale else None
+    def _serial_effect(self, scores: np.ndarray) -> float:
+        """κ of an AR(1) series. A cycle that a fine grid could follow is not counted as noise."""
+        from scipy.ndimage import median_filter
 
+        rows, correlation = len(scores), lag_one(scores)
+        if correlation < 0.1 + 2 / np.sqrt(rows):
+            return 1.0
+        power = np.abs(np.fft.rfft((scores - scores.mean()) * np.hanning(rows))) ** 2
+        floor = median_filter(power, 21, mode="mirror") / np.log(2)
+        peaks = (power > 40 * floor) & (np.arange(len(power)) <= _MOST_CYCLES)
+        peaks[:6] = False
+        power = np.where(np.convolve(peaks, np.ones(5), "same") > 0, floor, power)
+        correlation = power @ np.cos(2 * np.pi * np.arange(len(power)) / rows) / power.sum()
+        return float(np.clip((1 + correlation) / (1 - correlation + 1e-12), 1, max(1, rows / 20)))
 
-def _likelihood(scored: Scored, curves: np.ndarray) -> np.ndarray:
-    """For each row `(6, n)`: the log-likelihood, its two derivatives, and its curvature in
-    (location, location), (location, log-scale) and (log-scale, log-scale)."""
-    location, log_scale = curves
-    inverse = np.exp(-log_scale)
-    r = (scored.lower - location) * inverse
-    terms = np.empty((6, len(r)))
-    terms[0], terms[1], terms[2] = log_normal_density(r) - log_scale, r, r * r - 1
-    terms[3:] = [[1], [0], [2]]
-    wide = np.flatnonzero(scored.upper > scored.lower)
-    if len(wide):
-        terms[:, wide] = _interval_terms(r[wide], ((scored.upper - location) * inverse)[wide])
-    terms[[1, 4]] *= inverse
-    terms[3] *= inverse**2
-    return terms
+    def _effects(self, attempt: Attempt[L]) -> tuple[float, np.ndarray]:
+        """κ for the whole fit, and for each latent."""
+        scores = row_scores(attempt.rows, attempt.fit)
+        if self.is_series:
+            effect = self._serial_effect(scores[0])
+            return effect, np.full(len(scores), effect)
+        effects, directions = design_effects(attempt.rows, attempt.fit, scores, self._units)
+        # Many trials that each span x can show a curve better than as many independent rows.
+        is_paired = self.groups is not None and self._units.max() >= 10 * max(
+            1, directions.max() / 5
+        )
+        effects = np.where(is_paired & (effects < 0.5), effects.clip(0.01), effects.clip(1))
+        return float(np.average(effects, weights=directions + 1e-9)), effects
 
-
-def _interval_terms(a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
-    """The same for log(Φ(b) − Φ(a)). It is concave in (a, b), so the curvature is positive."""
-    log_mass = log_normal_mass(a, b)
-    at_a, at_b = (np.exp(log_normal_density(end) - log_mass) for end in (a, b))
-    aa, bb, ab = at_a * (at_a - a), at_b * (at_b + b), -at_a * at_b
-    return [
-        log_mass,
-        at_a - at_b,
-        a * at_a - b * at_b,
-        aa + 2 * ab + bb,
-        a * aa + (a + b) * ab + b * bb,
-        a * a * aa + 2 * a * b * ab + b * b * bb,
-    ]
-
-
-class _TrendFit:
-    """Newton's method on the first `free` of the two curves, which start as constants."""
-
-    def __init__(self, scored: Scored, rows: Rows, free: int) -> None:
-        self.scored, self.free = scored, free
-        self.smoother = Smoother(rows.basis)
-        self.folds, size = int(rows.folds.max()) + 1, rows.basis.size
-        stencil = rows.basis.stencil(rows.positions)
-        # Interpolates to the rows from a separate copy of the grid for each fold.
-        shifted = stencil.index + stencil.index.new_tensor(size * rows.folds)
-        self.spread = replace(stencil, index=shifted, size=self.folds * size).matrix()
-        self.coefficients = np.zeros(free * self.smoother.design.shape[1])
-        self.precision = block_diag(*[self.smoother.precision(1e-12)] * free)
-        self.sums = self._sums(self.coefficients)
-
-    def curves(self, coefficients: np.ndarray) -> np.ndarray:
-        curves = np.zeros((2, len(self.smoother.design)))
-        curves[: self.free] = coefficients.reshape(self.free, -1) @ self.smoother.design.T
-        return curves.clip(_LOW, _HIGH)
-
-    def run(self) -> bool:
-        """Fit the curves. False if a first look finds nothing along x."""
-        tuned_at = -1
-        for step in range(_MAX_STEPS):
-            if step in _TUNING_STEPS:
-                tuned_at = step
-                if self._tune() < 1 and step == 0:
-                    return False
-            if self._improve() < _TOLERANCE and tuned_at > 0:
+    def tempered(self, attempt: Attempt[L]) -> Attempt[L]:
+        """Refitted with each row counting for 1/κ, where κ comes from the fit's own residuals."""
+        for _ in range(_ROUNDS if self.basis.size > 1 else 0):
+            effect = self._effects(attempt)[0]
+            if abs(np.log(effect * attempt.rows.weight)) < 0.35:
                 break
-        return True
+            start = replace(attempt.fit.state, survey=attempt.prior.size <= LARGE_GRID)
+            attempt = self._again(attempt, attempt.rows.weighted(1 / effect), start)
+        return attempt
 
-    def without(self, fold: int, folds: int) -> np.ndarray:
-        """The curves one Newton step towards the fit that lacks one of `folds` parts."""
-        kept = np.arange(self.folds) % folds != fold
-        return self.curves(self.coefficients + self._step(self.sums[:, kept].sum(axis=1)))
+    def refined(self, attempt: Attempt[L]) -> Attempt[L]:
+        finer = (lambda basis: margin_prior(basis, fine=True)) if self.may_grow else None
+        better = Refiner(finer, _SHORT, None if self.is_series else self.groups)(attempt)
+        return attempt if better is attempt else self.tempered(better)
 
-    def held_out_log_likelihood(self) -> np.ndarray:
-        return self._terms(np.hstack([self.without(k, self.folds) for k in range(self.folds)]))[0]
-
-    def _terms(self, curves: np.ndarray) -> np.ndarray:
-        return _likelihood(self.scored, np.array([self.spread @ curve for curve in curves]))
-
-    def _sums(self, coefficients: np.ndarray) -> np.ndarray:
-        """The terms of `_likelihood` summed onto the grid, `(6, folds, size)`."""
-        terms = self._terms(np.tile(self.curves(coefficients), self.folds))
-        return (terms @ self.spread).reshape(6, self.folds, -1)
-
-    def _tune(self) -> float:
-        """Choose each curve's roughness; return the larger held-out gain."""
-        curves = self.curves(self.coefficients)
-        choices = [
-            self.smoother.choose(curvature, slope + curvature * curve)
-            for slope, curvature, curve in zip(
-                self.sums[1 : 1 + self.free], self.sums[[3, 5]], curves, strict=False
+    def supported(self, attempt: Attempt[L]) -> list[bool]:
+        """Which latents the evidence says vary with x."""
+        solution = attempt.fit.solution
+        if solution is None or self.basis.size == 1:
+            return [False] * len(attempt.fit.state.mean)
+        shares = 1 / self._effects(attempt)[1] / attempt.rows.weight
+        return [
+            log_bayes_factor(
+                prior,
+                values,
+                *(share * v for v in solution.observations.of_latent(solution.mean, k)),
+            )
+            > _EVIDENCE
+            for k, (prior, values, share) in enumerate(
+                zip(solution.priors, solution.hyperparameters, shares, strict=True)
             )
         ]
-        self.precision = block_diag(*(self.smoother.precision(v) for v, _ in choices))
-        return max(gain for _, gain in choices)
 
-    def _step(self, sums: np.ndarray) -> np.ndarray:
-        design, free = self.smoother.design, range(self.free)
-        blocks = [design.T * curvature @ design for curvature in sums[3 : 2 + 2 * self.free]]
-        hessian = np.block([[blocks[i + j] for j in free] for i in free]) + self.precision
-        gradient = (sums[1 : 1 + self.free] @ design).ravel() - self.precision @ self.coefficients
-        return np.linalg.solve(hessian, gradient)
-
-    def _objective(self, coefficients: np.ndarray, sums: np.ndarray) -> float:
-        return sums[0].sum() - coefficients @ self.precision @ coefficients / 2
-
-    def _improve(self) -> float:
-        """Take a Newton step, halved until it helps; return what it gained."""
-        before = self._objective(self.coefficients, self.sums)
-        step = self._step(self.sums.sum(axis=1))
-        for halvings in range(8):
-            trial = self.coefficients + step / 2**halvings
-            with np.errstate(all="ignore"):  # a step so long that it overflows is just refused
-                sums = self._sums(trial)
-            gain = self._objective(trial, sums) - before
-            if gain > 0 and np.isfinite(sums).all():
-                self.coefficients, self.sums = trial, sums
-                return gain
-        return 0.0
-
-
-_LENGTHSCALE = 0.3
-_MAX_RANK = 200
-_VARIANCES = np.logspace(-5, 4, 19)
-# Each curve is pulled to its constant with the weight of this many rows, spread over the grid,
-# so that it does not swing where there are no data.
-_ANCHOR_ROWS = 1.0
-_CONSTANT_VARIANCE = 4.0
-
-
-class Smoother:
-    """Curves f = c + Bβ with β ~ N(0, variance·I), where BBᵀ is a Matérn 3/2 kernel.
-
-    The variance then acts as a smoothing spline's penalty does. Labels are shrunk to their mean.
-    """
-
-    def __init__(self, basis: Basis) -> None:
-        self._basis = _kernel_basis(basis)
-        self._anchor = self._basis.T @ self._basis * (_ANCHOR_ROWS / basis.size)
-        self.design = np.column_stack([np.ones(basis.size), self._basis])
-
-    def precision(self, variance: float) -> np.ndarray:
-        """The prior precision of (c, β)."""
-        matrix = np.pad(self._anchor + np.eye(len(self._anchor)) / variance, (1, 0))
-        matrix[0, 0] = 1 / _CONSTANT_VARIANCE
-        return matrix
-
-    def choose(self, curvature: np.ndarray, shift: np.ndarray) -> tuple[float, float]:
-        """The variance that predicts held-out folds best, and the nats it gains on a constant.
-
-        Each fold's log-likelihood is Σ shift·f − ½ curvature·f²; both are `(folds, size)`.
-        """
-        scores = np.zeros(len(_VARIANCES))
-        for held_curvature, held_shift in zip(curvature, shift, strict=True):
-            weight = np.maximum(curvature.sum(axis=0) - held_curvature, 0)
-            pull = shift.sum(axis=0) - held_shift
-            total = weight.sum() + 1 / _CONSTANT_VARIANCE
-            centred = self._basis - weight @ self._basis / total
-            # One eigendecomposition solves for every variance.
-            values, vectors = np.linalg.eigh(centred.T * weight @ centred + self._anchor)
-            terms = (pull @ centred @ vectors)[:, None] / (values.clip(0)[:, None] + 1 / _VARIANCES)
-            curves = pull.sum() / total + centred @ (vectors @ terms)
-            scores += held_shift @ curves - held_curvature @ curves**2 / 2
-        smoothest = np.argmax(scores >= scores.max() - 0.25)
-        return float(_VARIANCES[smoothest]), float(scores.max() - scores[0])
-
-
-def _kernel_basis(basis: Basis) -> np.ndarray:
-    """The kernel's leading eigenvectors times the roots of their eigenvalues, `(size, rank)`."""
-    scaled = [np.sqrt(3) * distance / _LENGTHSCALE for distance in basis.distances()]
-    if not scaled:
-        return np.eye(basis.size)
-    rank = min(_MAX_RANK, max(16, basis.size * 5 // 8))
-    return kernel_root([(1 + d[0]) * np.exp(-d[0]) for d in scaled], rank, 0.0)
+    def flattened(self, attempt: Attempt[L], varies: Sequence[bool]) -> Attempt[L]:
+        """With the other latents held constant along x."""
+        state, flat = attempt.fit.state, flat_hyperparameters(attempt.prior)
+        if all(varies) or self.basis.size == 1:
+            return attempt
+        values = [
+            own if kept else flat for own, kept in zip(state.hyperparameters, varies, strict=True)
+        ]
+        return self._again(attempt, attempt.rows, replace(state, hyperparameters=values))

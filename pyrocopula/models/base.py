@@ -20,7 +20,7 @@ from pyrocopula.diagnostics.waic import waic
 from pyrocopula.distributions.pair import Copula
 from pyrocopula.distributions.vine import Pair
 from pyrocopula.errors import warn
-from pyrocopula.gp.latents import JointDraws
+from pyrocopula.gp.latents import JointDraws, LatentSet
 from pyrocopula.gp.posterior import SampledPosterior
 from pyrocopula.gp.sampling import sample_uniforms
 from pyrocopula.gp.vine import Offsets, Scopes, VineGP
@@ -29,7 +29,7 @@ from pyrocopula.inference.nuts import NutsOptions, run_nuts
 from pyrocopula.information.entropy import copula_entropy, default_tolerance
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import Integration
-from pyrocopula.information.mutual import copula_information
+from pyrocopula.information.mutual import copula_information, warn_if_few_rows
 from pyrocopula.selection.edge import Report
 from pyrocopula.storage.archive import write_archive
 from pyrocopula.tables.uniforms import check_uniforms, given_uniforms, observed
@@ -136,7 +136,17 @@ class CopulaModel(nn.Module):
         """I(X; U) in bits: the paper's equation 4. `tolerance` bounds `.mc_se`."""
         self._warn_if_unfitted()
         how = Integration(tolerance, seed, progress)
-        return copula_information(self.gp.at_mean(), self.basis, how)
+        estimate = copula_information(self.gp.at_mean(), self.basis, how)
+        warn_if_few_rows(estimate.value, self.counted_edges())
+        return estimate
+
+    def counted_edges(self) -> dict[str, tuple[LatentSet, float]]:
+        """Each fitted edge's latents, and the number of rows behind them."""
+        return {
+            f"{self.names[a]} with {self.names[b]}": (gp, self.reports[a, b].rows)
+            for (a, b), gp in self.gp.edges.items()
+            if self.reports.get((a, b), Report()).rows
+        }
 
     def waic(
         self,
@@ -368,3 +378,8 @@ def html_summary(title: str, table: pd.DataFrame) -> str:
     # Without these classes, MathJax would typeset names that contain dollar signs.
     opening = '<div class="tex2jax_ignore mathjax_ignore">'
     return f"{opening}<p><code>{html.escape(title)}</code></p>{body}{more}</div>"
+
+
+def quoted(name: Name) -> str:
+    """For a site's name. Quoting keeps ("a,b", "c") apart from ("a", "b,c")."""
+    return repr(name) if "," in str(name) else str(name)

@@ -1,31 +1,42 @@
 """The model of a whole table: a margin for each column, joined by a vine."""
 
 import os
-from collections.abc import Mapping
-from typing import Self
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import pyro
+import torch
 from scipy.special import softmax
+from torch import Tensor, nn
 from tqdm import tqdm
 
 from pyrocopula.checks import State, UserValues, check_count
+from pyrocopula.data import Data
+from pyrocopula.diagnostics.export import MAX_ROWS, MAX_VALUES, Export, Part, checked_limits
+from pyrocopula.diagnostics.waic import waic
+from pyrocopula.distributions import JointDistribution
 from pyrocopula.gp.elements import FamilySpec
+from pyrocopula.gp.latents import JointDraws
+from pyrocopula.gp.nesting import outside_rows, record, row_batch
 from pyrocopula.gp.sampling import draw_within, sample_uniforms
 from pyrocopula.information.entropy import default_tolerance, joint_entropy
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import Integration
-from pyrocopula.information.mutual import joint_information
+from pyrocopula.information.mutual import joint_information, warn_if_few_rows
+from pyrocopula.margins.families import MarginFamily
 from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.margins.margin import FittedMargin
-from pyrocopula.models.base import along, html_summary
+from pyrocopula.models.base import along, html_summary, quoted
 from pyrocopula.models.margin import Margin
 from pyrocopula.models.vine import VineModel
 from pyrocopula.storage.archive import write_archive
-from pyrocopula.tables.observations import Observations, given_values
+from pyrocopula.tables.observations import Observations, given_values, user_values
 
 
-class JointModel:
+class JointModel(nn.Module):
     """p(y | x) = c(F₁(y₁ | x), ..., F_d(y_d | x) | x) · Π p(yᵢ | x). `fit` makes one.
 
     Methods take `data` as `fit` does, and find the columns and x in it by name; `x=` gives x's
@@ -37,8 +48,10 @@ class JointModel:
     """
 
     def __init__(self, margins: Mapping[str, Margin], vine: VineModel) -> None:
+        super().__init__()
         self.margins, self.vine, self.basis = dict(margins), vine, vine.basis
         self._fitted = {name: margin.fitted for name, margin in margins.items()}
+        self.margin_latents = nn.ModuleList(self._fitted.values())
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -67,17 +80,19 @@ class JointModel:
     def margin_summary(self) -> pd.DataFrame:
         """A row for each column: its kind, its method, whether it `varies` with x, and the worst
         Kolmogorov `distance` of its uniforms from uniform among eight bins of x."""
-        rows = [(m.name, m.kind, m.method, m.varies, m.distance) for m in self._fitted.values()]
+        rows = [
+            (m.name, m.kind, m.method, m.fitted.varies, m.distance) for m in self.margins.values()
+        ]
         return pd.DataFrame(rows, columns=["column", "kind", "method", "varies", "distance"])
 
     def transform(self, data: UserValues, x: UserValues = None, *, seed: int = 0) -> pd.DataFrame:
         """Each column's uniforms. With the fit's seed, the training rows get the fit's own."""
         check_count("seed", seed, 0)
         seen = Observations.checked(data, self._fitted)
-        rows, positions = seen.locate(x, self.basis, self.names)
+        rows, positions = seen.locate(x, self.basis)
         result = np.full(seen.values.shape, np.nan)
         for k, margin in enumerate(self._fitted.values()):
-            result[rows, k] = margin.transform(seen.values[rows, k], positions, seed)
+            result[rows, k] = margin.predictive().transform(seen.values[rows, k], positions, seed)
         return pd.DataFrame(result, index=seen.index, columns=self.names)
 
     def log_prob(
@@ -89,11 +104,12 @@ class JointModel:
         A gap's margin adds nothing, nor does an edge that needs it.
         """
         seen = Observations.checked(data, self._fitted)
-        rows, positions = seen.locate(x, self.basis, self.names)
+        rows, positions = seen.locate(x, self.basis)
         values, total = seen.values[rows], np.full(len(rows), -np.inf)
+        mean = self.at_mean()
         for vine in self.vine.gp.each_draw(draws, seed):
-            model = ConditionalJoint(list(self._fitted.values()), vine)
-            for chunk in model.batches(values, 1):
+            model = replace(mean, vine=vine)
+            for chunk in model.batches(len(values)):
                 term = model.log_prob(values[chunk], positions[chunk])
                 total[chunk] = np.logaddexp(total[chunk], term)
         result = np.full(len(seen.values), np.nan)
@@ -112,7 +128,7 @@ class JointModel:
         seen = Observations.checked(data, self._fitted)
         result = np.empty((len(seen.values), len(basis.mass)))
         model = self.at_mean()
-        chunks = list(model.batches(seen.values, len(basis.mass)))
+        chunks = list(model.batches(len(seen.values), len(basis.mass)))
         for chunk in tqdm(chunks, "decoding", disable=not progress, leave=False):
             log_likelihood = model.log_prob(seen.values[chunk, None], basis.support)
             result[chunk] = softmax(log_likelihood + np.log(basis.mass), axis=1)
@@ -136,7 +152,7 @@ class JointModel:
         known = given_values(given, self._fitted, len(positions))
         rng = np.random.default_rng(None if seed is None else check_count("seed", seed, 0))
         bounds = {
-            self.names.index(name): self._fitted[name].interval(values, positions)
+            self.names.index(name): self._fitted[name].predictive().interval(values, positions)
             for name, values in known.items()
         }
         chosen = draw_within(self.vine.gp.at_mean(), bounds, positions, rng)
@@ -144,8 +160,8 @@ class JointModel:
         u = sample_uniforms(self.vine.gp, self.names, positions, chosen, draws, rng)
         table = {}
         for (name, margin), column in zip(self._fitted.items(), u.T, strict=True):
-            values = known[name] if name in known else margin.icdf(column, positions)
-            table[name] = values.astype(np.int64 if margin.is_whole else float)
+            values = known[name] if name in known else margin.predictive().icdf(column, positions)
+            table[name] = user_values(values.astype(np.int64 if margin.is_whole else float), margin)
         keeps_index = isinstance(x, pd.Series | pd.DataFrame) and len(x) == len(u)
         return pd.DataFrame(table, index=x.index if keeps_index else None)
 
@@ -172,7 +188,98 @@ class JointModel:
     ) -> Estimate:
         """I(X; Y) in bits, with the margins' share and the copula's."""
         how = Integration(tolerance, seed, progress)
-        return joint_information(self.at_mean(), self.basis, how)
+        estimate = joint_information(self.at_mean(), self.basis, how)
+        counted = {name: (margin, margin.column.rows) for name, margin in self._fitted.items()}
+        warn_if_few_rows(estimate.value, counted | self.vine.counted_edges())
+        return estimate
+
+    def waic(
+        self,
+        data: UserValues,
+        x: UserValues = None,
+        *,
+        draws: int = 500,
+        seed: int | None = 0,
+        progress: bool = False,
+    ) -> float:
+        """WAIC of margins and vine together, in nats a row. Lower is better."""
+        drawn = JointDraws(check_count("draws", draws, 2), seed)
+        return waic(self._at_draws(drawn), self._data(data, x), progress)
+
+    def to_arviz(
+        self,
+        data: UserValues,
+        x: UserValues = None,
+        *,
+        draws: int = 500,
+        max_rows: int | None = MAX_ROWS,
+        max_values: int | None = MAX_VALUES,
+        seed: int | None = 0,
+        progress: bool = False,
+    ) -> Any:
+        """As `VineModel.to_arviz`, with the margins' curves too, and `y` observed."""
+        limits = checked_limits(max_rows=max_rows, max_values=max_values)
+        drawn, scopes = JointDraws(check_count("draws", draws, 2), seed), self.vine.scopes()
+        parts = [Part(scope, (k,), margin) for k, (scope, margin) in enumerate(self._scoped())]
+        parts += [Part(scopes[pair], pair, edge) for pair, edge in self.vine.gp.edges.items()]
+        site, rows = scopes[None] + "y", self._data(data, x)
+        export = Export(self._at_draws(drawn), drawn, parts, site, rows, 2 - draws % 2, limits)
+        return export.finish(seed, progress)
+
+    def model(
+        self, x: UserValues = None, y: UserValues = None, *, batch_size: int | None = None
+    ) -> Tensor:
+        """The Pyro model. It samples the latents of margins and vine, and the site `y`, `(n, d)`.
+
+        y may have gaps. With `batch_size` it sees that many rows, drawn at random and scaled up.
+        """
+        if y is not None and not isinstance(y, Tensor):
+            y = torch.from_numpy(Observations.checked(y, self._fitted).values)
+        if y is not None and (y.dim() < 2 or y.shape[-1] != len(self.names)):
+            raise ValueError(f"y must have shape (n, {len(self.names)}), not {tuple(y.shape)}.")
+        gp, scopes = self.vine.gp, self.vine.scopes()
+        with outside_rows():
+            latents = [margin.model(scope) for scope, margin in self._scoped()]
+        grids, positions = (
+            gp.sample_latents(scopes),
+            self.basis.locate(x, None if y is None else y.shape[-2]),
+        )
+        rows, positions, y = row_batch(scopes[None], positions, y, batch_size)
+        margins = []
+        for (scope, margin), own in zip(self._scoped(), latents, strict=True):
+            margins.append(margin.exact(own).at(positions))
+            if own:
+                record(margin.reported(own, positions), scope, margins[-1].batch_shape)
+        joint = JointDistribution(gp.recorded_copula(scopes, grids, positions), margins)
+        with rows:
+            return pyro.sample(scopes[None] + "y", joint, obs=y)
+
+    def guide(
+        self, x: UserValues = None, y: UserValues = None, *, batch_size: int | None = None
+    ) -> None:
+        """The Pyro guide: a Gaussian over each latent's whitened values on its grid."""
+        for scope, margin in self._scoped():
+            margin.guide(scope)
+        self.vine.guide()
+
+    def with_posterior(self, samples: Mapping[str, UserValues]) -> "JointModel":
+        """As `VineModel.with_posterior`, for margins and vine."""
+        margins = {m.name: Margin(m.with_samples(samples, scope)) for scope, m in self._scoped()}
+        return JointModel(margins, self.vine.with_posterior(samples))
+
+    def _scoped(self) -> list[tuple[str, FittedMargin]]:
+        own = self.vine.scopes()[None]
+        return [(f"{own}{quoted(name)}.", margin) for name, margin in self._fitted.items()]
+
+    def _at_draws(self, draws: JointDraws) -> ConditionalJoint:
+        margins = [m.exact(draws.grids((k,), m)) for k, m in enumerate(self._fitted.values())]
+        return ConditionalJoint(margins, self.vine.gp.at_draws(draws))
+
+    def _data(self, data: UserValues, x: UserValues) -> Data:
+        """The rows that have an x, with y in place of the uniforms."""
+        seen = Observations.checked(data, self._fitted)
+        rows, positions = seen.locate(x, self.basis)
+        return Data(seen.values[rows], seen.values[rows], self.names, self.basis, positions)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, which `pyrocopula.load` reads."""
@@ -188,18 +295,22 @@ class JointModel:
         return html_summary(repr(self), self.summary()) + margins
 
     def at_mean(self) -> ConditionalJoint:
-        """The distribution of y for every x, with the latents at their posterior mean."""
-        return ConditionalJoint(list(self._fitted.values()), self.vine.gp.at_mean())
+        """The distribution of y for every x, with the vine's latents at their mean."""
+        return ConditionalJoint(
+            [m.predictive() for m in self._fitted.values()], self.vine.gp.at_mean()
+        )
 
     def to_state(self) -> State:
         margins = [margin.to_state() for margin in self._fitted.values()]
         return {"kind": "joint", "margins": margins, "vine": self.vine.to_state()}
 
     @classmethod
-    def from_state(cls, state: State, families: FamilySpec) -> Self:
+    def from_state(
+        cls, state: State, families: FamilySpec, own: Sequence[MarginFamily] = ()
+    ) -> Self:
         vine = VineModel.from_state(state["vine"], families)
         margins = [
-            Margin(FittedMargin.from_state(margin, vine.basis)) for margin in state["margins"]
+            Margin(FittedMargin.from_state(margin, vine.basis, own)) for margin in state["margins"]
         ]
         model = cls({margin.name: margin for margin in margins}, vine)
         if model.names != vine.names:

@@ -17,7 +17,7 @@ from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.vine import Scopes, VineGP
 from pyrocopula.information.integration import Integration
 from pyrocopula.information.mutual import information_by_size
-from pyrocopula.models.base import CopulaModel, along, as_table, restore_names
+from pyrocopula.models.base import CopulaModel, along, as_table, quoted, restore_names
 from pyrocopula.models.pair import PairModel, unfitted_mixtures
 from pyrocopula.selection.edge import Report
 
@@ -158,8 +158,7 @@ class VineModel(CopulaModel):
 
     def scopes(self) -> Scopes:
         own = f"{self.name}." if self.name else ""
-        # Quoting keeps ("a,b", "c") apart from ("a", "b,c").
-        texts = [repr(name) if "," in name else name for name in map(str, self.names)]
+        texts = list(map(quoted, self.names))
         return {None: own} | {(a, b): f"{own}{texts[a]},{texts[b]}." for a, b in self.gp.edges}
 
     def _pair_names(self, a: int, b: int) -> tuple[Name, Name]:

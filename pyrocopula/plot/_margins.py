@@ -18,7 +18,7 @@ from pyrocopula.plot._canvas import BLUE, GREY, PALE_GREY, SEQUENTIAL, check_kin
 from pyrocopula.plot._maps import draw_map
 from pyrocopula.plot._text import label, legend
 from pyrocopula.tables.names import find_column
-from pyrocopula.tables.observations import Observations, column_values
+from pyrocopula.tables.observations import Observations, margin_values
 
 _MOST_COLUMNS = 6
 _MOST_DOTS = 2000
@@ -50,7 +50,7 @@ def margins(
     if isinstance(model, Margin):
         if columns is not None:
             raise ValueError("A Margin has one column. Leave columns out.")
-        y = column_values(data, model.name)
+        y = margin_values(data, model.fitted)
         positions = model.basis.encode(x, len(y))
         chosen, values = {model.name: model.fitted}, y[:, None]
     else:
@@ -58,7 +58,7 @@ def margins(
         if columns is None and len(chosen) < len(model.margins):
             title = f"The {len(chosen)} least calibrated of {len(model.margins)} columns"
         seen = Observations.checked(data, chosen)
-        rows, positions = seen.locate(x, model.basis, tuple(chosen))
+        rows, positions = seen.locate(x, model.basis)
         values = seen.values[rows]
     for name, y in zip(chosen, values.T, strict=True):
         if np.isnan(y).all():
@@ -86,7 +86,7 @@ def _chosen(model: JointModel, columns: UserValues) -> dict[str, FittedMargin]:
 def _quantiles(ax: Axes, margin: FittedMargin, y: np.ndarray, positions: np.ndarray) -> None:
     basis, index = margin.basis, margin.basis.plotted()
     levels = np.array([0.05, 0.25, 0.5, 0.75, 0.95])[:, None]
-    quantiles = margin.icdf(levels, basis.encode(index))
+    quantiles = margin.predictive().icdf(levels, basis.encode(index))
     if basis.axes == 2:
         draw_map(ax, index, quantiles[2], f"median of {margin.name}")
         return
@@ -116,7 +116,7 @@ def _calibration(ax: Axes, margin: FittedMargin, y: np.ndarray, positions: np.nd
     # The Dvoretzky-Kiefer-Wolfowitz bound, for the smallest bin.
     chance = np.sqrt(np.log(2 * count / _FALSE_ALARMS) / (2 * np.bincount(bins).min()))
     ax.axhspan(-chance, chance, color=PALE_GREY, linewidth=0, label="95% by chance")
-    for number, u in pd.Series(margin.transform(y, positions, seed=0)).groupby(bins):
+    for number, u in pd.Series(margin.predictive().transform(y, positions, seed=0)).groupby(bins):
         excess = np.searchsorted(np.sort(u), levels, side="right") / len(u) - levels
         ax.plot(levels, excess, color=colormaps[SEQUENTIAL](0.9 * number / max(count - 1, 1)), lw=1)
     if count > 1:

@@ -41,7 +41,9 @@ class Scheduler(ExitStack):
         self._checkpoint = Checkpoint(options.checkpoint)
         self._seconds, self._owns_executor = 0.0, False
 
-    def run(self, jobs: Mapping[str, Job], on_done: Callable[[], object]) -> list[State]:
+    def run(
+        self, jobs: Mapping[str, Job], on_done: Callable[[], object], checkpoint: bool = True
+    ) -> list[State]:
         """The results, in order, of jobs given by their labels for messages.
 
         `on_done` is called for each. If some fail, the others still finish and are kept.
@@ -50,7 +52,7 @@ class Scheduler(ExitStack):
         results: dict[int, State] = {}
         waiting: dict[int, tuple[Job, Path | None]] = {}
         for k, job in enumerate(jobs.values()):
-            path = self._checkpoint.path(job)
+            path = self._checkpoint.path(job) if checkpoint else None
             if (kept := self._checkpoint.read(path)) is None:
                 waiting[k] = job, path
             else:

@@ -1,10 +1,12 @@
 """Fit one pair of columns. This is all that a worker runs for an edge."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from typing import NamedTuple
 
 from tqdm import tqdm
 
 from pyrocopula.checks import State
+from pyrocopula.covariates import Basis
 from pyrocopula.data import Data
 from pyrocopula.diagnostics.waic import waic
 from pyrocopula.gp.elements import INDEPENDENCE, FamilySpec, mixture_name, parse_mixture
@@ -14,10 +16,13 @@ from pyrocopula.gp.prior import Prior
 from pyrocopula.gp.vine import PAIR, VineGP
 from pyrocopula.inference.engines import ENGINES
 from pyrocopula.inference.natural import exact_elbo
+from pyrocopula.inference.resolution import Attempt, Refiner
 from pyrocopula.inference.rows import Rows
 from pyrocopula.isolation import single_threaded
 from pyrocopula.selection.options import SEARCHES, FitOptions
 from pyrocopula.selection.scorer import Candidate, Scorer
+
+_SHORT = 0.05
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,19 @@ class Report:
         )
 
 
+class Resolution(NamedTuple):
+    """Whether an edge's nodes may move; and, if they may multiply, its kernel's name."""
+
+    moves: bool = False
+    kernel: str | None = None
+
+    @classmethod
+    def of(cls, options: FitOptions) -> "Resolution":
+        # A lengthscale prior speaks of the grid as it is.
+        is_named = isinstance(options.kernel, str) and options.grid_size is None
+        return cls(options.lengthscale_prior is None, str(options.kernel) if is_named else None)
+
+
 @dataclass(frozen=True)
 class EdgeJob:
     """One pair's complete rows, and how to fit them.
@@ -71,6 +89,7 @@ class EdgeJob:
     options: FitOptions
     p_value: float | None = None
     dependent: bool = True
+    resolution: Resolution = Resolution()
 
     def fit(self) -> tuple[MixtureGP, Report]:
         data, options = self.data, self.options
@@ -81,10 +100,11 @@ class EdgeJob:
                 desc="Fitting", unit=" mixtures", leave=False, disable=not options.progress
             ) as bar:
                 scorer = Scorer(rows, self.prior, data.groups, steps, bar.update)
-                best = self._choose(scorer)
+                scorer, best = self._choose(scorer)
+            rows = scorer.rows
             elbo, fit = exact_elbo(rows, best.fit), best.fit
             report = Report(scorer.measures(best), elbo, len(data), fit.converged, scorer.history)
-            gp = MixtureGP(best.elements, data.basis, fit.latents())
+            gp = MixtureGP(best.elements, rows.basis, fit.latents())
             is_done = options.engine == "natural" or fit.solution is None
             return (gp, report) if is_done else self._refit(gp, report)
 
@@ -98,23 +118,55 @@ class EdgeJob:
         """About how long it takes."""
         return 0.1 + 2e-5 * len(self.data)
 
-    def _choose(self, scorer: Scorer) -> Candidate:
+    def _choose(self, scorer: Scorer) -> tuple[Scorer, Candidate]:
+        """The mixture, and the scorer on the grid that it ends on."""
         options = self.options
         if options.elements is not None:
-            return scorer.stop(scorer.score(options.elements, "fit"), "the mixture was given")
+            scorer, best = self._refined(scorer, scorer.score(options.elements, "fit"))
+            return scorer, scorer.stop(best, "the mixture was given")
         independence = scorer.score([INDEPENDENCE], "screen", note=f"p = {self.p_value:.2g}")
         best, reason = (
             independence,
             f"the screen finds no dependence at the level {options.alpha:g}",
         )
         if self.dependent:
-            best, reason = SEARCHES[options.select](scorer, options.candidates)
-            best = scorer.flat_unless_supported(scorer.score(best.elements, "finish"))
+            search = SEARCHES[options.select]
+            coarse, reason = search(scorer, options.candidates)
+            coarse = scorer.score(coarse.elements, "finish")
+            scorer, best = self._refined(scorer, coarse)
+            if best.waic < 1.2 * coarse.waic < 0:  # the mixture was chosen to make up for the grid
+                again, reason = search(scorer, options.candidates)
+                best = scorer.score(again.elements, "finish")
+            best = scorer.flat_unless_supported(best)
             if best.fit.is_flat:
-                reason += "; held-out groups prefer constant parameters"
+                reason += "; the evidence prefers constant parameters"
             if scorer.measures(best).get("gain", -best.waic) <= 0:
                 best, reason = independence, "no mixture scores better than independence"
-        return scorer.stop(best, reason)
+        return scorer, scorer.stop(best, reason)
+
+    def _refined(self, scorer: Scorer, best: Candidate) -> tuple[Scorer, Candidate]:
+        """The same mixture on a grid that follows its curves, if that is better."""
+        moves, kernel = self.resolution
+        if not moves:
+            return scorer, best
+
+        def finer_prior(basis: Basis) -> Prior:
+            prior = Prior.on(basis, kernel or "", fine=True)
+            return replace(prior, means=self.prior.means, scales=self.prior.scales)
+
+        groups, attempt = self.data.groups, Attempt(scorer.rows, scorer.prior, best.fit)
+        refiner = Refiner(finer_prior if kernel else None, _SHORT, groups.codes if groups else None)
+        found = refiner(attempt)
+        if found is attempt:
+            return scorer, best
+        finer = scorer.on(found.rows, found.prior)
+        candidate = finer.adopt(
+            found.fit, "refine", f"on a grid of {found.rows.basis.size} moved nodes"
+        )
+        gains = [
+            s.measures(c).get("gain", -c.waic) for s, c in ((scorer, best), (finer, candidate))
+        ]
+        return (finer, candidate) if gains[1] > gains[0] else (scorer, best)
 
     def _refit(self, chosen: MixtureGP, report: Report) -> tuple[MixtureGP, Report]:
         data, options, rows = self.data, self.options, len(self.data)

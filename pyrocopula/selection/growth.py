@@ -16,7 +16,7 @@ from pyrocopula.errors import Message, warn
 from pyrocopula.gp.elements import INDEPENDENCE
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.vine import VineGP
-from pyrocopula.selection.edge import EdgeJob, Report
+from pyrocopula.selection.edge import EdgeJob, Report, Resolution
 from pyrocopula.selection.options import FitOptions
 from pyrocopula.selection.screen import Screen, discovery_threshold, independent_share
 from pyrocopula.selection.trees import (
@@ -153,6 +153,7 @@ class VineSearch:
             self.prior,
             self.options.for_one_edge(seed, self.alpha),
             float(f"{edge.p_value:.2g}"),
+            resolution=Resolution.of(self.options),
         )
 
     def _label(self, tree: int, edge: Edge) -> str:

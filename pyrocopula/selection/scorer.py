@@ -13,6 +13,7 @@ from pyrocopula.gp.elements import INDEPENDENCE, Element, Mixture, mixture_name
 from pyrocopula.gp.prior import Prior
 from pyrocopula.gp.sticks import mean_weights
 from pyrocopula.groups import Groups
+from pyrocopula.inference.evidence import log_bayes_factor
 from pyrocopula.inference.mixture import MixtureFit, MixtureLikelihood
 from pyrocopula.inference.natural import MAX_STEPS, Fit, Start, draw_latents, fit_natural
 from pyrocopula.inference.rows import Rows
@@ -25,6 +26,7 @@ _TOLERANCE = 4.0
 # A mixture whose ELBO trails by this many nats may still score best. The ELBO treats rows as
 # independent, so it says less where they come in groups.
 _SLACK = 2.0
+_EVIDENCE = 1.5
 _GROUP_SLACK_A_ROW = 0.01
 
 
@@ -74,7 +76,7 @@ class Scorer:
         max_steps: int | None = None,
         on_fit: Callable[[], object] = lambda: None,
     ) -> None:
-        self.rows, self.prior = rows, prior
+        self.rows, self.prior, self._groups = rows, prior, groups
         self._validation = None if groups is None else Validation(rows, prior, groups)
         self._refitted: dict[tuple[frozenset[Element], bool], np.ndarray] = {}
         self._max_steps = max_steps or MAX_STEPS
@@ -83,6 +85,12 @@ class Scorer:
         self.slack = _SLACK if groups is None else _SLACK + _GROUP_SLACK_A_ROW * rows.count
         self.history: list[State] = []
         self._fitted: dict[frozenset[Element], Candidate] = {}
+
+    def on(self, rows: Rows, prior: Prior) -> "Scorer":
+        """A scorer on another grid, which continues the history."""
+        other = Scorer(rows, prior, self._groups, self._max_steps, self._on_fit)
+        other.history = self.history
+        return other
 
     def score(
         self,
@@ -120,6 +128,11 @@ class Scorer:
         self._on_fit()
         if known is not None and not known.fit.abandoned and fit.elbo <= known.fit.elbo:
             return known
+        return self.adopt(fit, action, note)
+
+    def adopt(self, fit: MixtureFit, action: str, note: str) -> Candidate:
+        """Score a fit to these rows."""
+        elements = fit.likelihood.elements
         held_out = None if self._validation is None else self._validation.approximate(fit)
         self._fitted[frozenset(elements)] = candidate = Candidate(
             fit, waic(self.rows, fit), held_out
@@ -137,20 +150,31 @@ class Scorer:
         return bool(gains.mean() > self.tolerance)
 
     def flat_unless_supported(self, candidate: Candidate) -> Candidate:
-        """The same mixture with constant parameters, if held-out groups prefer that.
+        """The same mixture with constant parameters, if the evidence prefers that.
 
-        The marginal likelihood counts correlated rows as independent, and so can find curves in
-        what is only noise.
+        The ELBO trusts the family and takes rows as independent, and so can find curves in what is
+        only noise. Held-out groups judge where they can; otherwise the constant fit's scores do.
         """
         validation = self._validation
-        if validation is None or self.prior.size == 1 or not validation.folds_share_x():
+        if self.prior.size == 1 or candidate.fit.solution is None:
             return candidate
         start = Start.at(0 * candidate.fit.state.mean, self.prior, flat=True)
         fit = fit_natural(
             self.rows, self.prior, candidate.fit.likelihood, start, max_steps=self._max_steps
         )
-        flat = Candidate(fit, waic(self.rows, fit), validation.approximate(fit))
-        return max(candidate, flat, key=lambda option: self._refit(option, validation).mean())
+        held_out = None if validation is None else validation.approximate(fit)
+        flat = Candidate(fit, waic(self.rows, fit), held_out)
+        if validation is not None and validation.folds_share_x():
+            return max(candidate, flat, key=lambda option: self._refit(option, validation).mean())
+        solution = fit.solution
+        assert solution is not None
+        evidence = (
+            log_bayes_factor(prior, values, *solution.observations.of_latent(solution.mean, k))
+            for k, (prior, values) in enumerate(
+                zip(solution.priors, solution.hyperparameters, strict=True)
+            )
+        )
+        return candidate if any(nats > _EVIDENCE for nats in evidence) else flat
 
     @property
     def requirement(self) -> str:

@@ -20,7 +20,10 @@ from pyrocopula.errors import Message, ModelFileError
 from pyrocopula.storage.migration import migrate
 
 FORMAT = "pyrocopula"
+CONTAINER_VERSION = 1
+"""Of the zip's layout. Programs that look inside a file read it as `version`."""
 VERSION = 2
+"""Of the state: the format version."""
 
 _DOCUMENT, _ARRAYS = "model.json", "arrays.bin"
 _DTYPES = {np.dtype(code).newbyteorder("<").str for code in "?bBhHiIqQefd"}
@@ -43,7 +46,8 @@ def write_archive(path: str | os.PathLike[str], state: Any) -> None:
     """Write a state atomically. Equal states give equal bytes."""
     packer = _Packer()
     body = packer.pack(state)
-    content = {"format": FORMAT, "version": VERSION, "arrays": packer.entries, "state": body}
+    content = {"format": FORMAT, "version": CONTAINER_VERSION, "state_version": VERSION}
+    content |= {"arrays": packer.entries, "state": body}
     document = json.dumps(content, allow_nan=False, separators=(",", ":")).encode()
     _check_unpacked_size(path, len(document), packer.size)
     with atomic_write(path) as stream, zipfile.ZipFile(stream, "w") as archive:
@@ -143,19 +147,21 @@ def _read(stream: BinaryIO, path: Any) -> Any:
         _check_unpacked_size(path, archive.getinfo(_DOCUMENT).file_size, 0)
         document = _content(archive, _DOCUMENT)
         content = json.loads(document)
-        if content["format"] != FORMAT or type(content["version"]) is not int:
+        container, version = content["version"], content.get("state_version", 1)
+        if content["format"] != FORMAT or {type(container), type(version)} != {int}:
             raise ValueError("its format or version is unknown")
-        if content["version"] > VERSION:
-            raise ModelFileError(
-                f"{path} was written by a newer pyrocopula: its format is version "
-                f"{content['version']}, and this one reads up to {VERSION}. Upgrade pyrocopula."
-            )
-        if content["version"] < 1:
-            raise ValueError("its version is unknown")
+        for found, known in ((container, CONTAINER_VERSION), (version, VERSION)):
+            if found > known:
+                raise ModelFileError(
+                    f"{path} was written by a newer pyrocopula: its format is version {found}, "
+                    f"and this one reads up to {known}. Upgrade pyrocopula."
+                )
+            if found < 1:
+                raise ValueError("its version is unknown")
         _check_unpacked_size(path, len(document), archive.getinfo(_ARRAYS).file_size)
         block = _content(archive, _ARRAYS)
     state = _unpack(content["state"], [_view(block, **entry) for entry in content["arrays"]])
-    return migrate(state, content["version"])
+    return migrate(state, version)
 
 
 def _content(archive: zipfile.ZipFile, name: str) -> bytes:

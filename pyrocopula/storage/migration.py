@@ -1,7 +1,12 @@
 """Bring the state of an older model file up to the present format."""
 
+import math
+
+import numpy as np
+
 from pyrocopula.checks import State
 from pyrocopula.gp.tabulated import normal_log_scale
+from pyrocopula.margins.spline import TAIL
 
 
 def migrate(state: State, version: int) -> State:
@@ -11,7 +16,10 @@ def migrate(state: State, version: int) -> State:
 
 def _from_version_1(state: State) -> State:
     if state["kind"] == "joint":
-        return state | {"vine": _from_version_1(state["vine"])}
+        return state | {
+            "vine": _from_version_1(state["vine"]),
+            "margins": list(map(_margin, state["margins"])),
+        }
     if state["kind"] == "pair":
         return state | {"gp": _mixture(state["gp"], state["prior"])}
     edges = [edge | {"gp": _mixture(edge["gp"], state["prior"])} for edge in state["edges"]]
@@ -22,4 +30,22 @@ def _mixture(gp: State, prior: State) -> State:
     # Every latent had the same prior, and families had no fingerprint.
     prior = prior | {"mean": 0.0, "mean_sd": 5.0, "scale_log_density": normal_log_scale(0.0, 1.5)}
     latents = [latent | {"prior": prior, "samples": None} for latent in gp["latents"]]
-    return gp | {"latents": latents, "fingerprints": {}}
+    return gp | {"latents": latents, "fingerprints": {}, "grid": None}
+
+
+def _margin(margin: State) -> State:
+    """Its curves were point estimates, and its shape was linear between the knots."""
+    form: State = {"type": "given", "family": "uniform", "arguments": [], "keywords": {}}
+    if margin["method"] != "uniform":
+        old, curves = margin["scores"], margin["conditional"]
+        bounds = {"low": 0.0 if old["nonnegative"] else -math.inf, "high": math.inf}
+        scores = old | bounds | {"step": float(old["whole"]), "transform": {}, "tail": TAIL}
+        form = {"type": "flexible", "scores": scores, "free": 0, "log_floor": -math.inf}
+        form["shape"] = curves and {
+            "knots": curves["knots"],
+            "scores": curves["shape"],
+            "smooth": False,
+        }
+        form["fixed"] = curves and np.array([curves["location"], curves["log_scale"]], dtype=float)
+    column = {key: margin[key] for key in ("name", "kind", "method", "distance", "stream")}
+    return {"column": column, "grid": None, "form": form, "latents": [], "unseen": None}

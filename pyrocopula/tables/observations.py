@@ -11,6 +11,7 @@ from pyrocopula.covariates import Basis, missing_x
 from pyrocopula.errors import warn
 from pyrocopula.margins.margin import FittedMargin
 from pyrocopula.margins.scores import LARGEST
+from pyrocopula.tables.codes import Levels, level_numbers, without_codes
 from pyrocopula.tables.names import find_column
 from pyrocopula.tables.split import split_table
 
@@ -21,6 +22,7 @@ class Observations(NamedTuple):
     data: UserValues
     values: np.ndarray
     index: pd.Index
+    levels: Mapping[str, Levels]
 
     @classmethod
     def checked(cls, data: UserValues, margins: Mapping[str, FittedMargin]) -> "Observations":
@@ -29,16 +31,16 @@ class Observations(NamedTuple):
             data = data.to_frame(*margins) if len(margins) == 1 else data.to_frame().T
         elif len(margins) > 1 and _is_flat(data):
             data = as_array(data)[None]
-        table = split_table(data, columns=list(margins)).values
+        table = split_table(data, columns=list(margins), levels=_levels(margins)).values
         values = np.empty(table.shape)
         for number, margin in enumerate(margins.values()):
-            values[:, number] = column_values(table.iloc[:, number], margin.name)
+            values[:, number] = without_codes(
+                column_values(table.iloc[:, number], margin.name), margin.column.missing
+            )
             margin.warn_if_impossible(values[:, number])
-        return cls(data, values, table.index)
+        return cls(data, values, table.index, _levels(margins))
 
-    def locate(
-        self, x: UserValues, basis: Basis, names: tuple[str, ...]
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def locate(self, x: UserValues, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
         """The numbers of the rows that have an x, and their positions.
 
         x holds values, or names columns of the data; None means the columns that it was fitted on.
@@ -49,7 +51,7 @@ class Observations(NamedTuple):
         if x is None or _names_columns(x, basis):
             wanted = list(basis.names) if x is None else x
             try:
-                table = split_table(self.data, wanted, rows, list(names))
+                table = split_table(self.data, wanted, rows, list(self.levels), self.levels)
             except ValueError as error:
                 raise ValueError(f"This model needs x, in the data or as x=. {error}") from None
             return np.asarray(table.groups), basis.encode(table.x)
@@ -60,6 +62,26 @@ class Observations(NamedTuple):
                 is_pandas = isinstance(x, pd.DataFrame | pd.Series | pd.Index)
                 rows, x = rows[present], (x if is_pandas else as_array(x))[present]
         return rows, basis.encode(x, len(rows))
+
+
+def _levels(margins: Mapping[str, FittedMargin]) -> dict[str, Levels]:
+    return {name: margin.column.levels for name, margin in margins.items()}
+
+
+def margin_values(y: UserValues, margin: FittedMargin) -> np.ndarray:
+    """One value or one column, as the numbers that a fitted margin works on."""
+    if margin.column.levels:
+        return level_numbers(y, margin.column.levels, margin.name)
+    return without_codes(column_values(y, margin.name), margin.column.missing)
+
+
+def user_values(y: np.ndarray, margin: FittedMargin) -> np.ndarray | pd.Categorical:
+    """The inverse of `margin_values`."""
+    if margin.column.levels:
+        return pd.Categorical.from_codes(
+            np.nan_to_num(y, nan=-1).astype(int), margin.column.levels, ordered=True
+        )
+    return y
 
 
 def _is_flat(data: UserValues) -> bool:
@@ -83,15 +105,15 @@ def given_values(
     known = {}
     for label, value in (given or {}).items():
         name = find_column(label, margins)
-        values, margin = column_values(value, name), margins[name]
+        values, margin = margin_values(value, margins[name]), margins[name]
         if len(values) not in (1, rows) or np.isnan(values).any():
             raise ValueError(
                 f"given[{label!r}] must be one number, or one for each of {rows} rows, with no NaN."
             )
-        if margin.impossible(values).any():
+        if margin.form.impossible(values).any():
             raise ValueError(
-                f"given[{label!r}] is {values[margin.impossible(values)][0]:g}, which that "
-                f"{margin.kind} column cannot take. Give a value that it can."
+                f"given[{label!r}] is {values[margin.form.impossible(values)][0]:g}, which that "
+                f"{margin.column.kind} column cannot take. Give a value that it can."
             )
         known[name] = np.broadcast_to(values, rows)
     return known

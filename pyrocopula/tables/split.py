@@ -15,13 +15,18 @@ from pyrocopula.errors import Message, OptionError, warn
 from pyrocopula.tables.arrays import table_from_array, table_from_columns
 from pyrocopula.tables.body import ReadOptions
 from pyrocopula.tables.cells import SOURCE, place
+from pyrocopula.tables.codes import Levels, level_numbers, ordered_levels
 from pyrocopula.tables.columns import checked_values, variable_numbers, why_not_variable, x_column
 from pyrocopula.tables.files import read_numbered
 from pyrocopula.tables.names import find_column, matching_columns
 
 
 def split_table(
-    data: UserValues, x: UserValues = None, groups: UserValues = None, columns: UserValues = None
+    data: UserValues,
+    x: UserValues = None,
+    groups: UserValues = None,
+    columns: UserValues = None,
+    levels: Mapping[str, Levels] | None = None,
 ) -> Table:
     """Check the data, and take x and the groups out of it.
 
@@ -32,6 +37,7 @@ def split_table(
             names or `(n, 2)`, or one value for all rows.
         columns: the variables, in the order wanted. By default, all the other columns that hold
             measurements. For an array: positions, or a name for each of its columns.
+        levels: the labels of columns that are ordered categories. By default, their dtypes say.
     """
     columns = [columns] if isinstance(columns, str | int) else columns
     frame, is_named = _as_frame(data)
@@ -44,8 +50,9 @@ def split_table(
     grouping, group_labels = _take(frame, groups, "groups", most=1)
     roles = dict.fromkeys(group_labels, "groups") | dict.fromkeys(x_labels, "x")
     axes = [x_column(axis) for axis in axes]
+    frame, levels = _numbered_levels(frame, roles, levels)
     if columns is None:
-        variables = _find_variables(frame, roles, axes + grouping, is_named)
+        variables = _find_variables(frame, roles, axes + grouping, is_named, levels)
     else:
         variables = _named_variables(frame, list(columns), roles)
 
@@ -54,7 +61,25 @@ def split_table(
     values = pd.DataFrame({name: column[keep] for name, column in variables.items()}, index=index)
     axes = [axis[keep].set_axis(index).infer_objects() for axis in axes]
     x = pd.concat(axes, axis=1) if len(axes) == 2 else next(iter(axes), None)
-    return Table(values, x, _group_labels(grouping[0][keep]) if grouping else None)
+    return Table(values, x, _group_labels(grouping[0][keep]) if grouping else None, levels)
+
+
+def _numbered_levels(
+    frame: pd.DataFrame, roles: Mapping[Any, str], known: Mapping[str, Levels] | None
+) -> tuple[pd.DataFrame, dict[str, Levels]]:
+    """The frame with numbers for the labels of ordered categories, and those labels."""
+    if known is None:
+        dtypes = (
+            k for k, dtype in enumerate(frame.dtypes) if isinstance(dtype, pd.CategoricalDtype)
+        )
+        found = {frame.columns[k]: ordered_levels(frame.iloc[:, k]) for k in dtypes}
+    else:
+        found = {find_column(name, frame.columns): own for name, own in known.items() if own}
+    found = {label: own for label, own in found.items() if own and label not in roles}
+    frame = frame.copy(deep=False) if found else frame
+    for label, own in found.items():
+        frame[label] = level_numbers(frame[label], own, label)
+    return frame, {str(label): own for label, own in found.items()}
 
 
 def _as_frame(data: UserValues) -> tuple[pd.DataFrame, bool]:
@@ -179,7 +204,11 @@ def _named_variables(
 
 
 def _find_variables(
-    frame: pd.DataFrame, roles: dict[Any, str], taken: list[pd.Series], is_named: bool
+    frame: pd.DataFrame,
+    roles: dict[Any, str],
+    taken: list[pd.Series],
+    is_named: bool,
+    levels: Mapping[str, Levels],
 ) -> dict[str, np.ndarray]:
     variables: dict[str, np.ndarray] = {}
     left_out = defaultdict(list)
@@ -187,7 +216,9 @@ def _find_variables(
         if label in roles:
             continue
         numbers = variable_numbers(column)
-        reason = why_not_variable(column, numbers) if is_named else None
+        reason = (
+            why_not_variable(column, numbers) if is_named and str(label) not in levels else None
+        )
         for other in (other for other in taken if other.dtype.kind in "biuf" and is_named):
             if np.array_equal(numbers.values, variable_numbers(other).values, equal_nan=True):
                 reason = "the same as x or groups"

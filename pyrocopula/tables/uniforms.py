@@ -13,6 +13,7 @@ from pyrocopula.errors import Message, OptionError, warn
 from pyrocopula.groups import Groups, group_codes
 from pyrocopula.limits import check_size, check_vine_size
 from pyrocopula.selection.options import FitOptions
+from pyrocopula.tables.codes import warn_of_repeated_rows
 
 
 def training_data(u: UserValues, x: UserValues, groups: UserValues, options: FitOptions) -> Data:
@@ -30,7 +31,9 @@ def training_data(u: UserValues, x: UserValues, groups: UserValues, options: Fit
     check_columns(values, names)
     check_copies(dict(zip(names, values.T, strict=True)))
     basis = options.basis(x)
-    return Data(values, values, names, basis, basis.encode(x, len(values)), held)
+    positions = basis.encode(x, len(values))
+    warn_of_repeated_rows(values, positions)
+    return Data(values, values, names, basis, positions, held)
 
 
 def observed(

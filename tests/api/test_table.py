@@ -86,6 +86,6 @@ def test_copies_of_a_column_are_named(data, copy):
     ],
 )
 def test_bad_options_fail_before_any_margin_is_fitted(data, monkeypatch, options, error, message):
-    monkeypatch.setattr(fitting, "estimate_margin", None)
+    monkeypatch.setattr(fitting.MarginJob, "__call__", None)
     with pytest.raises(error, match=message):
         pc.fit(data, x="x", **options)

@@ -27,7 +27,9 @@ def worst_distance(u, x):
 def information(margin, y, x):
     """The mean of log p(y | x) − log p(y), in bits."""
     basis = margin.basis
-    pooled = logsumexp(margin.fitted.log_prob(y[:, None], basis.support), b=basis.mass, axis=1)
+    pooled = logsumexp(
+        margin.fitted.predictive().log_prob(y[:, None], basis.support), b=basis.mass, axis=1
+    )
     return np.mean(margin.log_prob(y, x) - pooled) / np.log(2)
 
 
@@ -114,7 +116,7 @@ def test_recordings_become_uniform_in_every_bin(data_dir, file, x, groups):
 
 def test_density_integrates_to_one_and_masses_sum_to_one(rng):
     x = rng.random(2000)
-    grid = np.sinh(np.linspace(-9, 9, 200_001))
+    grid = np.sinh(np.linspace(0, 9, 200_001))[1:]
     continuous = pc.fit_margin(rng.gamma(2, 1 + 3 * x), x)
     density = np.exp(continuous.log_prob(grid, 0.3))
     assert np.sum(density[1:] * np.diff(grid)) == pytest.approx(1, abs=1e-3)
@@ -186,7 +188,7 @@ def test_kernel_method_does_not_import_fastkde():
     script = (
         "import sys, numpy as np, pyrocopula as pc; rng = np.random.default_rng(0);"
         "x = rng.random(4000); y = rng.gamma(0.5 + 9 * x**4) * np.sign(x - 0.5);"
-        "assert len(pc.fit_margin(y, x, method='kernel').fitted.conditional.shape) > 1;"
+        "assert pc.fit_margin(y, x, method='kernel').fitted.form.shape.varies;"
         "assert 'fastkde' not in sys.modules;"
         "pc.fit_margin(y, x); assert 'fastkde' in sys.modules"
     )

@@ -79,7 +79,7 @@ def test_log_prob_is_the_jump_or_the_slope_of_the_cdf(fitted):
     y = margin.icdf(np.random.default_rng(1).random(len(x)), x)
     step = 1e-7 * np.abs(y) + 1e-12
     rise = margin.cdf(y, x) - margin.cdf(y - step, x)
-    is_mass = np.isin(y, margin.fitted.scores.atoms) | (margin.kind == "counts")
+    is_mass = margin.fitted.form.is_atom(y)
     found = np.exp(margin.log_prob(y, x))
     np.testing.assert_allclose(found, np.where(is_mass, rise, rise / step), rtol=1e-3)
 
@@ -100,7 +100,7 @@ def test_draws_transform_back_to_uniforms(fitted):
 def test_rows_broadcast_against_positions(fitted):
     margin, y, _ = fitted
     at = np.array([0.1, 0.5, 0.8])
-    table = margin.fitted.log_prob(y[:20, None], margin.basis.encode(at))
+    table = margin.fitted.predictive().log_prob(y[:20, None], margin.basis.encode(at))
     np.testing.assert_allclose(table.T, [margin.log_prob(y[:20], value) for value in at])
 
 

@@ -176,10 +176,10 @@ def test_bad_arguments_are_refused_with_their_cause(model, table, call, message)
     "damage",
     [
         lambda margins: margins.pop(),
-        lambda margins: margins[0].update(kind="other"),
-        lambda margins: margins[0]["scores"].update(values=margins[0]["scores"]["values"][::-1]),
-        lambda margins: margins[0]["conditional"].update(location=np.zeros(3)),
-        lambda margins: margins[0]["conditional"].update(knots=np.array([0.0, np.nan])),
+        lambda margins: margins[0]["column"].update(kind="other"),
+        lambda margins: margins[0]["form"]["scores"].update(values=np.zeros(1)),
+        lambda margins: margins[0]["latents"].pop(),
+        lambda margins: margins[0]["form"]["shape"].update(knots=np.array([0.0, np.nan])),
     ],
 )
 def test_a_damaged_margin_is_refused_on_loading(model, tmp_path, damage):

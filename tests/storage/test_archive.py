@@ -135,8 +135,9 @@ def test_a_bad_destination_is_reported_under_its_own_name(tmp_path):
         write_archive(tmp_path, STATE)
 
 
-def test_a_newer_version_asks_for_an_upgrade(path):
-    rewrite(path, version=99, arrays="laid out otherwise")
+@pytest.mark.parametrize("key", ["version", "state_version"])
+def test_a_newer_version_asks_for_an_upgrade(path, key):
+    rewrite(path, **{key: 99}, arrays="laid out otherwise")
     with pytest.raises(ModelFileError, match="newer.*version 99.*Upgrade"):
         read_archive(path)
 

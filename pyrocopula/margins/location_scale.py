@@ -1,0 +1,154 @@
+"""z = location(x) + scale(x) · noise, as a likelihood for the engine; and its held-out residuals.
+
+A count or a point mass only says that z lies in an interval: that is an ordered probit.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrocopula.distributions.numerics import log_normal_density, log_normal_mass
+from pyrocopula.gp.prior import Prior
+from pyrocopula.inference.resolution import Attempt
+from pyrocopula.inference.rows import Block
+from pyrocopula.margins.flexible import NAMES, floored
+
+_DEGREES = (math.inf, 8.0, 4.0, 2.0)
+_MAX_LEVERAGE = 0.9
+
+
+@dataclass(frozen=True)
+class LocationScale:
+    """Rows hold the two ends of z. With `free` 1 the scale is 1; `df` is a Student noise's."""
+
+    free: int
+    log_floor: float
+    df: float = math.inf
+    name = "the margin"
+    blend = 1.0
+    is_indefinite = False
+
+    @property
+    def names(self) -> list[str]:
+        return NAMES[: self.free]
+
+    def priors(self, prior: Prior) -> list[Prior]:
+        return list(map(prior.for_latent, self.names, (3.0, 2.0)))
+
+    def terms(self, ends: Sequence[Tensor], latents: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The log-likelihood; its scores, `(K, ...)`; and its curvature's lower triangle."""
+        (lower, upper), location = ends, latents[0].double()
+        free = latents[1].double().clamp(-30, 30) if self.free > 1 else torch.zeros_like(location)
+        log_scale = floored(free, self.log_floor) if self.free > 1 else free
+        inverse, share = (-log_scale).exp(), (2 * (free - log_scale)).exp()
+        r = (lower - location) * inverse
+        terms = torch.stack(self._point_terms(r, log_scale))
+        wide = (upper > lower).expand(r.shape)
+        if wide.all():
+            terms = torch.stack(_interval_terms(r, (upper - location) * inverse))
+        elif wide.any():
+            terms[:, wide] = torch.stack(
+                _interval_terms(r[wide], ((upper - location) * inverse)[wide])
+            )
+        value, pull, stretch, along, cross, across = terms
+        scores = [pull * inverse, stretch * share]
+        curvature = [along * inverse**2, cross * inverse * share, across * share]
+        return value, torch.stack(scores[: self.free]), torch.stack(curvature[: 2 * self.free - 1])
+
+    def _point_terms(self, r: Tensor, log_scale: Tensor) -> list[Tensor]:
+        square, zero = r * r, torch.zeros_like(r)
+        # The scale's curvature has its expected value at the optimum, and keeps steps short of 1.
+        if math.isinf(self.df):
+            return [log_normal_density(r) - log_scale, r, square - 1, zero + 1, zero, square + 1]
+        df = self.df
+        trust = (df + 1) / (df + square)
+        value = _log_student(square, df) - log_scale
+        along, across = zero + (df + 1) / (df + 3), (trust * square + 1) * (df / (df + 3))
+        return [value, trust * r, trust * square - 1, along, zero, across]
+
+    def log_density(self, block: Block, latents: Tensor) -> Tensor:
+        return self.terms(block.columns, latents)[0]
+
+    def scores(self, block: Block, latents: Tensor) -> tuple[Tensor, Tensor]:
+        return self.terms(block.columns, latents)[:2]
+
+    def moments(self, block: Block, latents: Tensor) -> tuple[Tensor, Tensor]:
+        value, scores, curvature = self.terms(block.columns, latents)
+        return value, torch.cat([scores, curvature]).mean(1).sum(1)
+
+
+def _log_student(square: Tensor, df: float) -> Tensor:
+    constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - 0.5 * math.log(df * math.pi)
+    return constant - (df + 1) / 2 * (square / df).log1p()
+
+
+def _interval_terms(a: Tensor, b: Tensor) -> list[Tensor]:
+    """For log(Φ(b) − Φ(a)). It is concave in (a, b), so the curvature is positive."""
+    # Past these limits, rounding would spoil the curvature.
+    a, b = a.clamp(-2e3, 1e3), b.clamp(-1e3, 2e3)
+    b = torch.maximum(b, a + 1e-5)
+    log_mass = log_normal_mass(a, b)
+    at_a, at_b = ((log_normal_density(end) - log_mass).clamp_min(-100).exp() for end in (a, b))
+    pull, stretch = at_a - at_b, a * at_a - b * at_b
+    along = (pull * pull - stretch).clamp(0, 1)
+    # The scale's terms are those of the value's expected place in its interval.
+    place = torch.where(along > 1e-9, pull / along, 0.0).clamp(-30, 30)
+    square = along * place * place
+    return [
+        log_mass,
+        pull,
+        stretch,
+        along,
+        along * place * (1 - along),
+        square * (1 - along) + along * (square + along),
+    ]
+
+
+def best_degrees(residuals: np.ndarray) -> float:
+    """The Student's degrees of freedom, or ∞ for a normal, that fit the residuals best."""
+    square = torch.from_numpy(residuals[:: max(1, len(residuals) // 5000)] ** 2)
+
+    def fit(df: float) -> float:
+        if math.isinf(df):
+            return float(-0.5 * (square.mean() * 2 * math.pi * math.e).log()) + 3 / len(square)
+        variance = square.median() + 1e-300
+        for _ in range(6):
+            variance = (square * (df + 1) / (df + square / variance)).mean() + 1e-300
+        return float(_log_student(square / variance, df).mean() - 0.5 * variance.log())
+
+    return max(_DEGREES, key=fit)
+
+
+class Residuals(NamedTuple):
+    """Each row's ends, standardised by a fit that lacks that row; and that fit's log-scale."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    log_scale: np.ndarray
+
+
+def held_out_residuals(attempt: Attempt[LocationScale]) -> Residuals:
+    """One Newton step takes each row out of the fit. The scale includes its uncertainty."""
+    rows, state, likelihood = attempt.rows, attempt.fit.state, attempt.fit.likelihood
+    stencil = rows.basis.stencil(rows.row_positions)
+    mean, variance = (stencil(torch.from_numpy(np.array(v))) for v in (state.mean, state.variance))
+    lower, upper = torch.from_numpy(rows.values.T.copy())
+    _, scores, curvature = likelihood.terms((lower, upper), mean)
+    # A row stands for its κ correlated neighbours, and they are left out with it.
+    count = min(1.0, 1 / rows.weight) * rows.weight
+    leverage = (count * variance * curvature[::2]).clamp_max(_MAX_LEVERAGE)
+    variance = variance / (1 - leverage)
+    step = count * variance * scores
+    log_scale = torch.zeros_like(lower)
+    if likelihood.free > 1:
+        log_scale = floored(
+            mean[1] - step[1].clamp(-0.7, 0.7) + variance[1].clamp_max(1), likelihood.log_floor
+        )
+    log_scale = 0.5 * torch.logaddexp(2 * log_scale, variance[0].log())
+    ends = ((end - mean[0] + step[0]) * (-log_scale).exp() for end in (lower, upper))
+    return Residuals(*(values.numpy() for values in (*ends, log_scale)))

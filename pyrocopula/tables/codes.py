@@ -1,0 +1,111 @@
+"""Values that stand for something else: codes for gaps, ordered labels, and repeated rows."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from pyrocopula.checks import UserValues, as_array, listing
+from pyrocopula.errors import Message, OptionError, warn
+
+Levels = list[str | int | float]
+_NINES = re.compile(r"-9+(\.9+)?|99+(\.9+)?")
+
+
+def ordered_levels(column: UserValues) -> Levels:
+    """The labels of an ordered Categorical, unless they are numbers; else none."""
+    dtype = getattr(column, "dtype", None)
+    if (
+        not isinstance(dtype, pd.CategoricalDtype)
+        or not dtype.ordered
+        or dtype.categories.dtype.kind in "biuf"
+    ):
+        return []
+    return [v if isinstance(v, str | int | float) else str(v) for v in dtype.categories.tolist()]
+
+
+def level_numbers(values: UserValues, levels: Levels, name: object) -> np.ndarray:
+    """Each label's place among the levels, with NaN at gaps."""
+    labels = pd.Series(np.ravel(as_array(values)), dtype=object)
+    numbers = labels.map(str).map({str(level): k for k, level in enumerate(levels)})
+    if (unknown := numbers.isna() & labels.notna()).any():
+        raise ValueError(
+            f"Column {name!r} holds {labels[unknown].iloc[0]!r} in row {unknown.argmax()}, which "
+            f"is none of its labels: {listing(levels)}."
+        )
+    return numbers.where(labels.notna()).to_numpy(float)
+
+
+def gap_codes(missing: UserValues) -> list[float]:
+    try:
+        return [] if missing is None else np.ravel(np.asarray(missing, dtype=float)).tolist()
+    except (TypeError, ValueError):
+        raise OptionError(
+            "{missing} must be numbers, such as [99, -999], not {!r}.", missing
+        ) from None
+
+
+def without_codes(y: np.ndarray, codes: Sequence[float]) -> np.ndarray:
+    # A code may have passed through float32.
+    found = np.isclose(y[:, None], codes, rtol=1e-7, atol=0).any(1) if len(codes) else False
+    return np.where(found, np.nan, y)
+
+
+def warn_of_gap_codes(columns: Mapping[str, np.ndarray]) -> None:
+    """A value that recurs far from all others, or is all nines and stands out, may be a code."""
+    suspects = {name: codes for name, y in columns.items() if (codes := _suspects(y))}
+    if suspects:
+        codes = sorted({code for own in suspects.values() for code in own})
+        template = (
+            "Columns {} hold {} repeatedly, apart from their other values. That is fitted as data, "
+            "and can invent dependence. If it marks gaps, pass it in {missing=}."
+        )
+        warn(
+            Message(
+                template, listing(list(suspects)), " and ".join(f"{code:g}" for code in codes[:5])
+            )
+        )
+
+
+def _suspects(y: np.ndarray) -> list[float]:
+    values, counts = np.unique(y[~np.isnan(y)], return_counts=True)
+    repeated = np.flatnonzero((counts > 1) & (values != 0))
+    neighbours = np.maximum(
+        *np.lib.stride_tricks.sliding_window_view(np.pad(counts, 1), len(counts))[::2]
+    )
+    nines = [
+        k for k in repeated[np.abs(values[repeated]) >= 9] if _NINES.fullmatch(f"{values[k]:.7g}")
+    ]
+    rest = np.delete(values, nines)
+    if len(rest) < 2:
+        return []
+    span, low, high = np.ptp(rest), rest[0], rest[-1]
+    found = [
+        k
+        for k in nines
+        if counts[k] >= 5 * neighbours[k] + 3 or not low - span / 2 < values[k] < high + span / 2
+    ]
+    for end, others in ((0, values[1:]), (len(values) - 1, values[:-1])):
+        is_far = np.abs(others - values[end]).min() > 2 * np.ptp(others)
+        if len(others) >= 10 and is_far and counts[end] >= 3 and values[end] != 0:
+            found.append(end)
+    return sorted({float(values[k]) for k in found})
+
+
+def warn_of_repeated_rows(values: np.ndarray, positions: np.ndarray) -> None:
+    """Copies of rows count their evidence twice. Counts may repeat by chance."""
+    table = np.column_stack([positions, values[:, :: -(-values.shape[1] // 32)]])
+    if (repeats := _repeats(table)) < 0.05 * len(table):
+        return
+    by_chance = _repeats(np.random.default_rng(0).permuted(table, axis=0))
+    if repeats - 10 * by_chance >= 0.05 * len(table):
+        warn(
+            f"{repeats:,} of {len(table):,} rows are repeats of earlier rows, in x and in every "
+            "column. Each counts as new evidence, which invents edges and curves. If a table was "
+            "joined twice, remove them with drop_duplicates()."
+        )
+
+
+def _repeats(table: np.ndarray) -> int:
+    return int(pd.util.hash_pandas_object(pd.DataFrame(table), index=False).duplicated().sum())
