@@ -1,6 +1,6 @@
 """Checked rows: what every layer below the public calls works on."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,6 +13,16 @@ from pyrocopula.groups import Groups
 
 MIN_ROWS = 10
 """No margin or edge is fitted to fewer."""
+
+
+Ends = tuple[np.ndarray, np.ndarray]
+"""The lower and upper ends of intervals; the same array twice if all are points."""
+
+
+def side_by_side(columns: Sequence[Ends]) -> Ends:
+    upper = np.column_stack([ends[1] for ends in columns])
+    has_ties = any(low is not high and (high > low).any() for low, high in columns)
+    return np.column_stack([ends[0] for ends in columns]) if has_ties else upper, upper
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +44,18 @@ class Data:
 
     def __len__(self) -> int:
         return len(self.upper)
+
+    @property
+    def has_ties(self) -> bool:
+        return self.lower is not self.upper and bool((self.upper > self.lower).any())
+
+    def column(self, k: int) -> Ends:
+        lower, upper = (np.ascontiguousarray(ends[:, k]) for ends in (self.lower, self.upper))
+        return lower if (upper > lower).any() else upper, upper
+
+    def holding(self, ends: Ends) -> "Data":
+        """The same rows, with a pair's intervals."""
+        return replace(self, lower=ends[0], upper=ends[1], names=(0, 1))
 
     def take(self, rows: np.ndarray | slice) -> "Data":
         """Some rows, by number or by mask."""

@@ -21,13 +21,19 @@ from pyrocopula.tables.uniforms import training_data
 
 
 def fit_pair(
-    u: UserValues, x: UserValues = None, *, groups: UserValues = None, **options: Any
+    u: UserValues,
+    x: UserValues = None,
+    *,
+    lower: UserValues = None,
+    groups: UserValues = None,
+    **options: Any,
 ) -> PairModel:
     """Fit a copula mixture whose parameters and weights are Gaussian processes of x.
 
     Args:
         u: uniforms, `(n, 2)`. Rows with a NaN are left out, with a warning.
         x: `(n,)` numbers, dates or labels, or `(n, 2)` numbers. None gives constant parameters.
+        lower: for counts and other ties, F(y−), with F(y) as u. See `JointModel.intervals`.
         groups: each row's trial. The screen and the search are then judged on whole groups.
         options: those of `FitOptions`, such as `mixture`, `families`, `blocks` or `period`.
     """
@@ -39,7 +45,7 @@ def fit_pair(
             "uniforms, or fit on raw values."
         )
     with single_threaded():
-        data = training_data(u, x, groups, checked)
+        data = training_data(u, lower, x, groups, checked)
         alpha = checked.alpha or 0.01
         job = EdgeJob(
             _complete(data),
@@ -49,7 +55,7 @@ def fit_pair(
         )
         if checked.elements is None:
             screen = Screen.of(data)
-            features = [screen.features(column) for column in data.upper.T]
+            features = [screen.features(*data.column(k)) for k in range(2)]
             screen.warn_if_misleading(features, data.names)
             p_value = float(screen.test(features, np.array([0]), np.array([1])).p_values[0])
             job = replace(job, p_value=p_value, dependent=p_value <= alpha)
@@ -66,18 +72,23 @@ def fit_pair(
 
 
 def fit_vine(
-    u: UserValues, x: UserValues = None, *, groups: UserValues = None, **options: Any
+    u: UserValues,
+    x: UserValues = None,
+    *,
+    lower: UserValues = None,
+    groups: UserValues = None,
+    **options: Any,
 ) -> VineModel:
     """Fit a vine whose edges are copula mixtures that vary with x.
 
     Args:
         u: uniforms, `(n, d)`. An edge is fitted on the rows in which both its inputs are known.
-        x, groups: as in `fit_pair`.
+        x, lower, groups: as in `fit_pair`.
         options: those of `FitOptions`, such as `structure`, `max_trees`, `workers` or `checkpoint`.
     """
     checked = FitOptions.of("fit_vine", options)
     with single_threaded():
-        data = training_data(u, x, groups, checked)
+        data = training_data(u, lower, x, groups, checked)
         with Scheduler(checked) as scheduler:
             vine = grow_vine(VineSearch(data.names, data.basis, checked), data, scheduler)
     follow_grids(data.basis, [gp.basis for gp in vine.gp.edges.values()], data.positions)

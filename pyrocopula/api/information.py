@@ -147,6 +147,7 @@ def information_by_size(
     *,
     methods: Sequence[str] = ("integrated", "estimated", "ksg", "mine"),
     sizes: Sequence[int] | None = None,
+    lower: UserValues = None,
     groups: UserValues = None,
     blocks: int | None = None,
     tolerance: float = 0.01,
@@ -160,7 +161,8 @@ def information_by_size(
 
     Args:
         vine: a fitted vine, such as `model.vine`.
-        u, x, groups, blocks: the data it was fitted on; `u` may be `model.transform(data)`.
+        u, x, lower, groups, blocks: the data it was fitted on, as from `model.intervals(data)`.
+            With ties, the result is the latent copula's, and only the first two methods apply.
         methods: any of "integrated", "estimated", "ksg", "bi-ksg" and "mine".
         sizes: the values of k. By default every k up to 12 variables, and beyond that about 12
             of them on a logarithmic scale, since KSG and MINE start afresh for each.
@@ -184,8 +186,16 @@ def information_by_size(
     if "order" in options or "structure" in options:
         raise ValueError("The vine without x follows vine.order: leave order= and structure= out.")
     sizes, basis = _checked_sizes(sizes, len(vine.names)), vine.basis
-    data = observed(u, x, vine.names, basis)
-    frame = pd.DataFrame(data.upper, columns=vine.names)[vine.order]
+    data = observed(u, x, vine.names, basis, lower=lower)
+    if lower is None and set(methods) != {"integrated"}:
+        vine.warn_if_tied()
+    if data.has_ties and set(methods) & set(BASELINES):
+        raise ValueError(
+            "KSG and MINE need uniforms with no ties. Use 'integrated' or 'estimated'."
+        )
+    starts, frame = (
+        pd.DataFrame(e, columns=vine.names)[vine.order] for e in (data.lower, data.upper)
+    )
     codes = group_codes(groups, blocks, len(frame))
     axes = basis.decode(data.positions).to_frame(index=False)
 
@@ -198,7 +208,7 @@ def information_by_size(
     if "estimated" in methods:
         first = frame.iloc[:, : sizes[-1]]
         options = without_x(options) | {"order": list(first), "seed": seed, "progress": progress}
-        static = fit_vine(first, groups=codes, **options)
+        static = fit_vine(first, lower=starts[list(first)], groups=codes, **options)
         for k in sizes:
             results[k, "estimated"] = entropy_drop(static.gp.first(k), vine.gp.first(k), how)
     if codes is not None and {"ksg", "bi-ksg"} & set(methods):

@@ -12,7 +12,7 @@ from pyrocopula.api.copulas import grow_vine
 from pyrocopula.checks import UserValues, listing
 from pyrocopula.covariates import Basis
 from pyrocopula.covariates.spacing import follow_grids
-from pyrocopula.data import MIN_ROWS, Data
+from pyrocopula.data import MIN_ROWS, Data, side_by_side
 from pyrocopula.errors import OptionError, warn
 from pyrocopula.groups import Groups, group_codes
 from pyrocopula.isolation import single_threaded
@@ -90,10 +90,8 @@ def fit(
         ) as bar:
             states = scheduler.run(labelled, bar.update, checkpoint=False)
         fitted = [job.finish(state) for job, state in zip(jobs, states, strict=True)]
-        u = np.column_stack(
-            [m.predictive().transform(values[m.name], positions, checked.seed) for m in fitted]
-        )
-        uniforms = Data(u, u, names, basis, positions, held)
+        ends = side_by_side([m.predictive().interval(values[m.name], positions) for m in fitted])
+        uniforms = Data(*ends, names, basis, positions, held)
         warn_if_shared(uniforms)
         vine = grow_vine(search, uniforms, scheduler)
     follow_grids(

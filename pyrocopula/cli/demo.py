@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
     show_table(_entropy_beside_truth(entropy, truth).iloc[::8])
 
     results.write_entropy(entropy, args.out)
-    results.write_figures(model, entropy, table, args.out, args.seed)
+    results.write_figures(model, entropy, table, args.out)
     figure = pc.plot.entropy(entropy)
     panel: Any = figure.axes[0]
     line = panel.plot(x, truth, "k--", label="truth")

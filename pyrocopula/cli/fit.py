@@ -70,7 +70,7 @@ def _report(model: "pc.JointModel", table: Table, args: argparse.Namespace) -> N
         console.show(f"\nCopula entropy {entropy}")
     else:
         console.show(f"\nMutual information {model.mutual_information(**common)}")
-    results.write_figures(model, entropy, table, args.out, args.seed)
+    results.write_figures(model, entropy, table, args.out)
 
 
 def _read(args: argparse.Namespace) -> Table:

@@ -45,7 +45,7 @@ def write_entropy(entropy: "pc.Estimate", folder: Path) -> None:
 
 
 def write_figures(
-    model: "pc.JointModel", entropy: "pc.Estimate", table: Table, folder: Path, seed: int
+    model: "pc.JointModel", entropy: "pc.Estimate", table: Table, folder: Path
 ) -> None:
     """Draw the entropy, the vine, and the strongest edges with the data's correlation."""
     import matplotlib
@@ -56,10 +56,11 @@ def write_figures(
         save_figure(pc.plot.entropy(entropy), folder / "entropy.png")
     if len(vine.names) > 1:
         save_figure(pc.plot.vine_matrix(vine), folder / "vine.png")
-    u = model.transform(table.labelled(), table.x, seed=seed)
+    lower, upper = model.intervals(table.labelled(), table.x)
     strongest = vine.summary().head(_PAIR_FIGURES)
     for rank, pair in enumerate(zip(strongest["first"], strongest["second"], strict=True), 1):
-        figure = pc.plot.parameters(vine.pair(*pair), vine.pair_data(*pair, u, table.x), table.x)
+        starts, ends = vine.pair_data(*pair, upper, table.x, lower=lower)
+        figure = pc.plot.parameters(vine.pair(*pair), ends, table.x, lower=starts)
         save_figure(figure, folder / f"parameters_{rank}_{'_'.join(map(safe_file_name, pair))}.png")
 
 

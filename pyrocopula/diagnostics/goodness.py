@@ -10,6 +10,7 @@ from pyrocopula.checks import UserValues
 from pyrocopula.data import Data
 from pyrocopula.diagnostics.uniformity import JOINT_TERMS, worst_column, worst_pair
 from pyrocopula.distributions.pair import PairCopula
+from pyrocopula.distributions.rectangle import Interval, place_within
 from pyrocopula.errors import warn
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.mixture import MixtureGP
@@ -34,11 +35,24 @@ def intervals_of_x(
     return bins, len(edges) - 1, positions
 
 
+def placed(gp: MixtureGP, data: Data) -> np.ndarray:
+    """A pair's uniforms, with each tie at a fixed draw from the model within its rectangle."""
+    if not data.has_ties:
+        return data.upper
+    result = np.random.default_rng(0).random(data.upper.shape)
+    for rows in batches(len(data), FORMULA):
+        ends = (torch.from_numpy(end[rows].T.copy()) for end in (data.lower, data.upper))
+        first, second = map(Interval, *ends)
+        copula = gp.mean_copula(data.positions[rows])
+        result[rows] = place_within(copula, first, second, torch.from_numpy(result[rows])).numpy()
+    return result + 0 * data.upper
+
+
 def r_squared_by_interval(
     gp: MixtureGP, data: Data, x: UserValues, edges: UserValues, average: bool
 ) -> np.ndarray:
     """`PairModel.r_squared`."""
-    values, complete = data.upper, ~np.isnan(data.upper).any(axis=1)
+    values, complete = placed(gp, data), ~np.isnan(data.upper).any(axis=1)
     if not complete.any():
         raise ValueError("u has no row with both values.")
     bins, count, positions = intervals_of_x(data, x, edges)
@@ -106,7 +120,7 @@ def uniformity_by_bin(
     if not len(data):
         raise ValueError("u has no rows.")
     basis, names, positions = data.basis, data.names, data.positions
-    transformed = vine.conditionals(data.upper, positions, vine.plan.final_slots)
+    transformed = vine.rosenblatt(data)
     members = basis.bins(positions, bins)
     table, centres, scarce = [], [], False
     for number in range(members.max() + 1):

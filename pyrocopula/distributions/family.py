@@ -107,6 +107,8 @@ class BivariateCopula(PairCopula):
         for shortcut in ("fast_score", "fast_conditional"):
             if shortcut not in own and own.keys() & {"log_density", "h1", "parameters"}:
                 setattr(cls, shortcut, None)
+        if "joint_cdf" not in own and own.keys() & {"log_density", "h1"}:
+            cls.joint_cdf = None
         if "parameters" in own:
             cls.parameters = checked_parameters(cls, reserved=dir(BivariateCopula))
             cls.arg_constraints = {p.name: p.constraint for p in cls.parameters}

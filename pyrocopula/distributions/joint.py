@@ -1,6 +1,6 @@
 """Sklar's theorem: margins joined by a copula."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
@@ -8,19 +8,27 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from pyrocopula.distributions import interval_vine
 from pyrocopula.distributions import vine as vines
-from pyrocopula.distributions.mean_density import log_mean_density
-from pyrocopula.distributions.normal_scores import Scored, evaluate, quantile
+from pyrocopula.distributions.normal_scores import (
+    Scored,
+    ScoredDistribution,
+    evaluate,
+    is_discrete,
+    quantile,
+)
 from pyrocopula.distributions.numerics import broadcast_shapes, inside, normal_cdf
 from pyrocopula.distributions.pair import Copula, PairCopula
 from pyrocopula.distributions.plan import Plan
+from pyrocopula.distributions.rectangle import Interval
 
 
 class JointDistribution(TorchDistribution):
     """p(y) = c(F₁(y₁), ..., F_d(y_d)) · Π pᵢ(yᵢ), for y of shape `(..., d)`. It works in float64.
 
     A Gaussian copula is evaluated on normal scores, so it is exact in the tails; the others see
-    uniforms moved into [`EPSILON`, 1 − `EPSILON`]. NaN is a gap, which adds nothing.
+    uniforms moved into [`EPSILON`, 1 − `EPSILON`]. A count enters by the probability of its
+    interval, and NaN is a gap, which adds nothing.
 
     Args:
         copula: a pair copula or a `VineCopula`.
@@ -48,8 +56,7 @@ class JointDistribution(TorchDistribution):
         except ValueError:
             raise ValueError("The copula's and margins' batch shapes do not broadcast.") from None
         self.copula, self.margins = copula, list(margins)
-        is_pair = isinstance(copula, PairCopula)
-        self._vine = vines.VineCopula([0, 1], {(0, 1): copula}) if is_pair else copula
+        self._vine = vines.as_vine(copula)
         super().__init__(shape, torch.Size([count]), validate_args=False)
 
     @constraints.dependent_property(event_dim=1)
@@ -63,6 +70,9 @@ class JointDistribution(TorchDistribution):
         shape = self._extended_shape(torch.Size(sample_shape))
         with torch.no_grad():
             p = torch.rand(shape, dtype=torch.float64, device=self.copula.device)
+            if any(map(_may_tie, self.margins)):
+                lookup = self._vine.pair_copulas.__getitem__
+                return draw_values(self._vine.plan, lookup, self.margins, p)[0]
             scores = torch.special.ndtri(self.copula.inverse_rosenblatt(p)).unbind(-1)
             return torch.stack(list(map(quantile, self.margins, scores)), dim=-1)
 
@@ -86,19 +96,47 @@ class JointDistribution(TorchDistribution):
         return scored, broadcast_shapes(value.shape[:-1], self.batch_shape)
 
 
+def _may_tie(margin: Distribution) -> bool:
+    return isinstance(margin, ScoredDistribution) or is_discrete(margin)
+
+
+def uniform_interval(scored: Scored) -> Interval:
+    """A value that the column cannot take is a gap: it tells the other columns nothing."""
+    return Interval(*(torch.where(scored.impossible, torch.nan, normal_cdf(z)) for z in scored[:2]))
+
+
+def margins_log_prob(margins: Sequence[Scored], shape: Sequence[int]) -> Tensor:
+    """Σ log pᵢ(yᵢ), without the gaps."""
+    terms = (torch.where(scored.upper.isnan(), 0.0, scored.log_prob) for scored in margins)
+    return sum(terms, margins[0].upper.new_zeros(shape))
+
+
 def joint_log_prob(
     plan: Plan, copula_of: vines.Lookup, margins: Sequence[Scored], shape: Sequence[int]
 ) -> Tensor:
     """log p(y), of this shape, from what each margin says of its value."""
-    total = margins[0].upper.new_zeros(shape)
-    lower: list[Tensor] = []
-    upper: list[Tensor] = []
-    for scored in margins:
-        total = total + torch.where(scored.upper.isnan(), 0.0, scored.log_prob)
-        # A value that the column cannot take tells the other columns nothing.
-        for ends, end in ((lower, scored.lower), (upper, scored.upper)):
-            ends.append(torch.where(scored.impossible, torch.nan, end).expand(shape))
-    if not any((upper[k] > lower[k]).any() for step in plan.steps for k in step.pair):
-        return total + vines.log_prob(plan, copula_of, upper, vines.NORMAL_SCORES)
-    lower, upper = ([inside(normal_cdf(z)) for z in ends] for ends in (lower, upper))
-    return total + log_mean_density(plan, copula_of, lower, upper)
+    total, linked = margins_log_prob(margins, shape), {k for step in plan.steps for k in step.pair}
+    if any((margins[k].upper > margins[k].lower).any() for k in linked):
+        return total + interval_vine.log_prob(plan, copula_of, list(map(uniform_interval, margins)))
+    scores = [torch.where(m.impossible, torch.nan, m.upper).expand(shape) for m in margins]
+    return total + vines.log_prob(plan, copula_of, scores, vines.NORMAL_SCORES)
+
+
+def draw_values(
+    plan: Plan,
+    copula_of: vines.Lookup,
+    margins: Sequence[Distribution],
+    p: Tensor,
+    given: Collection[int] = (),
+) -> tuple[Tensor, Tensor]:
+    """y from independent uniforms `(..., d)`, whose `given` columns are values of y to keep; and
+    the log of the draw's importance weight."""
+    values = list(p.unbind(-1))
+
+    def observe(variable: int, u: Tensor) -> Interval:
+        values[variable] = quantile(margins[variable], torch.special.ndtri(inside(u)))
+        return uniform_interval(evaluate(margins[variable], values[variable]))
+
+    known = {k: uniform_interval(evaluate(margins[k], values[k])) for k in given}
+    log_weight = interval_vine.draw(plan, copula_of, p.unbind(-1), observe, known)
+    return torch.stack(values, dim=-1), log_weight

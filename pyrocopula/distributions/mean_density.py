@@ -1,4 +1,6 @@
-"""The mean of a vine's density over intervals of uniforms, for counts and point masses.
+"""The mean of a vine's density over intervals of uniforms, as models of format version 1 need.
+
+They were fitted to ties spread at random, and describe a continuous vine whose values are rounded.
 
 Variables are taken in sampling order. Each contributes the exact probability of its interval given
 those before it, and is then placed within that interval by a fixed draw (the GHK simulator). The
@@ -13,6 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrocopula.distributions.joint import margins_log_prob, uniform_interval
+from pyrocopula.distributions.normal_scores import Scored
 from pyrocopula.distributions.numerics import EPSILON, inside
 from pyrocopula.distributions.pair import PairCopula
 from pyrocopula.distributions.plan import Plan, Step
@@ -25,6 +29,17 @@ _NARROW = 1e-8
 
 # An edge's copula, turned so that its first argument is the partner, and the partner's uniforms.
 Link = tuple[PairCopula, Tensor]
+
+
+def latent_log_prob(
+    plan: Plan, copula_of: Lookup, margins: Sequence[Scored], shape: Sequence[int]
+) -> Tensor:
+    """As `joint_log_prob`."""
+    lower, upper = (
+        [inside(end).expand(shape) for end in ends]
+        for ends in zip(*map(uniform_interval, margins), strict=True)
+    )
+    return margins_log_prob(margins, shape) + log_mean_density(plan, copula_of, lower, upper)
 
 
 @torch.no_grad()

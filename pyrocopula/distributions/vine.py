@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor
@@ -83,6 +83,15 @@ class VineCopula(Copula):
         columns, dtype = self._columns(p)
         result, _ = inverse_rosenblatt(self.plan, self.pair_copulas.__getitem__, columns)
         return torch.stack(result, dim=-1).to(dtype)
+
+
+def as_vine(copula: Copula) -> VineCopula:
+    """A pair copula as a vine of one edge."""
+    return (
+        VineCopula([0, 1], {(0, 1): copula})
+        if isinstance(copula, PairCopula)
+        else cast(VineCopula, copula)
+    )
 
 
 # The functions below ask for each edge's copula when they reach it, and free each slot after its

@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrocopula.data import Data
+from pyrocopula.data import Data, Ends
+from pyrocopula.distributions import interval_vine
 from pyrocopula.distributions import vine as vines
 from pyrocopula.distributions.numerics import inside
 from pyrocopula.distributions.pair import PairCopula
 from pyrocopula.distributions.plan import Plan, compile_plan
+from pyrocopula.distributions.rectangle import Interval
 from pyrocopula.distributions.structure import VineStructure
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.memory import FORMULA, batches
@@ -68,30 +70,47 @@ class ConditionalVine:
 
     def log_prob(self, u: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """log c, in nats. An edge that needs a missing value adds nothing."""
-        return self.log_prob_tensor(u, positions).numpy()
+        return vines.log_prob(self.plan, self.lookup(positions), self.columns(u, positions)).numpy()
 
     def log_likelihood(self, data: Data) -> np.ndarray:
-        return self.log_prob(data.upper, data.positions)
+        return self.log_likelihood_tensor(data).numpy()
 
-    def log_prob_tensor(self, u: np.ndarray, positions: np.ndarray) -> Tensor:
-        return vines.log_prob(self.plan, self.lookup(positions), self.columns(u, positions))
+    def log_likelihood_tensor(self, data: Data) -> Tensor:
+        """log c, or with ties its mean over each row's intervals."""
+        lookup = self.lookup(data.positions)
+        if not data.has_ties:
+            return vines.log_prob(self.plan, lookup, self.columns(data.upper, data.positions))
+        total = interval_vine.log_prob(self.plan, lookup, _intervals(data))
+        return total.expand(*self.batch, len(data))
 
     def edge_data(self, data: Data, pair: vines.Pair) -> Data:
-        """The conditional uniforms that an edge describes."""
-        slots = self.plan.inputs(self.structure.edge(*pair))
-        u = self.conditionals(data.upper, data.positions, slots)
-        return replace(data, lower=u, upper=u, names=(0, 1))
+        """The conditional intervals that an edge describes."""
+        return data.holding(self.conditionals(data, self.plan.inputs(self.structure.edge(*pair))))
 
-    def conditionals(
-        self, u: np.ndarray, positions: np.ndarray, slots: Sequence[int]
-    ) -> np.ndarray:
-        """The conditional uniforms in these slots of the plan, `(n, slots)`."""
-        result = np.empty((len(u), len(slots)))
-        for rows in self.batches(len(u)):
-            at = positions[rows]
-            columns = vines.read_slots(self.plan, self.lookup(at), self.columns(u[rows], at), slots)
-            result[rows] = torch.stack(columns, dim=-1).numpy()
-        return result
+    def conditionals(self, data: Data, slots: Sequence[int]) -> Ends:
+        """The conditional intervals in these slots of the plan, `(n, slots)`."""
+        upper, has_ties = np.empty((len(data), len(slots))), data.has_ties
+        lower = np.empty_like(upper) if has_ties else upper
+        for rows in self.batches(len(data)):
+            part, lookup = data.take(rows), self.lookup(data.positions[rows])
+            if has_ties:
+                found = interval_vine.read_slots(self.plan, lookup, _intervals(part), slots)
+                lower[rows], upper[rows] = (
+                    torch.stack(e, -1).numpy() for e in zip(*found, strict=True)
+                )
+            else:
+                columns = self.columns(part.upper, part.positions)
+                upper[rows] = torch.stack(
+                    vines.read_slots(self.plan, lookup, columns, slots), -1
+                ).numpy()
+        return lower, upper
+
+    def rosenblatt(self, data: Data, seed: int | None = 0) -> np.ndarray:
+        """Each variable's CDF given those before it. A tie gets a random place in its interval."""
+        lower, upper = self.conditionals(data, self.plan.final_slots)
+        if lower is upper:
+            return upper
+        return lower + np.random.default_rng(seed).random(upper.shape) * (upper - lower)
 
     def draw(self, p: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """The inverse Rosenblatt transform of independent uniforms."""
@@ -104,3 +123,8 @@ class ConditionalVine:
         lookup, columns = self.lookup(positions), self.columns(p, positions)
         columns, log_weight = vines.inverse_rosenblatt(self.plan, lookup, columns, given)
         return torch.stack(columns, dim=-1).numpy(), log_weight.numpy()
+
+
+def _intervals(data: Data) -> list[Interval]:
+    lower, upper = (torch.from_numpy(ends.T.copy()) for ends in (data.lower, data.upper))
+    return list(map(Interval, lower, upper))

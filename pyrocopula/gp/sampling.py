@@ -1,11 +1,13 @@
 """Sampling a pair or a vine, with or without given values."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
 from scipy.special import softmax
 
 from pyrocopula.checks import Name
+from pyrocopula.distributions.plan import Plan
 from pyrocopula.errors import warn
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.vine import VineGP
@@ -16,26 +18,40 @@ _PROPOSALS = 256
 _MIN_EFFECTIVE = 20
 
 
-def sample_uniforms(
+class Sampler(Protocol):
+    """A vine, or margins joined by one."""
+
+    @property
+    def plan(self) -> Plan: ...
+
+    def batches(self, rows: int) -> Iterator[slice]: ...
+
+    def draw_given(
+        self, p: np.ndarray, positions: np.ndarray, given: Collection[int]
+    ) -> tuple[np.ndarray, np.ndarray]: ...
+
+
+def sample_rows(
     gp: VineGP,
     names: Sequence[Name],
     positions: np.ndarray,
     known: Mapping[int, np.ndarray],
     draws: int,
     rng: np.random.Generator,
+    around: Callable[[ConditionalVine], Sampler] = lambda vine: vine,
 ) -> np.ndarray:
-    """`(n, d)`. With `draws`, each row comes from one of that many posterior draws."""
+    """`(n, d)`, from what `around` makes of the vine. Each row has one of any `draws`."""
     result = np.empty((len(positions), len(names)))
     owner = rng.integers(max(draws, 1), size=len(positions))
     for number, vine in enumerate(gp.each_draw(draws, rng)):
         rows = np.flatnonzero(owner == number)
         own = {variable: values[rows] for variable, values in known.items()}
-        result[rows] = _sample_given(vine, names, positions[rows], own, rng)
+        result[rows] = _sample_given(around(vine), names, positions[rows], own, rng)
     return result
 
 
 def _sample_given(
-    vine: ConditionalVine,
+    vine: Sampler,
     names: Sequence[Name],
     positions: np.ndarray,
     known: Mapping[int, np.ndarray],

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from pyrocopula.checks import UserValues, check_count
 from pyrocopula.covariates import Basis
 from pyrocopula.distributions import IndependenceCopula, VineCopula, VineStructure
+from pyrocopula.distributions.interval_vine import OnIntervals
 from pyrocopula.distributions.pair import Copula, PairCopula
 from pyrocopula.distributions.vine import Pair
 from pyrocopula.gp.conditional import ConditionalVine
@@ -109,14 +110,20 @@ class VineGP(nn.Module):
         return self.copula(copulas)
 
     def model(
-        self, scopes: Scopes, positions: Tensor, u: Tensor | None, batch_size: int | None = None
+        self,
+        scopes: Scopes,
+        positions: Tensor,
+        u: Tensor | None,
+        lower: Tensor | None = None,
+        batch_size: int | None = None,
     ) -> Tensor:
         """Sample the latents, and observe or sample the site `u`."""
         grids = self.sample_latents(scopes)
         rows, positions, u = row_batch(scopes[None], positions, u, batch_size)
         copula = self.recorded_copula(scopes, grids, positions)
-        with rows:
-            return pyro.sample(scopes[None] + "u", copula, obs=u)
+        with rows as batch:
+            seen = copula if lower is None else OnIntervals(copula, lower[..., batch, :])
+            return pyro.sample(scopes[None] + "u", seen, obs=u)
 
     def guide(self, scopes: Scopes) -> None:
         for pair, gp in self.edges.items():

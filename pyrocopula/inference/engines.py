@@ -33,7 +33,10 @@ def svi(chosen: MixtureGP, data: Data, settings: Settings) -> tuple[MixtureGP, O
     """Fit from the prior's mean. Only the hyperparameters start where they were."""
     gp = chosen.with_latents([starting_latent(latent, len(data)) for latent in chosen.latents])
     pair, scopes = VineGP(data.basis, PAIR, {(0, 1): gp}, as_pair=True), {None: "", (0, 1): ""}
-    model = partial(pair.model, scopes, torch.tensor(data.positions), torch.tensor(data.upper))
+    lower = torch.tensor(data.lower) if data.has_ties else None
+    model = partial(
+        pair.model, scopes, torch.tensor(data.positions), torch.tensor(data.upper), lower
+    )
     limits = settings.batch_size, settings.max_steps, settings.seed, settings.progress
     return gp, fit_svi(
         model, lambda batch_size=None: pair.guide(scopes), gp.latents, len(data), *limits

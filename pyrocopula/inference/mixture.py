@@ -71,6 +71,8 @@ def _features(element: Element, block: Block) -> tuple[Tensor, ...]:
 def element_log_density(element: Element, block: Block, latents: Sequence[Tensor]) -> Tensor:
     """One element's log c."""
     family = element.family
+    if block.outcomes is not None:
+        return block.outcomes.log_density(element, block.columns[0], latents).to(block.mask)
     if not family.parameters:
         return family.log_density(*_features(element, block)).float()[None]
     if family.fast_score is not None:
@@ -94,6 +96,8 @@ def _element_scores(
     family = element.family
     if not family.parameters:
         return element_log_density(element, block, latents), []
+    if block.outcomes is not None:
+        return block.outcomes.scores(element, block.columns[0], latents)
     link = family.parameters[0].link
     if family.fast_score is not None and isinstance(link, Link):
         value, slope = link.with_slope(latents[0])

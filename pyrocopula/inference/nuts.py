@@ -136,7 +136,8 @@ class Potential:
 
     def __call__(self, parameters: dict[str, Tensor]) -> Tensor:
         points, plan = self.at(parameters["point"]), self._mean.plan
-        if len(points) == len(plan.steps) and max(plan.reads) < self._mean.dimensions:
+        is_one_tree = len(points) == len(plan.steps) and max(plan.reads) < self._mean.dimensions
+        if is_one_tree and not self._data.has_ties:
             # No edge reads another's output, so each has its fast scores.
             total = torch.stack(
                 [self.spaces[p].likelihood(at.grids) for p, at in points.items()]
@@ -144,7 +145,7 @@ class Potential:
         else:
             grids = {pair: list(point.grids) for pair, point in points.items()}
             vine = replace(self._mean, grids=lambda pair: grids.get(pair, []))
-            total = vine.log_prob_tensor(self._data.upper, self._data.positions).sum()
+            total = vine.log_likelihood_tensor(self._data).sum()
         value = -sum((point.log_prior + point.log_jacobian for point in points.values()), total)
         self.last = float(value.detach())
         return value

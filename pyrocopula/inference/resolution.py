@@ -113,6 +113,8 @@ class Refiner:
 
 def _has_copies(rows: Rows) -> bool:
     """Whether measurements recur with their x. A copy would vouch for any wiggle through it."""
+    if rows.outcomes is not None:
+        return False
     key = rows.values[:, 0] + np.pi * rows.row_positions[:, 0]
     return (
         rows.count / 10

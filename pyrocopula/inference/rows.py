@@ -15,6 +15,7 @@ from torch import Tensor
 from pyrocopula.covariates import Basis
 from pyrocopula.data import Data
 from pyrocopula.distributions.numerics import EPSILON
+from pyrocopula.inference.outcomes import Outcomes
 from pyrocopula.memory import FORMULA, batch_size
 
 _CHUNKS_A_CELL = 6
@@ -30,7 +31,15 @@ class Block:
         mask: 1 for a row and 0 for padding, of the same shape.
     """
 
-    def __init__(self, chunks: slice, rows: np.ndarray, values: np.ndarray, device: str) -> None:
+    def __init__(
+        self,
+        chunks: slice,
+        rows: np.ndarray,
+        values: np.ndarray,
+        device: str,
+        outcomes: Outcomes | None = None,
+    ) -> None:
+        self.outcomes = outcomes
         self.chunks, self.rows = chunks, np.ascontiguousarray(rows[:, chunks])
         self.mask = torch.from_numpy(self.rows >= 0).to(device, torch.float32)
         self.columns = tuple(torch.from_numpy(column[self.rows]) for column in values.T)
@@ -57,6 +66,7 @@ class Rows:
         count: n.
         weight: what each row counts for in a fit.
         exact: whether each row is a chunk of its own.
+        outcomes: a tied pair's rectangles, whose numbers are then the values.
         positions: each chunk's mean position.
         interpolation: W, `(chunks, nodes)`, from the grid to the chunks; `to_grid` is Wᵀ.
     """
@@ -69,8 +79,9 @@ class Rows:
         device: str = "cpu",
         weight: float = 1.0,
         exact: bool = False,
+        outcomes: Outcomes | None = None,
     ) -> None:
-        self.weight, self.exact = weight, exact
+        self.weight, self.exact, self.outcomes = weight, exact, outcomes
         self.count, self.basis, self.device = len(values), basis, device
         self.values, self.row_positions = values, positions
         width = int(np.clip(len(values) // (_CHUNKS_A_CELL * max(basis.size, 128)), 1, _MAX_WIDTH))
@@ -84,11 +95,14 @@ class Rows:
         rows[place, chunk] = np.arange(len(values))
         # Row −1 is the padding.
         self._rows, self._padded = rows, np.vstack([values, values[:1]])
-        self.blocks = [Block(part, rows, self._padded, device) for part in _runs(*rows.shape)]
+        self.blocks = [
+            Block(part, rows, self._padded, device, outcomes) for part in _runs(*rows.shape)
+        ]
 
     @classmethod
     def of_pair(cls, data: Data, device: str = "cpu") -> "Rows":
-        return cls(pair_columns(data), data.positions, data.basis, device)
+        values, outcomes = pair_columns(data)
+        return cls(values, data.positions, data.basis, device, outcomes=outcomes)
 
     def subset(self, kept: np.ndarray) -> "Rows":
         return Rows(self.values[kept], self.row_positions[kept], self.basis, *self._settings)
@@ -105,15 +119,17 @@ class Rows:
         return new
 
     @property
-    def _settings(self) -> tuple[str, float, bool]:
-        return self.device, self.weight, self.exact
+    def _settings(self) -> tuple[str, float, bool, Outcomes | None]:
+        return self.device, self.weight, self.exact, self.outcomes
 
     def sample(self) -> Block:
         """One block, of chunks spread evenly over x."""
         if len(self.blocks) == 1:
             return self.blocks[0]
         stride = len(self.blocks)
-        return Block(slice(None, None, stride), self._rows, self._padded, self.device)
+        return Block(
+            slice(None, None, stride), self._rows, self._padded, self.device, self.outcomes
+        )
 
     def at_chunks(self, grids: np.ndarray) -> np.ndarray:
         """Values on the grid, `(..., nodes)`, at the chunks: `(..., chunks)`."""
@@ -129,8 +145,12 @@ class Rows:
         return torch.from_numpy(np.ascontiguousarray(values, dtype=np.float32)).to(self.device)
 
 
-def pair_columns(data: Data) -> np.ndarray:
-    return data.upper.clip(EPSILON, 1 - EPSILON)
+def pair_columns(data: Data) -> tuple[np.ndarray, Outcomes | None]:
+    """The uniforms; or with ties, each row's number among the outcomes."""
+    if not data.has_ties:
+        return data.upper.clip(EPSILON, 1 - EPSILON), None
+    outcomes = Outcomes(data)
+    return outcomes.numbers[:, None], outcomes
 
 
 def _chunks(cell: np.ndarray, along: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:

@@ -28,7 +28,8 @@ class ExactLikelihood:
 
     def __init__(self, gp: MixtureGP, data: Data) -> None:
         self._elements, self.stencil = gp.elements, gp.basis.stencil(data.positions)
-        self._block = Block(slice(None), np.arange(len(data))[None], pair_columns(data), "cpu")
+        values, outcomes = pair_columns(data)
+        self._block = Block(slice(None), np.arange(len(data))[None], values, "cpu", outcomes)
 
     @torch.no_grad()
     def with_scores(self, grids: Tensor) -> tuple[Tensor, Tensor]:

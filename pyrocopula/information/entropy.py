@@ -175,7 +175,7 @@ def copula_share(
 
         return points.expect(surprise, model.dimensions, replace(how, progress=show))
 
-    drawn = [share(replace(joint, vine=vine), False)[0] for vine in others]
+    drawn = [share(joint.around(vine), False)[0] for vine in others]
     return *share(joint, how.progress), np.array(drawn)
 
 

@@ -151,12 +151,13 @@ class MarginJob:
 
 
 def _apart(y: np.ndarray, groups: np.ndarray | None) -> float:
-    """What a row counts for in the CDF's fine detail: less, if its group repeats nearly one value."""
+    """What a row counts for in the CDF's fine detail: less, if its group repeats its value."""
     if groups is None or not groups.any():
         return 1.0
     order = np.argsort(y, kind="stable")
     together = np.mean((np.diff(groups[order]) == 0) & (np.diff(y[order]) > 0))
-    return float(max((1 - together) ** 2, (groups.max() + 1) / len(y))) if together > 0.5 else 1.0
+    chance = np.square(np.bincount(groups) / len(y)).sum()
+    return float(groups.max() + 1) / len(y) if together > 0.2 + 3 * chance else 1.0
 
 
 def checked_method(method: object, name: str) -> str | MarginFamily | Given:

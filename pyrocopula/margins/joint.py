@@ -1,13 +1,15 @@
 """Margins and a vine at known values of their latents: a distribution of y for every x."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
 from pyrocopula.data import Data
-from pyrocopula.distributions.joint import joint_log_prob
+from pyrocopula.distributions.joint import draw_values, joint_log_prob
+from pyrocopula.distributions.mean_density import latent_log_prob
+from pyrocopula.distributions.plan import Plan
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.margins.margin import ConditionalMargin
 from pyrocopula.memory import FORMULA, batches
@@ -18,10 +20,14 @@ class ConditionalJoint:
     """p(y | x) = c(F₁(y₁ | x), ..., F_d(y_d | x) | x) · Π p(yᵢ | x).
 
     Values are `(..., n, d)`, and broadcast with n positions. NaN is a gap.
+
+    Attributes:
+        latent: whether values are those of a continuous vine, rounded, as in format version 1.
     """
 
     margins: Sequence[ConditionalMargin]
     vine: ConditionalVine
+    latent: bool = False
     least_values = 1
 
     @property
@@ -33,9 +39,20 @@ class ConditionalJoint:
         return self.vine.batch
 
     @property
+    def plan(self) -> Plan:
+        return self.vine.plan
+
+    @property
+    def draws_intervals(self) -> bool:
+        return self.has_ties and not self.latent
+
+    @property
     def has_ties(self) -> bool:
         """Whether a column with atoms takes part in a dependent edge."""
         return any(self.margins[k].fitted.form.has_atoms for pair in self.vine.edges for k in pair)
+
+    def around(self, vine: ConditionalVine) -> "ConditionalJoint":
+        return replace(self, vine=vine)
 
     def take(self, draws: np.ndarray) -> "ConditionalJoint":
         """Some of the batch."""
@@ -53,7 +70,8 @@ class ConditionalJoint:
         shape = np.broadcast_shapes(y.shape[:-1], (*self.batch, len(positions)))
         values = torch.from_numpy(np.array(np.moveaxis(y, -1, 0), dtype=float, order="C"))
         scored = [m.at(positions).scored(v) for m, v in zip(self.margins, values, strict=True)]
-        return joint_log_prob(self.vine.plan, self.vine.lookup(positions), scored, shape).numpy()
+        evaluate = latent_log_prob if self.latent else joint_log_prob
+        return evaluate(self.plan, self.vine.lookup(positions), scored, shape).numpy()
 
     def log_likelihood(self, data: Data) -> np.ndarray:
         """Here `data.upper` holds y."""
@@ -61,5 +79,19 @@ class ConditionalJoint:
 
     def draw(self, p: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """Independent uniforms as a draw of y."""
+        if self.draws_intervals:
+            return self.draw_given(p, positions, ())[0]
         u = self.vine.draw(p, positions)
         return np.stack([m.icdf(u[..., k], positions) for k, m in enumerate(self.margins)], -1)
+
+    def draw_given(
+        self, p: np.ndarray, positions: np.ndarray, given: Collection[int]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`draw`, with values of y in the `given` columns; and the log of its importance weight."""
+        shape = np.broadcast_shapes(p.shape, (*self.batch, len(positions), 1))
+        margins, points = (
+            [m.at(positions) for m in self.margins],
+            torch.from_numpy(np.array(p)).expand(shape),
+        )
+        y, log_weight = draw_values(self.plan, self.vine.lookup(positions), margins, points, given)
+        return y.numpy(), log_weight.numpy()

@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from pyrocopula.checks import Name, State, UserValues, check_count, listing, suggestion
+from pyrocopula.checks import Name, State, UserValues, as_array, check_count, listing, suggestion
 from pyrocopula.covariates import Basis
 from pyrocopula.data import Data
 from pyrocopula.diagnostics.export import MAX_ROWS, MAX_VALUES, Export, Part, checked_limits
@@ -22,7 +22,7 @@ from pyrocopula.distributions.vine import Pair
 from pyrocopula.errors import warn
 from pyrocopula.gp.latents import JointDraws, LatentSet
 from pyrocopula.gp.posterior import SampledPosterior
-from pyrocopula.gp.sampling import sample_uniforms
+from pyrocopula.gp.sampling import sample_rows
 from pyrocopula.gp.vine import Offsets, Scopes, VineGP
 from pyrocopula.groups import group_codes
 from pyrocopula.inference.nuts import NutsOptions, run_nuts
@@ -32,7 +32,7 @@ from pyrocopula.information.integration import Integration
 from pyrocopula.information.mutual import copula_information, warn_if_few_rows
 from pyrocopula.selection.edge import Report
 from pyrocopula.storage.archive import write_archive
-from pyrocopula.tables.uniforms import check_uniforms, given_uniforms, observed
+from pyrocopula.tables.uniforms import check_lower, check_uniforms, given_uniforms, observed
 
 _PRIOR_DRAWS = 200
 
@@ -42,6 +42,7 @@ class CopulaModel(nn.Module):
 
     Methods take uniforms `u`, `(n, d)`, and `x` in the user's units: a value for each row, or one
     for all. They use the latents' posterior mean; with `draws`, that many posterior draws.
+    For counts and other ties, u is F(y) and `lower` is F(y−), as `JointModel.intervals` gives them.
 
     Attributes:
         names: the variables, in the order of u's columns.
@@ -57,17 +58,23 @@ class CopulaModel(nn.Module):
         self.gp, self.basis, self.names, self.name = gp, gp.basis, names, name
 
     def log_prob(
-        self, u: UserValues, x: UserValues = None, *, draws: int = 0, seed: int | None = 0
+        self,
+        u: UserValues,
+        x: UserValues = None,
+        *,
+        lower: UserValues = None,
+        draws: int = 0,
+        seed: int | None = 0,
     ) -> np.ndarray:
         """log c(u | x) for each row, in nats; with `draws`, of the mean density over draws.
 
         An edge that needs a missing value adds nothing to its row.
         """
-        data = self._data(u, x)
+        data = self._data(u, x, lower)
         total = np.full(len(data), -np.inf)
         for vine in self.gp.each_draw(draws, seed):
             for rows in vine.batches(len(data)):
-                term = vine.log_prob(data.upper[rows], data.positions[rows])
+                term = vine.log_likelihood(data.take(rows))
                 total[rows] = np.logaddexp(total[rows], term)
         return total - np.log(max(draws, 1))
 
@@ -84,6 +91,9 @@ class CopulaModel(nn.Module):
 
         `given` maps variables to the uniform values, one or one a row, to condition on. With
         `draws`, each row comes from one of that many posterior draws.
+
+        Where columns have ties, these are draws of the latent, continuous copula. The whole
+        model's `sample` draws the counts themselves.
         """
         positions = self.basis.encode(x, None if n is None else check_count("n", n))
         known = given_uniforms(given, self.names, len(positions))
@@ -91,16 +101,17 @@ class CopulaModel(nn.Module):
         if self._warn_if_unfitted():
             draws = draws or min(len(positions), _PRIOR_DRAWS)
         return as_table(
-            sample_uniforms(self.gp, self.names, positions, known, draws, rng), self.names, x
+            sample_rows(self.gp, self.names, positions, known, draws, rng), self.names, x
         )
 
-    def rosenblatt(self, u: UserValues, x: UserValues = None) -> np.ndarray | pd.DataFrame:
+    def rosenblatt(
+        self, u: UserValues, x: UserValues = None, *, lower: UserValues = None, seed: int | None = 0
+    ) -> np.ndarray | pd.DataFrame:
         """Each variable's CDF given those before it: independent uniforms, if the model is right.
 
-        A value that needs a missing one is NaN.
+        A value that needs a missing one is NaN. A tie gets a random place in its interval.
         """
-        data, vine = self._data(u, x), self.gp.at_mean()
-        values = vine.conditionals(data.upper, data.positions, vine.plan.final_slots)
+        values = self.gp.at_mean().rosenblatt(self._data(u, x, lower), seed)
         return as_table(values, self.names, u)
 
     def inverse_rosenblatt(self, p: UserValues, x: UserValues = None) -> np.ndarray | pd.DataFrame:
@@ -124,7 +135,8 @@ class CopulaModel(nn.Module):
     ) -> Estimate:
         """The copula entropy H(U | X = x) in bits, at most 0; with no x, averaged over p(x).
 
-        `tolerance` bounds `.mc_se`. With `draws`, the result has posterior bands too.
+        `tolerance` bounds `.mc_se`. With `draws`, the result has posterior bands too. With ties,
+        it is the latent, continuous copula's; the whole model's `entropy` is the counts'.
         """
         self._warn_if_unfitted()
         tolerance = default_tolerance(len(self.names)) if tolerance is None else tolerance
@@ -153,6 +165,7 @@ class CopulaModel(nn.Module):
         u: UserValues,
         x: UserValues = None,
         *,
+        lower: UserValues = None,
         draws: int = 500,
         seed: int | None = 0,
         progress: bool = False,
@@ -161,7 +174,7 @@ class CopulaModel(nn.Module):
 
         It is ArviZ's −elpd, over the number of rows that have two values or more.
         """
-        data = self._data(u, x)
+        data = self._data(u, x, lower)
         drawn = self.gp.at_draws(JointDraws(check_count("draws", draws, 2), seed))
         value = waic(drawn, data, progress)
         return value if self.gp.edges else 0.0
@@ -171,6 +184,7 @@ class CopulaModel(nn.Module):
         u: UserValues,
         x: UserValues = None,
         *,
+        lower: UserValues = None,
         draws: int = 500,
         max_rows: int | None = MAX_ROWS,
         max_values: int | None = MAX_VALUES,
@@ -185,7 +199,10 @@ class CopulaModel(nn.Module):
         Past `max_rows` it keeps a subset of rows that depends on the data alone. Past
         `max_values` it keeps fewer predictive draws, and fewer nodes. A warning says so.
         """
-        data, limits = self._data(u, x), checked_limits(max_rows=max_rows, max_values=max_values)
+        data, limits = (
+            self._data(u, x, lower),
+            checked_limits(max_rows=max_rows, max_values=max_values),
+        )
         drawn = JointDraws(check_count("draws", draws, 2), seed)
         return self._export(self.gp, drawn, data, 2 - draws % 2, limits).finish(seed, progress)
 
@@ -194,6 +211,7 @@ class CopulaModel(nn.Module):
         u: UserValues,
         x: UserValues = None,
         *,
+        lower: UserValues = None,
         draws: int = 250,
         warmup: int = 50,
         chains: int = 2,
@@ -211,7 +229,10 @@ class CopulaModel(nn.Module):
         row; the limits thin only what is exported.
         """
         options = NutsOptions(draws, warmup, chains, hyperparameters, target_accept)
-        data, limits = self._data(u, x), checked_limits(max_rows=max_rows, max_values=max_values)
+        data, limits = (
+            self._data(u, x, lower),
+            checked_limits(max_rows=max_rows, max_values=max_values),
+        )
         result = run_nuts(self.gp, self.scopes(), data, options, seed, progress)
         export = self._export(
             result.posterior, JointDraws(chains * draws, seed), data, chains, limits
@@ -232,6 +253,7 @@ class CopulaModel(nn.Module):
         u: UserValues,
         x: UserValues = None,
         *,
+        lower: UserValues = None,
         bins: int = 8,
         groups: UserValues = None,
         blocks: int | None = None,
@@ -243,12 +265,17 @@ class CopulaModel(nn.Module):
         scale of a correlation) and `joint_p_value`. The p-values allow for the number of
         variables or pairs, but not of bins. Where rows are correlated, pass `groups` or `blocks`.
         """
-        data = self._data(u, x)
+        data = self._data(u, x, lower)
         codes = group_codes(groups, blocks, len(data))
         return uniformity_by_bin(self.gp.at_mean(), data, check_count("bins", bins), codes)
 
     def model(
-        self, x: UserValues = None, u: UserValues = None, *, batch_size: int | None = None
+        self,
+        x: UserValues = None,
+        u: UserValues = None,
+        *,
+        lower: UserValues = None,
+        batch_size: int | None = None,
     ) -> Tensor:
         """The Pyro model. It samples the latents, and observes or samples one site `u`, `(n, d)`.
 
@@ -259,10 +286,20 @@ class CopulaModel(nn.Module):
         if u is not None and (u.dim() < 2 or u.shape[-1] != len(self.names)):
             raise ValueError(f"u must have shape (n, {len(self.names)}), not {tuple(u.shape)}.")
         positions = self.basis.locate(x, None if u is None else u.shape[-2])
-        return self.gp.model(self.scopes(), positions, u, batch_size)
+        if lower is not None and u is not None:
+            starts = check_lower(lower, as_array(u).astype(float), self.names)
+            lower = lower if isinstance(lower, Tensor) else torch.from_numpy(starts)
+        elif u is not None:
+            self.warn_if_tied()
+        return self.gp.model(self.scopes(), positions, u, None if u is None else lower, batch_size)
 
     def guide(
-        self, x: UserValues = None, u: UserValues = None, *, batch_size: int | None = None
+        self,
+        x: UserValues = None,
+        u: UserValues = None,
+        *,
+        lower: UserValues = None,
+        batch_size: int | None = None,
     ) -> None:
         """The Pyro guide: a Gaussian over each latent's whitened values on the grid."""
         self.gp.guide(self.scopes())
@@ -335,8 +372,21 @@ class CopulaModel(nn.Module):
     def _repr_html_(self) -> str:
         return html_summary(repr(self), self.summary())
 
-    def _data(self, u: UserValues, x: UserValues) -> Data:
-        return observed(u, x, self.names, self.basis)
+    def _data(self, u: UserValues, x: UserValues, lower: UserValues) -> Data:
+        data = observed(u, x, self.names, self.basis, lower=lower)
+        if lower is None:
+            self.warn_if_tied()
+        return data
+
+    def warn_if_tied(self) -> None:
+        """For a call that got no `lower`."""
+        if any(report.has_ties for report in self.reports.values()):
+            warn(
+                "This copula was fitted to the intervals of tied values, but u came without "
+                "lower=. Ties that were spread at random, as by transform, make it look too strong "
+                "and score badly. Use lower, u = model.intervals(data), and pass lower=lower; for "
+                "uniforms with no ties, pass lower=u."
+            )
 
     def _at(self, x: UserValues, draws: int, seed: int | None) -> Copula:
         positions, single = self.basis.locate(x), x is None or self.basis.is_single(x)

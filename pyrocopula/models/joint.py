@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -21,7 +20,7 @@ from pyrocopula.distributions import JointDistribution
 from pyrocopula.gp.elements import FamilySpec
 from pyrocopula.gp.latents import JointDraws
 from pyrocopula.gp.nesting import outside_rows, record, row_batch
-from pyrocopula.gp.sampling import draw_within, sample_uniforms
+from pyrocopula.gp.sampling import draw_within, sample_rows
 from pyrocopula.information.entropy import default_tolerance, joint_entropy
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import Integration
@@ -49,6 +48,7 @@ class JointModel(nn.Module):
 
     def __init__(self, margins: Mapping[str, Margin], vine: VineModel) -> None:
         super().__init__()
+        self._latent = False
         self.margins, self.vine, self.basis = dict(margins), vine, vine.basis
         self._fitted = {name: margin.fitted for name, margin in margins.items()}
         self.margin_latents = nn.ModuleList(self._fitted.values())
@@ -86,7 +86,7 @@ class JointModel(nn.Module):
         return pd.DataFrame(rows, columns=["column", "kind", "method", "varies", "distance"])
 
     def transform(self, data: UserValues, x: UserValues = None, *, seed: int = 0) -> pd.DataFrame:
-        """Each column's uniforms. With the fit's seed, the training rows get the fit's own."""
+        """Each column's uniforms, with ties spread at random. For the vine, use `intervals`."""
         check_count("seed", seed, 0)
         seen = Observations.checked(data, self._fitted)
         rows, positions = seen.locate(x, self.basis)
@@ -94,6 +94,24 @@ class JointModel(nn.Module):
         for k, margin in enumerate(self._fitted.values()):
             result[rows, k] = margin.predictive().transform(seen.values[rows, k], positions, seed)
         return pd.DataFrame(result, index=seen.index, columns=self.names)
+
+    def intervals(
+        self, data: UserValues, x: UserValues = None
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """F(y− | x) and F(y | x), which the vine's methods take as `lower` and u.
+
+        They are equal for a continuous value. Both are NaN at a gap, and at a value that the
+        column cannot take.
+        """
+        seen = Observations.checked(data, self._fitted)
+        rows, positions = seen.locate(x, self.basis)
+        ends = np.full((2, *seen.values.shape), np.nan)
+        for k, margin in enumerate(self._fitted.values()):
+            y = seen.values[rows, k]
+            y = np.where(margin.form.impossible(y), np.nan, y)
+            ends[:, rows, k] = margin.predictive().interval(y, positions)
+        lower, upper = (pd.DataFrame(end, index=seen.index, columns=self.names) for end in ends)
+        return lower, upper
 
     def log_prob(
         self, data: UserValues, x: UserValues = None, *, draws: int = 0, seed: int = 0
@@ -108,7 +126,7 @@ class JointModel(nn.Module):
         values, total = seen.values[rows], np.full(len(rows), -np.inf)
         mean = self.at_mean()
         for vine in self.vine.gp.each_draw(draws, seed):
-            model = replace(mean, vine=vine)
+            model = mean.around(vine)
             for chunk in model.batches(len(values)):
                 term = model.log_prob(values[chunk], positions[chunk])
                 total[chunk] = np.logaddexp(total[chunk], term)
@@ -151,19 +169,31 @@ class JointModel(nn.Module):
         positions = self.basis.encode(x, None if n is None else check_count("n", n))
         known = given_values(given, self._fitted, len(positions))
         rng = np.random.default_rng(None if seed is None else check_count("seed", seed, 0))
-        bounds = {
-            self.names.index(name): self._fitted[name].predictive().interval(values, positions)
-            for name, values in known.items()
-        }
-        chosen = draw_within(self.vine.gp.at_mean(), bounds, positions, rng)
-        rng = np.random.default_rng(int(rng.integers(2**63)))
-        u = sample_uniforms(self.vine.gp, self.names, positions, chosen, draws, rng)
+        drawn = self._draw(
+            positions, {self.names.index(k): y for k, y in known.items()}, draws, rng
+        )
         table = {}
-        for (name, margin), column in zip(self._fitted.items(), u.T, strict=True):
-            values = known[name] if name in known else margin.predictive().icdf(column, positions)
+        for (name, margin), column in zip(self._fitted.items(), drawn, strict=True):
+            values = known.get(name, column)
             table[name] = user_values(values.astype(np.int64 if margin.is_whole else float), margin)
-        keeps_index = isinstance(x, pd.Series | pd.DataFrame) and len(x) == len(u)
+        keeps_index = isinstance(x, pd.Series | pd.DataFrame) and len(x) == len(positions)
         return pd.DataFrame(table, index=x.index if keeps_index else None)
+
+    def _draw(
+        self,
+        positions: np.ndarray,
+        known: Mapping[int, np.ndarray],
+        draws: int,
+        rng: np.random.Generator,
+    ) -> list[np.ndarray]:
+        joint, gp = self.at_mean(), self.vine.gp
+        if joint.draws_intervals:
+            return list(sample_rows(gp, self.names, positions, known, draws, rng, joint.around).T)
+        bounds = {k: joint.margins[k].interval(y, positions) for k, y in known.items()}
+        chosen = draw_within(joint.vine, bounds, positions, rng)
+        rng = np.random.default_rng(int(rng.integers(2**63)))
+        u = sample_rows(gp, self.names, positions, chosen, draws, rng)
+        return [m.icdf(column, positions) for m, column in zip(joint.margins, u.T, strict=True)]
 
     def entropy(
         self,
@@ -237,6 +267,11 @@ class JointModel(nn.Module):
             y = torch.from_numpy(Observations.checked(y, self._fitted).values)
         if y is not None and (y.dim() < 2 or y.shape[-1] != len(self.names)):
             raise ValueError(f"y must have shape (n, {len(self.names)}), not {tuple(y.shape)}.")
+        if self._latent and self.at_mean().has_ties:
+            raise ValueError(
+                "This model has ties and comes from a file of format version 1, so its density has "
+                "no gradient. Fit it again to use it in Pyro."
+            )
         gp, scopes = self.vine.gp, self.vine.scopes()
         with outside_rows():
             latents = [margin.model(scope) for scope, margin in self._scoped()]
@@ -265,7 +300,9 @@ class JointModel(nn.Module):
     def with_posterior(self, samples: Mapping[str, UserValues]) -> "JointModel":
         """As `VineModel.with_posterior`, for margins and vine."""
         margins = {m.name: Margin(m.with_samples(samples, scope)) for scope, m in self._scoped()}
-        return JointModel(margins, self.vine.with_posterior(samples))
+        model = JointModel(margins, self.vine.with_posterior(samples))
+        vars(model).update(_latent=self._latent)
+        return model
 
     def _scoped(self) -> list[tuple[str, FittedMargin]]:
         own = self.vine.scopes()[None]
@@ -273,7 +310,7 @@ class JointModel(nn.Module):
 
     def _at_draws(self, draws: JointDraws) -> ConditionalJoint:
         margins = [m.exact(draws.grids((k,), m)) for k, m in enumerate(self._fitted.values())]
-        return ConditionalJoint(margins, self.vine.gp.at_draws(draws))
+        return ConditionalJoint(margins, self.vine.gp.at_draws(draws), self._latent)
 
     def _data(self, data: UserValues, x: UserValues) -> Data:
         """The rows that have an x, with y in place of the uniforms."""
@@ -297,12 +334,17 @@ class JointModel(nn.Module):
     def at_mean(self) -> ConditionalJoint:
         """The distribution of y for every x, with the vine's latents at their mean."""
         return ConditionalJoint(
-            [m.predictive() for m in self._fitted.values()], self.vine.gp.at_mean()
+            [m.predictive() for m in self._fitted.values()], self.vine.gp.at_mean(), self._latent
         )
 
     def to_state(self) -> State:
         margins = [margin.to_state() for margin in self._fitted.values()]
-        return {"kind": "joint", "margins": margins, "vine": self.vine.to_state()}
+        return {
+            "kind": "joint",
+            "margins": margins,
+            "vine": self.vine.to_state(),
+            "latent": self._latent,
+        }
 
     @classmethod
     def from_state(
@@ -315,4 +357,5 @@ class JointModel(nn.Module):
         model = cls({margin.name: margin for margin in margins}, vine)
         if model.names != vine.names:
             raise ValueError("its margins are not those of its vine's variables")
+        vars(model).update(_latent=bool(state["latent"]))
         return model

@@ -122,6 +122,7 @@ class PairModel(CopulaModel):
         x: UserValues = None,
         edges: UserValues = None,
         *,
+        lower: UserValues = None,
         average: bool = False,
     ) -> np.ndarray:
         """The paper's R² in each interval of x, for the copula at the interval's mean x.
@@ -129,9 +130,10 @@ class PairModel(CopulaModel):
         Intervals run from one of `edges` up to the next; the last includes its end. With no
         `edges` there are four of equal count, or one for each label. Rows with a gap are not used.
         With `average`, each row has the copula at its own x, so that change within an interval
-        does not count against the model.
+        does not count against the model. Ties are placed within their intervals as the model
+        would place them, so only what the counts show can lower R².
         """
-        return r_squared_by_interval(self.edge, self._data(u, x), x, edges, average)
+        return r_squared_by_interval(self.edge, self._data(u, x, lower), x, edges, average)
 
     def __repr__(self) -> str:
         pair = " and ".join(map(repr, self.names))

@@ -136,12 +136,22 @@ class VineModel(CopulaModel):
         return PairModel.from_fit(gp, self._pair_names(a, b), report)
 
     def pair_data(
-        self, first: Name, second: Name, u: UserValues, x: UserValues = None
-    ) -> np.ndarray | pd.DataFrame:
-        """That edge's conditional uniforms, `(n, 2)`; NaN where they need a missing value."""
+        self,
+        first: Name,
+        second: Name,
+        u: UserValues,
+        x: UserValues = None,
+        *,
+        lower: UserValues = None,
+    ) -> Any:
+        """That edge's conditional uniforms, `(n, 2)`; NaN where they need a missing value.
+
+        With `lower`, it returns the two ends of their intervals: (lower, upper).
+        """
         pair = self._variables(first, second)
-        data = self.gp.at_mean().edge_data(self._data(u, x), pair)
-        return as_table(data.upper, self._pair_names(*pair), u)
+        data = self.gp.at_mean().edge_data(self._data(u, x, lower), pair)
+        ends = tuple(as_table(end, self._pair_names(*pair), u) for end in (data.lower, data.upper))
+        return ends[1] if lower is None else ends
 
     def at(self, x: UserValues = None, *, draws: int = 0, seed: int | None = 0) -> VineCopula:
         """The copula, with x's batch shape; with `draws`, a posterior draw on a leading axis."""

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from pyrocopula.checks import UserValues, check_choice
 from pyrocopula.covariates import Basis
-from pyrocopula.diagnostics.goodness import intervals_of_x
+from pyrocopula.diagnostics.goodness import intervals_of_x, placed
 from pyrocopula.models.pair import PairModel
 from pyrocopula.plot._canvas import A_PAIR, VERMILION, check_kind, panels
 from pyrocopula.plot._maps import CELLS, cell_masses, draw_density
@@ -34,6 +34,7 @@ def density(
     x: UserValues = None,
     edges: UserValues = None,
     *,
+    lower: UserValues = None,
     scale: str = "uniform",
     ax: Any = None,
 ) -> Figure:
@@ -44,6 +45,7 @@ def density(
 
     Args:
         u, x: the pair's uniforms `(n, 2)`, and their x.
+        lower: for ties, F(y−). Each is placed within its rectangle as the model would place it.
         edges: the intervals, as in `pair.r_squared`: by default four, or one for each label.
         scale: "uniform" for the unit square, or "normal" for normal scores, which widen the tails.
         ax: a panel for each interval.
@@ -52,16 +54,16 @@ def density(
 
     check_kind("density", pair, PairModel, A_PAIR)
     check_choice("scale", scale, _SCALES)
-    r_squared = pair.r_squared(u, x, edges)
+    r_squared = pair.r_squared(u, x, edges, lower=lower)
     if len(r_squared) > _MOST_PANELS:
         raise ValueError(
             f"That is {len(r_squared)} panels, and at most {_MOST_PANELS} stay readable. Pass "
             "fewer edges, or the rows of fewer labels."
         )
-    data = observed(u, x, pair.names, pair.basis)
+    data = observed(u, x, pair.names, pair.basis, lower=lower)
     basis, values, positions, bins = (
         data.basis,
-        data.upper,
+        placed(pair.edge, data),
         data.positions,
         intervals_of_x(data, x, edges)[0],
     )
@@ -118,7 +120,8 @@ def density(
             aspect=20 * len(spans) ** 0.3,
             pad=0.02,
         )
-    handles = [Line2D([], [], label="data", **_DATA), Line2D([], [], label="model", **_MODEL)]
+    shown_as = "data (within ties, the model)" if data.has_ties else "data"
+    handles = [Line2D([], [], label=shown_as, **_DATA), Line2D([], [], label="model", **_MODEL)]
     if ax is None:
         figure.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False)
     else:

@@ -9,7 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pyrocopula.checks import UserValues
+from pyrocopula.data import Data
+from pyrocopula.distributions import GaussianCopula
 from pyrocopula.gp.elements import canonical
+from pyrocopula.inference.outcomes import Outcomes
 from pyrocopula.models.pair import PairModel
 from pyrocopula.plot._along import XAxis, panel_size
 from pyrocopula.plot._canvas import A_PAIR, BLUE, GREY, VERMILION, check_kind, line_style, panels
@@ -19,17 +22,28 @@ from pyrocopula.tables import uniforms
 
 _ROWS_A_BIN = 100
 _LEAST_ROWS = 5
+_TAUS = np.linspace(-0.9, 0.9, 73)
+# A wider interval of τ says next to nothing.
+_WIDEST = 0.9
 
 
 def parameters(
-    pair: PairModel, u: UserValues = None, x: UserValues = None, *, ax: Any = None
+    pair: PairModel,
+    u: UserValues = None,
+    x: UserValues = None,
+    *,
+    lower: UserValues = None,
+    ax: Any = None,
 ) -> Figure:
     """Each parameter, the weights and Kendall's τ along x, in their ±2σ bands.
 
     With the data, the last panel adds the Pearson correlation of u in bins of x, and the model's.
+    For ties it adds τ as estimated from each bin's counts alone, with its 95% interval. Where a
+    unit is silent the counts say nothing, and the bin is marked so.
 
     Args:
         u, x: the pair's uniforms `(n, 2)`, and their x.
+        lower: for ties, F(y−).
         ax: axes for each parameter, one for the weights of a mixture, and one for τ. On a plane:
             for each parameter, each weight, τ, the width of τ's band, and any data's correlation.
     """
@@ -37,11 +51,16 @@ def parameters(
     if u is None and x is not None:
         raise ValueError("x is the data's x, so it needs u too. Pass both, or neither.")
     basis, index = pair.basis, pair.basis.plotted()
-    observed = None if u is None else _binned_correlation(pair, u, x)
+    data = None if u is None else _complete_rows(pair, u, x, lower)
+    counted = _binned_tau(data) if data is not None and data.has_ties else None
+    observed = None if data is None or data.has_ties else _binned_correlation(data)
     curves = pair.curves(index)
     title = f"{pair_name(pair.names)}: {pair.mixture.replace('+', ' + ')}"
     if basis.axes == 2:
-        return _maps(curves, observed, ax, title)
+        seen = {} if observed is None else {"Pearson r, data": observed}
+        return _maps(
+            curves, seen if counted is None else {"τ of the counts": counted["tau"]}, ax, title
+        )
 
     elements = canonical(pair.edge.elements)
     latents = [(k, e, p) for k, e in enumerate(elements) for p in e.family.parameters]
@@ -81,19 +100,20 @@ def parameters(
         places = places + 0.2 if along.discrete else places
         last.plot(places, observed, "o", color=VERMILION, markersize=3.5, label="Pearson r, data")
         legend(last, columns=2)
+    if counted is not None:
+        _draw_counted(last, along.places(counted.index) + 0.2 * along.discrete, counted)
     for panel in axes:
         along.finish(panel)
     return figure
 
 
-def _maps(curves: pd.DataFrame, observed: pd.Series | None, ax: Any, title: str) -> Figure:
+def _maps(curves: pd.DataFrame, seen: dict[str, pd.Series], ax: Any, title: str) -> Figure:
     names = [name for name in curves if f"{name}_lower" in curves and name != "tau"]
     maps = {name: curves[name] for name in names} | {
         "Kendall's τ": curves["tau"],
         "width of τ's ±2σ band": curves["tau_upper"] - curves["tau_lower"],
     }
-    if observed is not None:
-        maps["Pearson r, data"] = observed
+    maps |= seen
     figure, axes = panels(ax, len(maps), MAP_SIZE, title=title)
     for panel, (name, values) in zip(axes, maps.items(), strict=True):
         draw_map(panel, values.index, values, name, (0, 1) if name.endswith(".weight") else None)
@@ -101,17 +121,58 @@ def _maps(curves: pd.DataFrame, observed: pd.Series | None, ax: Any, title: str)
     return figure
 
 
-def _binned_correlation(pair: PairModel, u: UserValues, x: UserValues) -> pd.Series:
-    """Pearson's r of the complete rows in each bin of x, indexed by the bin's mean x."""
-    data = uniforms.observed(u, x, pair.names, pair.basis).complete()
-    values, positions, basis = data.upper, data.positions, pair.basis
-    if len(values) < _LEAST_ROWS:
-        raise ValueError(f"u has {len(values)} complete rows; a correlation needs {_LEAST_ROWS}.")
-    most = 64 if basis.axes == 2 else 20
-    bins = basis.bins(positions, min(most, max(1, len(values) // _ROWS_A_BIN)))
-    centres = pd.DataFrame(positions).groupby(bins).mean().to_numpy()
-    matrices = pd.DataFrame(values).groupby(bins).corr(min_periods=_LEAST_ROWS).to_numpy()
-    return pd.Series(matrices[::2, 1], index=basis.decode(centres))
+def _complete_rows(pair: PairModel, u: UserValues, x: UserValues, lower: UserValues) -> Data:
+    data = uniforms.observed(u, x, pair.names, pair.basis, lower=lower).complete()
+    if len(data) < _LEAST_ROWS:
+        raise ValueError(f"u has {len(data)} complete rows; a correlation needs {_LEAST_ROWS}.")
+    if lower is None:
+        pair.warn_if_tied()
+    return data
+
+
+def _bins(data: Data) -> tuple[np.ndarray, pd.Index]:
+    """Each row's bin of x, and each bin's mean x."""
+    most = 64 if data.basis.axes == 2 else 20
+    bins = data.basis.bins(data.positions, min(most, max(1, len(data) // _ROWS_A_BIN)))
+    return bins, data.basis.decode(pd.DataFrame(data.positions).groupby(bins).mean().to_numpy())
+
+
+def _binned_correlation(data: Data) -> pd.Series:
+    """Pearson's r in each bin of x."""
+    bins, index = _bins(data)
+    matrices = pd.DataFrame(data.upper).groupby(bins).corr(min_periods=_LEAST_ROWS).to_numpy()
+    return pd.Series(matrices[::2, 1], index=index)
+
+
+def _binned_tau(data: Data) -> pd.DataFrame:
+    """The likeliest Gaussian copula's τ in each bin, and all within 2 nats; NaN if too many are."""
+    (bins, index), outcomes = _bins(data), Outcomes(data)
+    copulas = (GaussianCopula(np.sin(np.pi / 2 * tau)) for tau in _TAUS)
+    logs = (
+        outcomes.log_prob(copula, slice(None), 4).numpy()[outcomes.numbers] for copula in copulas
+    )
+    totals = np.stack([np.bincount(bins, log) for log in logs])
+    likely = np.where(totals > totals.max(0) - 2, _TAUS[:, None], np.nan)
+    found = {
+        "tau": _TAUS[totals.argmax(0)],
+        "low": np.nanmin(likely, 0),
+        "high": np.nanmax(likely, 0),
+    }
+    table = pd.DataFrame(found, index)
+    return table.where(table["high"] - table["low"] < _WIDEST)
+
+
+def _draw_counted(panel: Axes, places: np.ndarray, counted: pd.DataFrame) -> None:
+    tau, silent = counted["tau"], counted["tau"].isna().to_numpy()
+    reach = [tau - counted["low"], counted["high"] - tau]
+    panel.errorbar(
+        places, tau, reach, fmt="o", color=VERMILION, ms=3.5, lw=0.8, label="τ of the counts"
+    )
+    if silent.any():
+        panel.plot(
+            places[silent], 0 * places[silent], "x", color=GREY, label="too few counts to tell"
+        )
+    legend(panel, columns=2)
 
 
 def _model_correlation(pair: PairModel, positions: np.ndarray) -> np.ndarray:

@@ -33,6 +33,7 @@ class Report:
         measures: "waic" and, with groups, "gain" and "gain_se", in nats a row.
         elbo: in nats, over all `rows`.
         history: a record for each candidate tried and each decision.
+        has_ties: whether it was fitted to intervals.
     """
 
     measures: dict[str, float] = field(default_factory=lambda: {"waic": float("nan")})
@@ -40,6 +41,7 @@ class Report:
     rows: int = 0
     converged: bool = False
     history: list[State] = field(default_factory=list)
+    has_ties: bool = False
 
     def transpose(self, families: FamilySpec) -> "Report":
         """The same report, with its mixtures named for the swapped pair."""
@@ -51,14 +53,19 @@ class Report:
                 return f"{name} (before the swap)"
 
         history = [step | {"mixture": swapped(step["mixture"])} for step in self.history]
-        return Report(self.measures, self.elbo, self.rows, self.converged, history)
+        return replace(self, history=history)
 
     @classmethod
     def from_state(cls, state: State) -> "Report":
         measures = {name: float(value) for name, value in dict(state["measures"]).items()}
         history = [dict(step) for step in state["history"]]
         return cls(
-            measures, float(state["elbo"]), int(state["rows"]), bool(state["converged"]), history
+            measures,
+            float(state["elbo"]),
+            int(state["rows"]),
+            bool(state["converged"]),
+            history,
+            bool(state["has_ties"]),
         )
 
 
@@ -103,7 +110,9 @@ class EdgeJob:
                 scorer, best = self._choose(scorer)
             rows = scorer.rows
             elbo, fit = exact_elbo(rows, best.fit), best.fit
-            report = Report(scorer.measures(best), elbo, len(data), fit.converged, scorer.history)
+            report = Report(
+                scorer.measures(best), elbo, len(data), fit.converged, scorer.history, data.has_ties
+            )
             gp = MixtureGP(best.elements, rows.basis, fit.latents())
             is_done = options.engine == "natural" or fit.solution is None
             return (gp, report) if is_done else self._refit(gp, report)
@@ -183,4 +192,4 @@ class EdgeJob:
             *earlier,
             last | measures | {"score": score, "note": f"{last['note']}; {ending}"},
         ]
-        return gp, Report(measures, outcome.elbo, rows, outcome.converged, history)
+        return gp, Report(measures, outcome.elbo, rows, outcome.converged, history, data.has_ties)

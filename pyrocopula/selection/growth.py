@@ -1,21 +1,19 @@
 """Grow a vine tree by tree: screen the candidates, choose the edges, fit those that pass."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from pyrocopula.checks import Name, State
 from pyrocopula.covariates import Basis
-from pyrocopula.data import Data
-from pyrocopula.distributions.numerics import inside
-from pyrocopula.distributions.vine import Pair, over_gaps
+from pyrocopula.data import Data, Ends, side_by_side
+from pyrocopula.distributions.vine import Pair
 from pyrocopula.errors import Message, warn
 from pyrocopula.gp.elements import INDEPENDENCE
 from pyrocopula.gp.mixture import MixtureGP
-from pyrocopula.gp.vine import VineGP
+from pyrocopula.gp.vine import PAIR, VineGP
 from pyrocopula.selection.edge import EdgeJob, Report, Resolution
 from pyrocopula.selection.options import FitOptions
 from pyrocopula.selection.screen import Screen, discovery_threshold, independent_share
@@ -59,7 +57,7 @@ class VineSearch:
         """The vine, and a report on each dependent edge."""
         self.data, self.screen, self._run_jobs = data, Screen.of(data), run_jobs
         self.alpha = self.options.alpha or (0.01 if data.groups is None else 0.05)
-        columns = [Column(column.copy, self.screen) for column in data.upper.T]
+        columns = [Column(partial(data.column, k), self.screen) for k in range(len(data.names))]
         if self.options.elements is None:
             self.screen.warn_if_misleading([column.features for column in columns], data.names)
         nodes = [Node(k, {0: (k, column)}) for k, column in enumerate(columns)]
@@ -96,7 +94,7 @@ class VineSearch:
             p_values[first, second] = p_values[second, first] = verdicts.p_values
             weights[first, second] = weights[second, first] = verdicts.strengths
             if self.options.weight == "tau" and not self.rule.is_given(tree) and len(siblings) > 2:
-                weights = np.abs(kendall_matrix([sibling.column.values for sibling in siblings]))
+                weights = np.abs(kendall_matrix([np.add(*s.column.ends) for s in siblings]))
                 np.fill_diagonal(weights, 0)
             chosen = self.rule.edges(tree, siblings, weights)
             edges += [Edge(siblings[a], siblings[b], float(p_values[a, b])) for a, b in chosen]
@@ -143,9 +141,11 @@ class VineSearch:
                 fits[edge.pair] = gp, report
         return fits
 
+    def _inputs(self, edge: Edge) -> Data:
+        return self.data.holding(side_by_side([edge.first.column.ends, edge.second.column.ends]))
+
     def _job(self, edge: Edge) -> EdgeJob:
-        u = np.column_stack([edge.first.column.values, edge.second.column.values])
-        data = replace(self.data, lower=u, upper=u, names=(0, 1)).complete()
+        data = self._inputs(edge).complete()
         seed = int(np.random.SeedSequence([self.options.seed, *edge.pair]).generate_state(1)[0])
         # Two digits are all that the history shows, and more would vary with the machine.
         return EdgeJob(
@@ -162,17 +162,13 @@ class VineSearch:
 
     def _outputs(self, edge: Edge, fits: Fits) -> tuple[Column, Column]:
         """The edge's two h-functions, which feed the next tree."""
-        inputs = edge.first.column, edge.second.column
         if edge.pair not in fits:
-            return inputs
-        gp, data = fits[edge.pair][0], self.data
+            return edge.first.column, edge.second.column
+        pair = VineGP(self.data.basis, PAIR, {(0, 1): fits[edge.pair][0]})
 
-        def column(method: str) -> Column:
-            def compute() -> np.ndarray:
-                copula = gp.mean_copula(data.positions)
-                u, v = (inside(torch.from_numpy(column.values)) for column in inputs)
-                return inside(over_gaps(getattr(copula, method), u, v, torch.nan)).numpy()
+        def conditional(slot: int) -> Ends:
+            data = self._inputs(edge)
+            return data.holding(pair.at_mean().conditionals(data, [slot])).column(0)
 
-            return Column(compute, self.screen)
-
-        return column("hfunc2_at"), column("hfunc1_at")
+        first, second = (Column(partial(conditional, slot), self.screen) for slot in (2, 3))
+        return first, second

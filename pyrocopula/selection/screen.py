@@ -4,6 +4,7 @@ Each column gives two features, the Legendre polynomials of degree 1 and 2 of u,
 along x. A pair's four products of features see correlation, asymmetric tails and X-shaped
 dependence. Weighted by cosines of x, they also see dependence that changes along x. A few nested
 subsets of these statistics are tested, and their p-values joined by a weighted Bonferroni bound.
+A tied value gives the features' means over its interval, which are the score test's.
 """
 
 import math
@@ -29,6 +30,7 @@ _ROW_TESTS = {(1, 1): 0.3, (1, 4): 0.2, (1, None): 0.15, (4, 1): 0.15, (4, 4): 0
 _GROUP_TESTS = {(1, 1): 0.5, (1, 4): 0.25, (4, 1): 0.15, (4, 3): 0.1}
 _GROUP_WAVES = 4
 _FEW_GROUPS = 5
+_LEAST_SHARE = 0.005
 _STRONG_AUTOCORRELATION = 0.4
 
 
@@ -42,7 +44,10 @@ class Verdicts(NamedTuple):
 class Screen:
     """The tests for one set of rows. `units` numbers each row's independent group, if any."""
 
-    def __init__(self, basis: Basis, positions: np.ndarray, units: np.ndarray | None) -> None:
+    def __init__(
+        self, basis: Basis, positions: np.ndarray, units: np.ndarray | None, has_ties: bool = False
+    ) -> None:
+        self._has_ties = has_ties
         rows = len(positions)
         count = int(np.clip(rows // _ROWS_A_BIN, 1, _MAX_BINS))
         bins = basis.bins(positions, count)
@@ -65,7 +70,12 @@ class Screen:
 
     @classmethod
     def of(cls, data: Data) -> "Screen":
-        return cls(data.basis, data.positions, None if data.groups is None else data.groups.units)
+        return cls(
+            data.basis,
+            data.positions,
+            None if data.groups is None else data.groups.units,
+            data.has_ties,
+        )
 
     def warn_if_misleading(self, features: Sequence[np.ndarray], names: Sequence[Name]) -> None:
         """It overcounts evidence on autocorrelated rows, and sees little with very few groups."""
@@ -88,10 +98,10 @@ class Screen:
             )
             warn(Message(template, values[first], names[first], values[second], names[second]))
 
-    def features(self, column: np.ndarray) -> np.ndarray:
+    def features(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """A column's two features, `(2, n)`, in the screen's order of rows. Gaps are exactly 0."""
-        centred = column[self._order] - 0.5
-        features, present = np.stack([centred, centred**2]), ~np.isnan(centred)
+        centred, width = (lower + upper)[self._order] / 2 - 0.5, (upper - lower)[self._order]
+        features, present = np.stack([centred, centred**2 + width**2 / 12]), ~np.isnan(centred)
         trends, projector = self._trends, self._projector
         if not present.all():
             features[:, ~present], trends = 0, trends * present[:, None]
@@ -99,7 +109,15 @@ class Screen:
         features -= (features @ trends) @ projector @ trends.T
         means = self._bin_sums(features) / self._bin_sums(present.astype(float)).clip(1)
         features -= np.repeat(means, self._sizes, axis=1) * present
+        if (width > 0).any():
+            features[1] = self._beyond(*features)
         return features.astype(np.float32)
+
+    def _beyond(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """What the second feature adds to the first, in each bin. Two values leave nothing."""
+        energy = self._bin_sums(first**2).clip(1e-30)
+        rest = second - np.repeat(self._bin_sums(first * second) / energy, self._sizes) * first
+        return rest * np.repeat(self._bin_sums(rest**2) > _LEAST_SHARE * energy, self._sizes)
 
     def autocorrelation(self, features: np.ndarray) -> float:
         """Between consecutive rows of the data, after the trend along x is removed."""
@@ -144,19 +162,31 @@ class Screen:
     def _standard_scores(self, stacked: np.ndarray, products: np.ndarray) -> np.ndarray:
         """`(waves, 4, pairs)`: independent standard normals, if the pairs are independent."""
         scores = np.empty((len(self._sizes), *products.shape), dtype=np.float32)
+        seen = np.empty_like(scores) if self._has_ties else None
         has_gaps = not stacked[::2].all()
+        # Where a unit is nearly silent, one chance coincidence must not count for much.
+        least = np.zeros(len(stacked), dtype=np.float32)
+        if self._has_ties:
+            least += 0.5 * np.square(stacked).sum(1) / np.count_nonzero(stacked, 1).clip(1)
         for k, (start, size) in enumerate(zip(self._starts, self._sizes, strict=True)):
             part = stacked[:, start : start + size]
-            gram = part @ part.T
-            norms = np.sqrt(gram.diagonal()).clip(1e-6)
+            gram, counts = part @ part.T, np.float32(size)
             scale = np.sqrt(np.float32(size - 1))
             if has_gaps:
                 present = (part != 0).astype(np.float32)
                 shared = present @ present.T
-                norms = norms / np.sqrt((shared.diagonal() - 1).clip(1))
-                scale = 1 / np.sqrt((shared - 1).clip(1))
-            scores[k] = (gram * (scale / norms) / norms[:, None]).take(products)
-        return np.tensordot(self._waves.T, scores, axes=1)
+                counts, scale = shared.diagonal(), 1 / np.sqrt((shared - 1).clip(1))
+            norms = np.sqrt(np.maximum(gram.diagonal(), least * counts)).clip(1e-6)
+            norms = norms / np.sqrt((counts - 1).clip(1)) if has_gaps else norms
+            scale = (scale / norms) / norms[:, None]
+            scores[k] = (gram * scale).take(products)
+            if seen is not None:
+                seen[k] = (part**2 @ (part**2).T * scale**2).take(products)
+        scores = np.tensordot(self._waves.T, scores, axes=1)
+        if seen is None:
+            return scores
+        # Products of sparse counts are skewed, so their own spread is used where it is larger.
+        return scores / np.sqrt(np.tensordot(self._waves.T**2, seen, axes=1).clip(1))
 
     def _group_p_values(self, stacked: np.ndarray, products: np.ndarray) -> np.ndarray:
         """Hotelling's test that the groups' sums have mean zero."""

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyrocopula.checks import Name, find_variable
+from pyrocopula.data import Ends
 from pyrocopula.distributions.structure import VineStructure
 from pyrocopula.errors import OptionError
 from pyrocopula.selection.options import FitOptions
@@ -20,24 +21,24 @@ from pyrocopula.selection.screen import Screen
 
 
 class Column:
-    """Conditional uniforms, computed when first read. Independence edges pass theirs on as is."""
+    """Conditional intervals, computed when first read. Independence edges pass theirs on as is."""
 
-    def __init__(self, compute: Callable[[], np.ndarray], screen: Screen) -> None:
+    def __init__(self, compute: Callable[[], Ends], screen: Screen) -> None:
         self._compute, self._screen = compute, screen
 
     @cached_property
-    def values(self) -> np.ndarray:
-        values = self._compute()
+    def ends(self) -> Ends:
+        ends = self._compute()
         del self._compute  # it holds the columns of the tree below
-        return values
+        return ends
 
     @cached_property
     def has_gaps(self) -> bool:
-        return bool(np.isnan(self.values).any())
+        return bool(np.isnan(self.ends[1]).any())
 
     @cached_property
     def features(self) -> np.ndarray:
-        return self._screen.features(self.values)
+        return self._screen.features(*self.ends)
 
 
 @dataclass(frozen=True, eq=False)

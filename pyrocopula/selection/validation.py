@@ -59,7 +59,10 @@ class Validation:
             copula = mixture_copula(
                 fit.likelihood.elements, [stencil(g) for g in torch.from_numpy(refit.state.mean)]
             )
-            result[member] = copula.log_prob(torch.from_numpy(rows.values[member])).numpy()
+            values, tied = torch.from_numpy(rows.values[member]), rows.outcomes
+            result[member] = (
+                tied.log_prob(copula, values[:, 0]) if tied else copula.log_prob(values)
+            ).numpy()
         return result
 
     @torch.no_grad()

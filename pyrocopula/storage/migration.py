@@ -17,13 +17,21 @@ def migrate(state: State, version: int) -> State:
 def _from_version_1(state: State) -> State:
     if state["kind"] == "joint":
         return state | {
+            "latent": True,
             "vine": _from_version_1(state["vine"]),
             "margins": list(map(_margin, state["margins"])),
         }
     if state["kind"] == "pair":
-        return state | {"gp": _mixture(state["gp"], state["prior"])}
-    edges = [edge | {"gp": _mixture(edge["gp"], state["prior"])} for edge in state["edges"]]
+        return _edge(state, state["prior"])
+    edges = [_edge(edge, state["prior"]) for edge in state["edges"]]
     return state | {"edges": edges, "name": None}
+
+
+def _edge(edge: State, prior: State) -> State:
+    return edge | {
+        "gp": _mixture(edge["gp"], prior),
+        "report": edge["report"] | {"has_ties": False},
+    }
 
 
 def _mixture(gp: State, prior: State) -> State:

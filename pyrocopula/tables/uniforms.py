@@ -11,12 +11,15 @@ from pyrocopula.covariates import Basis, missing_x
 from pyrocopula.data import MIN_ROWS, Data
 from pyrocopula.errors import Message, OptionError, warn
 from pyrocopula.groups import Groups, group_codes
+from pyrocopula.inference.scores import scrambled
 from pyrocopula.limits import check_size, check_vine_size
 from pyrocopula.selection.options import FitOptions
 from pyrocopula.tables.codes import warn_of_repeated_rows
 
 
-def training_data(u: UserValues, x: UserValues, groups: UserValues, options: FitOptions) -> Data:
+def training_data(
+    u: UserValues, lower: UserValues, x: UserValues, groups: UserValues, options: FitOptions
+) -> Data:
     """The rows of a fit, with the basis that suits their x."""
     values = check_uniforms(u)
     check_vine_size(values.shape[1])
@@ -24,24 +27,50 @@ def training_data(u: UserValues, x: UserValues, groups: UserValues, options: Fit
     x, present, codes = rows_with_x(
         x, group_codes(groups, options.blocks, len(values)), len(values), "u"
     )
-    values = values if present.all() else values[present]
+    starts = check_lower(lower, values, names)
+    if not present.all():
+        starts, values = starts[present], values[present]
     if len(values) < MIN_ROWS:
         raise ValueError(f"There are {len(values)} rows; a fit needs at least {MIN_ROWS}.")
     held = Groups.of(codes, options.folds)
-    check_columns(values, names)
+    check_columns(starts, values, names)
     check_copies(dict(zip(names, values.T, strict=True)))
     basis = options.basis(x)
     positions = basis.encode(x, len(values))
     warn_of_repeated_rows(values, positions)
-    return Data(values, values, names, basis, positions, held)
+    return Data(starts, values, names, basis, positions, held)
 
 
 def observed(
-    u: UserValues, x: UserValues, names: tuple[Name, ...], basis: Basis, what: str = "u"
+    u: UserValues,
+    x: UserValues,
+    names: tuple[Name, ...],
+    basis: Basis,
+    what: str = "u",
+    lower: UserValues = None,
 ) -> Data:
     """Rows for a fitted model."""
     values = check_uniforms(u, names, what)
-    return Data(values, values, names, basis, basis.encode(x, len(values)))
+    return Data(
+        check_lower(lower, values, names), values, names, basis, basis.encode(x, len(values))
+    )
+
+
+def check_lower(lower: UserValues, upper: np.ndarray, names: Sequence[Name]) -> np.ndarray:
+    """The intervals' lower ends; with none given, every value is a point."""
+    if lower is None:
+        return upper
+    values = check_uniforms(lower, names, "lower")
+    if values.shape != upper.shape:
+        raise ValueError(f"lower must have the shape of u, {upper.shape}, not {values.shape}.")
+    if (wrong := (values > upper + 1e-12) | (np.isnan(values) != np.isnan(upper))).any():
+        row, column = np.argwhere(wrong)[0]
+        raise ValueError(
+            f"In row {row} of column {names[column]!r}, lower is {values[row, column]:.6g} and u "
+            f"is {upper[row, column]:.6g}. They must be F(y−) and F(y), with the same gaps: "
+            "lower, u = model.intervals(data)."
+        )
+    return np.minimum(values, upper)
 
 
 def column_names(u: UserValues, count: int) -> tuple[Name, ...]:
@@ -141,26 +170,27 @@ def rows_with_x(
     return pd.Series(x, name="x") if isinstance(x, pd.Categorical) else x, present, codes
 
 
-def check_columns(u: np.ndarray, names: tuple[Name, ...]) -> None:
-    for name, column in zip(names, u.T, strict=True):
-        values = column[~np.isnan(column)]
+def check_columns(lower: np.ndarray, u: np.ndarray, names: tuple[Name, ...]) -> None:
+    for name, start, column in zip(names, lower.T, u.T, strict=True):
+        values, start = column[~np.isnan(column)], start[~np.isnan(column)]
         if len(values) == 0 or values.min() == values.max():
             raise ValueError(
                 f"Column {name!r} is {'constant' if len(values) else 'empty'}, so it cannot depend "
                 "on anything. Remove it."
             )
+        values = start + scrambled(len(values)) * (values - start)
         shares = np.bincount((values * 20).astype(int).clip(max=19), minlength=20) / len(values)
         distance = np.abs(np.cumsum(shares - 0.05)).max()
         if distance > 0.1 + 2 / np.sqrt(len(values)):
             warn(
                 f"Column {name!r} is far from uniform (Kolmogorov distance {distance:.2f}), which "
                 "a copula will mistake for dependence. Transform it with pyrocopula.fit_margin, "
-                "or use pyrocopula.fit on the raw values."
+                "or use pyrocopula.fit on the raw values. If it has ties, pass F(y−) as lower=."
             )
 
 
 def check_copies(values: Mapping[Any, np.ndarray]) -> None:
-    """Columns with the same ranks have no joint density, which spread ties would hide."""
+    """Columns with the same ranks have no joint density."""
     seen: dict[int, Name] = {}
     for name, y in values.items():
         ranks, distinct = pd.factorize(y, sort=True)
