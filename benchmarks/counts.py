@@ -51,10 +51,10 @@ def recovery() -> None:
 
 def head_direction(units: int) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, Any]]:
     """Training rows, held-out rows, and the options of the fit."""
-    data = pd.read_csv(recording("head_direction_spikes.csv.gz"))[:8000].dropna()
+    data = pd.read_csv(recording("head_direction_spikes.csv.gz")).dropna()
     cells = data.select_dtypes("integer").sum().nlargest(units).index
-    block = data.index.to_numpy() // 150
-    held = block % 4 == 3
+    data, block = data[:8000], np.arange(8000) // 150
+    held = block % 4 == 0
     options = {"x": "angle", "columns": list(cells), "period": 2 * np.pi, "groups": block[~held]}
     return data[~held], data[held], options
 

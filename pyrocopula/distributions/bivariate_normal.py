@@ -8,25 +8,35 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrocopula.distributions.numerics import log_normal_density, normal_cdf
+from pyrocopula.distributions.numerics import (
+    LOG2_E,
+    broadcast_shapes,
+    log_normal_density,
+    normal_cdf,
+)
 
-# Gauss-Legendre orders that suffice up to each |ρ| (Genz 2004).
-_ORDERS = {0.3: 6, 0.75: 12, 0.925: 20}
+# Gauss-Legendre orders that suffice up to each |ρ|.
+_ORDERS = {0.1: 4, 0.2: 5, 0.3: 6, 0.45: 8, 0.6: 10, 0.75: 14, 0.85: 20, 0.925: 28}
 _rule = cache(np.polynomial.legendre.leggauss)
 
 
-def bivariate_normal_cdf(x: Tensor, y: Tensor, rho: Tensor) -> Tensor:
-    """P(X ≤ x, Y ≤ y) for standard normals with the correlation ρ. The arguments broadcast."""
-    return _BivariateNormal.apply(x, y, rho)
+def normal_covariance(x: Tensor, y: Tensor, rho: Tensor) -> Tensor:
+    """P(X ≤ x, Y ≤ y) − Φ(x) Φ(y), for standard normals with the correlation ρ. They broadcast."""
+    return _Covariance.apply(x, y, rho)
 
 
-class _BivariateNormal(torch.autograd.Function):
+class _Covariance(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, y: Tensor, rho: Tensor) -> Tensor:
         ctx.save_for_backward(x, y, rho)
-        largest = float(rho.abs().max()) if rho.numel() else 0.0
-        order = next((order for limit, order in _ORDERS.items() if largest < limit), None)
-        return _from_owens_t(x, y, rho) if order is None else _along_rho(x, y, rho, order)
+        shape = broadcast_shapes(x.shape, y.shape, rho.shape)
+        rho = rho[tuple(slice(None if step else 1) for step in rho.stride())]
+        if rho.dim() == 2 and rho.shape[1] == 1 and x.shape[:-1] == y.shape[:-1] == (1,):
+            # Each of a table's few values of ρ gets the order that it needs.
+            result = torch.cat([_covariance(x, y, own) for own in rho])
+        else:
+            result = _covariance(x, y, rho)
+        return result.expand(shape).contiguous()
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, ...]:
@@ -34,29 +44,35 @@ class _BivariateNormal(torch.autograd.Function):
         inverse = ((1 - rho) * (1 + rho)).rsqrt()
         given_x, given_y = (y - rho * x) * inverse, (x - rho * y) * inverse
         slopes = (
-            log_normal_density(x).exp() * normal_cdf(given_x),
-            log_normal_density(y).exp() * normal_cdf(given_y),
+            log_normal_density(x).exp() * (normal_cdf(given_x) - normal_cdf(y)),
+            log_normal_density(y).exp() * (normal_cdf(given_y) - normal_cdf(x)),
             (log_normal_density(x) + log_normal_density(given_x)).exp() * inverse,
         )
         pairs = zip(slopes, inputs, strict=True)
         return tuple((gradients[0] * slope).sum_to_size(like.shape) for slope, like in pairs)
 
 
-def _along_rho(x: Tensor, y: Tensor, rho: Tensor, order: int) -> Tensor:
-    """Φ(x) Φ(y), plus the density's integral over the correlation from 0 to ρ."""
-    product, square, angle = x * y, (x * x + y * y) / 2, rho.asin()
-    total = torch.zeros_like(product + angle)
+def _covariance(x: Tensor, y: Tensor, rho: Tensor) -> Tensor:
+    """The density's integral over the correlation from 0 to ρ (Plackett 1954)."""
+    largest = float(rho.abs().max()) if rho.numel() else 0.0
+    order = next((order for limit, order in _ORDERS.items() if largest < limit), None)
+    if order is None:
+        return _from_owens_t(x, y, rho)
+    product, square, rho_squared = x * y * rho * LOG2_E, (x * x + y * y) * (-LOG2_E / 2), rho * rho
+    total = torch.zeros_like(product)
     for node, weight in zip(*_rule(order), strict=True):
-        sine = (angle * ((node + 1) / 2)).sin_()
-        total.add_((product * sine).sub_(square).div_(1 - sine * sine).exp_(), alpha=weight)
-    return total.mul_(angle / (4 * math.pi)).addcmul_(normal_cdf(x), normal_cdf(y))
+        share = (node + 1) / 2
+        inverse = torch.rsub(rho_squared, 1, alpha=share**2).reciprocal_()
+        density = square.add(product, alpha=share).mul_(inverse).exp2_()
+        total.addcmul_(density, inverse.sqrt_(), value=weight)
+    return total.mul_(rho / (4 * math.pi))
 
 
 def _from_owens_t(x: Tensor, y: Tensor, rho: Tensor) -> Tensor:
     from scipy.special import owens_t
 
     x, y = (torch.where(z == 0, 1e-30, z) for z in (x, y))
-    total = (normal_cdf(x) + normal_cdf(y) - (x * y < 0).to(x)) / 2
+    total = (normal_cdf(x) + normal_cdf(y) - (x * y < 0).to(x)) / 2 - normal_cdf(x) * normal_cdf(y)
     for a, b in ((x, y), (y, x)):
         slope = (b - rho * a) / (a * ((1 - rho) * (1 + rho)).sqrt())
         total = total - x.new_tensor(owens_t(a.cpu().numpy(), slope.cpu().numpy()))

@@ -215,11 +215,12 @@ class BivariateCopula(PairCopula):
         formula = type(self).joint_cdf
         if formula is None:
             return super().cdf_at(u, v)
+        shape, (u, v) = u.shape, _unexpanded(u, v)
         mass = formula(*unrotate(u, v, self.rotation, self.transposed), *self._values(u))
         flip_u, flip_v, _ = symmetry(self.rotation, self.transposed)
         if flip_u:
             mass = _flip(v, flip_v) - mass
-        return u - mass if flip_v else mass
+        return _expanded(u - mass if flip_v else mass, shape)
 
     def tau_with_order(self, order: int) -> Tensor:
         formula = type(self).kendall_tau

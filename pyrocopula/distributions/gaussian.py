@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.special import ndtri
 
-from pyrocopula.distributions.bivariate_normal import bivariate_normal_cdf
+from pyrocopula.distributions.bivariate_normal import normal_covariance
 from pyrocopula.distributions.family import BivariateCopula
 from pyrocopula.distributions.inversion import Residual
 from pyrocopula.distributions.links import Link, Parameter
@@ -78,7 +78,7 @@ class GaussianCopula(BivariateCopula):
 
     @staticmethod
     def joint_cdf(u: Tensor, v: Tensor, rho: Tensor) -> Tensor:
-        return bivariate_normal_cdf(ndtri(u), ndtri(v), rho)
+        return u * v + normal_covariance(ndtri(u), ndtri(v), rho)
 
     def log_prob_of_scores(self, a: Tensor, b: Tensor) -> Tensor:
         if type(self) is not GaussianCopula:  # a subclass may have other formulas

@@ -67,7 +67,14 @@ class Rectangle:
         self._shape = shape = broadcast_shapes(
             copula.batch_shape, first.upper.shape, second.upper.shape
         )
-        self._sides = _Side.of(first, shape), _Side.of(second, shape)
+        # A column of copulas against one row of intervals shares all the work on those.
+        self._is_table = (
+            len(shape) == 2
+            and first.upper.shape == second.upper.shape == shape[1:]
+            and copula.batch_shape[1:] == (1,)
+        )
+        own = shape[1:] if self._is_table else shape
+        self._sides = _Side.of(first, own), _Side.of(second, own)
         gaps = (first.upper + second.upper).isnan()
         self._gaps = gaps if gaps.any() else None
 
@@ -83,6 +90,7 @@ class Rectangle:
         result = (chance.masked_fill(tiny, 1) / torch.where(v.wide, v.width, u.width)).log()
         points = ~(u.wide | v.wide)
         result = self._at(lambda c, s, t: c.log_prob_at(s, t), u.upper, v.upper, points, result)
+        result = result.expand(self._shape)
         if tiny.any():
             rows = tiny.flatten().nonzero()[:, 0]
             parts = batches(len(rows), FORMULA * self._order**2 // 4)
@@ -102,8 +110,11 @@ class Rectangle:
         if not chosen.any():
             return rest
         if chosen.all():
-            return formula(self._copula, u, v)
+            return formula(self._copula, u.expand(self._shape), v.expand(self._shape))
         rows = chosen.flatten().nonzero()[:, 0]
+        if self._is_table:
+            values = formula(self._copula, *(w[rows].expand(self._shape[0], -1) for w in (u, v)))
+            return rest.expand(self._shape).index_copy(1, rows, values)
         values = formula(self._copula.take(self._shape, rows), u.take(rows), v.take(rows))
         return rest.flatten().index_put((rows,), values).reshape(self._shape)
 
@@ -150,7 +161,7 @@ class Rectangle:
         """log of the mean of c at these flat entries, by quadrature on normal scores."""
         scores, log_weights = [], []
         for side in self._sides:
-            low, high = (_score(end.take(rows)) for end in side[:2])
+            low, high = (_score(end.expand(self._shape).take(rows)) for end in side[:2])
             nodes, weights = quadrature(self._order, low)
             scores.append(z := low + (high - low) * nodes)
             log_weights.append((weights.log() + log_normal_density(z)).log_softmax(0))

@@ -44,20 +44,20 @@ class Outcomes:
         copula = element.copula(*[p.link(f.cpu().double()) for p, f in pairs])
         return self.log_prob(copula, rows, _ROUGH_ORDER).nan_to_num(_FLOOR).clamp_min(_FLOOR)
 
-    def _at_each(self, element: Element, latents: Tensor) -> Tensor:
-        """Every outcome at each of some latents `(parameters, k)`: `(k, outcomes)`."""
-        parts = list(batches(self._ends.shape[1], FORMULA))
-        values = [
-            torch.cat([self._exact(element, part, f.unbind()) for part in parts]) for f in latents.T
-        ]
-        return torch.stack(values).float()
+    def _at_each(self, element: Element, latents: Tensor, rows: Tensor) -> Tensor:
+        """Outcomes at each of some latents `(parameters, k)`: `(k, outcomes)`."""
+        columns = latents[:, :, None].unbind()
+        parts = batches(len(rows), FORMULA * latents.shape[1] // 2)
+        return torch.cat(
+            [self._exact(element, rows[part], columns).float() for part in parts], dim=1
+        )
 
     @torch.no_grad()
     def log_density(self, element: Element, rows: Tensor, latents: Sequence[Tensor]) -> Tensor:
         """As `mixture.element_log_density`."""
-        if latents and latents[0][0].numel() == 1 and rows.numel() > self._ends.shape[1] / 4:
-            values = self._at_each(element, torch.stack(list(latents)).flatten(1))[:, rows]
-            return values.to(latents[0])
+        if latents and latents[0][0].numel() == 1:  # a few trials, each for all rows
+            wanted, places = rows.unique(return_inverse=True)
+            return self._at_each(element, torch.stack(list(latents)).flatten(1), wanted)[:, places]
         if len(latents) == 1:
             return self._interpolated(element, rows, latents[0], False)[0]
         values = self._exact(element, rows, latents).float()
@@ -116,7 +116,11 @@ class Outcomes:
         first, table = self._tables.get(element, (start, self._ends.new_zeros(0).float()))
 
         def at(low: int, high: int) -> Tensor:
-            return self._at_each(element, step * self._ends.new_tensor([list(range(low, high))]))
+            return self._at_each(
+                element,
+                step * self._ends.new_tensor([list(range(low, high))]),
+                torch.arange(self._ends.shape[1], device="cpu"),
+            )
 
         if stop > first + len(table):
             table = torch.cat([table, at(first + len(table), stop)])

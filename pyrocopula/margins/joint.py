@@ -9,6 +9,7 @@ import torch
 from pyrocopula.data import Data
 from pyrocopula.distributions.joint import draw_values, joint_log_prob
 from pyrocopula.distributions.mean_density import latent_log_prob
+from pyrocopula.distributions.normal_scores import Scored
 from pyrocopula.distributions.plan import Plan
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.margins.margin import ConditionalMargin
@@ -68,8 +69,7 @@ class ConditionalJoint:
 
     def log_prob(self, y: np.ndarray, positions: np.ndarray) -> np.ndarray:
         shape = np.broadcast_shapes(y.shape[:-1], (*self.batch, len(positions)))
-        values = torch.from_numpy(np.array(np.moveaxis(y, -1, 0), dtype=float, order="C"))
-        scored = [m.at(positions).scored(v) for m, v in zip(self.margins, values, strict=True)]
+        scored = [_scored(m, y[..., k], positions) for k, m in enumerate(self.margins)]
         evaluate = latent_log_prob if self.latent else joint_log_prob
         return evaluate(self.plan, self.vine.lookup(positions), scored, shape).numpy()
 
@@ -95,3 +95,12 @@ class ConditionalJoint:
         )
         y, log_weight = draw_values(self.plan, self.vine.lookup(positions), margins, points, given)
         return y.numpy(), log_weight.numpy()
+
+
+def _scored(margin: ConditionalMargin, y: np.ndarray, positions: np.ndarray) -> Scored:
+    """Where each row meets every position, a count is evaluated once, however often it occurs."""
+    distribution = margin.at(positions)
+    if y.shape[1:] != (1,) or len(distribution.batch_shape) > 1 or not margin.fitted.form.has_atoms:
+        return distribution.scored(torch.from_numpy(np.array(y, dtype=float)))
+    values, places = map(torch.from_numpy, np.unique(y[:, 0], return_inverse=True))
+    return Scored(*(part[places] for part in distribution.scored(values[:, None].double())))

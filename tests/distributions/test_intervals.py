@@ -25,7 +25,7 @@ from pyrocopula.distributions import (
     VineCopula,
     VineStructure,
 )
-from pyrocopula.distributions.bivariate_normal import bivariate_normal_cdf
+from pyrocopula.distributions.bivariate_normal import normal_covariance
 from pyrocopula.distributions.interval_vine import OnIntervals
 from pyrocopula.distributions.rectangle import Interval, Rectangle, place_within
 
@@ -44,12 +44,13 @@ def test_the_bivariate_normal_cdf_agrees_with_quadrature(x, y, rho):
     step = y / rho if abs(rho) > 0.1 else 0
     cuts = sorted({-12, x, *(t for t in (0, step - 0.1, step, step + 0.1) if -12 < t < x)})
     exact = mp.quad(lambda t: mp.npdf(t) * mp.ncdf((y - rho * t) / scale), cuts)
-    assert float(bivariate_normal_cdf(*tensor([x, y, rho]))) == pytest.approx(exact, abs=1e-12)
+    found = float(normal_covariance(*tensor([x, y, rho]))) + mp.ncdf(x) * mp.ncdf(y)
+    assert abs(found - exact) < 1e-13
 
 
 def test_the_bivariate_normal_cdf_has_the_right_gradient():
     arguments = tensor([[-1.0], [0.4]]), tensor([0.0, 0.3, 2.0]), tensor([-0.97, 0.2, 0.8])
-    assert torch.autograd.gradcheck(bivariate_normal_cdf, [a.requires_grad_() for a in arguments])
+    assert torch.autograd.gradcheck(normal_covariance, [a.requires_grad_() for a in arguments])
 
 
 @pytest.mark.parametrize("kinds", ["dddd", "dcdc", "cddc"])
