@@ -1,11 +1,10 @@
-"""Margins and whole models on simulated data: hard columns, an arena, gaps and discrete values."""
+"""Margins and whole models on simulated data: hard columns, an arena and gaps."""
 
 import time
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyvinecopulib as pv
 from scipy import stats
 
 import pyrocopula as pc
@@ -97,37 +96,6 @@ def gaps(rng: np.random.Generator) -> None:
     check("edges found with 10% of cells blank", found, str(true), found == true)
 
 
-def attenuation(rng: np.random.Generator) -> None:
-    """ρ = 0.6, as the distributional transform and the exact likelihood see it."""
-    margins = {
-        "binary, 50% ones": stats.bernoulli(0.5),
-        "binary, 10% ones": stats.bernoulli(0.1),
-        **{f"Poisson, mean {mean}": stats.poisson(mean) for mean in (0.3, 1, 3, 10)},
-    }
-    first, rows = rng.normal(size=20_000), []
-    u = stats.norm.cdf(np.column_stack([first, correlated(rng, 0.6, first)]))
-    for name, margin in margins.items():
-        y = margin.ppf(u)
-        model = pc.fit(y, mixture="gaussian")
-        upper, lower = margin.cdf(y), margin.cdf(y - 1)
-        sides = np.asfortranarray(np.hstack([upper, lower]))
-        exact = pv.Bicop(pv.BicopFamily.gaussian, var_types=["d", "d"])
-        exact.fit(sides)
-        apart = sum(
-            m.log_prob(column) for m, column in zip(model.margins.values(), y.T, strict=True)
-        )
-        rows.append(
-            {
-                "both columns": name,
-                "our rho": float(model.vine.pair("y1", "y2").at().rho),
-                "exact rho": float(exact.parameters[0, 0]),
-                "our nats a row": float(np.mean(model.log_prob(y) - apart)),
-                "exact nats a row": exact.loglik(sides) / len(y),
-            }
-        )
-    table("Attenuation of rho = 0.6, against pyvinecopulib's exact discrete likelihood", rows)
-
-
 if __name__ == "__main__":
-    for benchmark in (hard_columns, information, arena, gaps, methods, attenuation):
+    for benchmark in (hard_columns, information, arena, gaps, methods):
         benchmark(np.random.default_rng(0))

@@ -18,8 +18,8 @@ STOCKS = ["AAPL", "JPM", "KO", "PFE", "XOM"]
 def glm_pair() -> None:
     data = pd.read_csv(recording("glm_pair.csv"))
     model = pc.fit(data, x="x")
-    u = model.transform(data)
-    waic = model.vine.waic(u, data.x)
+    u, (lower, upper) = model.transform(data), model.intervals(data)
+    waic = model.vine.waic(upper, data.x, lower=lower)
     name = f"glm_pair, WAIC of {model.summary().mixture[0]}"
     check(name, waic, "-0.16 to -0.135", -0.16 <= waic <= -0.135)
     for name, column in u.items():
@@ -95,7 +95,7 @@ def stocks() -> None:
     dates = returns.index
     # A month is held out of every five, so that a crisis is seen on both sides.
     month = np.asarray(12 * dates.year + dates.month)
-    model = pc.fit(returns, x=dates, groups=month)
+    model = pc.fit(returns, x=dates, groups=month, kinds="continuous")
     entropy = pd.Series(model.vine.entropy(dates[::10], tolerance=0.01).value, dates[::10])
     by_year = -entropy.groupby(entropy.index.year).mean()
     for year in (2008, 2020):

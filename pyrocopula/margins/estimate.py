@@ -69,6 +69,7 @@ class MarginJob:
             positions,
             groups if groups is not None and groups.any() else None,
             self.may_grow,
+            _repeats(y, groups),
         )
         values, counts = np.unique(y, return_counts=True)
         knots = int(2 * len(y) ** 0.5 if method == "ranks" else 1.2 * len(y) ** (1 / 3))
@@ -79,7 +80,7 @@ class MarginJob:
                 column.kind,
                 knots,
                 self.bounds or plain_bounds(values),
-                _apart(y, groups),
+                trend.repeats,
             )
         )
         form: Form = method if isinstance(method, Given) else pooled
@@ -150,14 +151,14 @@ class MarginJob:
         return Message(template + remedy, self.column.name, where, distance, self.column.method)
 
 
-def _apart(y: np.ndarray, groups: np.ndarray | None) -> float:
-    """What a row counts for in the CDF's fine detail: less, if its group repeats its value."""
+def _repeats(y: np.ndarray, groups: np.ndarray | None) -> float:
+    """The rows of a group, if they lie side by side in y and so repeat one value; else 1."""
     if groups is None or not groups.any():
         return 1.0
     order = np.argsort(y, kind="stable")
     together = np.mean((np.diff(groups[order]) == 0) & (np.diff(y[order]) > 0))
     chance = np.square(np.bincount(groups) / len(y)).sum()
-    return float(groups.max() + 1) / len(y) if together > 0.2 + 3 * chance else 1.0
+    return len(y) / float(groups.max() + 1) if together > 0.2 + 3 * chance else 1.0
 
 
 def checked_method(method: object, name: str) -> str | MarginFamily | Given:

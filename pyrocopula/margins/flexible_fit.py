@@ -36,6 +36,7 @@ class _Candidate:
     scores: Scores
     encoded: Encoded
     attempt: Attempt[LocationScale]
+    repeats: float
 
     @cached_property
     def residuals(self) -> Residuals:
@@ -48,7 +49,10 @@ class _Candidate:
     @cached_property
     def shape(self) -> Shape:
         return pooled_shape(
-            self.points, self.attempt.fit.likelihood.free > 1, self.attempt.rows.weight
+            self.points,
+            self.attempt.fit.likelihood.free > 1,
+            self.attempt.rows.weight,
+            self.repeats,
         )
 
     @cached_property
@@ -90,7 +94,7 @@ class _Candidate:
         attempt = trend.fit(
             rows, prior, likelihood, mean, near if prior.size > LARGE_GRID else None
         )
-        return _Candidate(scores, encoded, attempt)
+        return _Candidate(scores, encoded, attempt, self.repeats)
 
 
 def _with_noise(likelihood: LocationScale, scores: Scores, residuals: np.ndarray) -> LocationScale:
@@ -129,7 +133,7 @@ def fit_flexible(
     middle = place_within(encoded.lower, encoded.upper, None)
     attempt = trend.tempered(trend.first(likelihood, np.column_stack(encoded[:2]), middle))
     # Under a location and a scale, the bend of the shape's tail is enough.
-    best = _Candidate(replace(ranks, tail=STRAIGHT), encoded, attempt)
+    best = _Candidate(replace(ranks, tail=STRAIGHT), encoded, attempt, trend.repeats)
     lower, upper = map(torch.from_numpy, encoded[:2])
     constant = _log_likelihood(lower, upper, encoded.log_slope) - len(ranks.values) / min(
         1, attempt.rows.weight
@@ -137,7 +141,7 @@ def fit_flexible(
     best = _best_scale(best, y, kind, trend, constant + _STRONG * len(y))
 
     varies = trend.supported(best.attempt)
-    best = _Candidate(best.scores, best.encoded, trend.flattened(best.attempt, varies))
+    best = replace(best, attempt=trend.flattened(best.attempt, varies))
     has_trend, shape = any(varies) and best.score > constant, best.shape
     if free > 1 and len(y) >= _MIN_ROWS_FOR_SHAPE:
         shape = (
@@ -160,11 +164,7 @@ def _best_scale(
 
     def refined(candidate: _Candidate) -> _Candidate:
         attempt = trend.refined(candidate.attempt)
-        return (
-            candidate
-            if attempt is candidate.attempt
-            else _Candidate(candidate.scores, candidate.encoded, attempt)
-        )
+        return candidate if attempt is candidate.attempt else replace(candidate, attempt=attempt)
 
     is_strong = ranks.score > strong
     best = ranks if is_strong else refined(ranks)

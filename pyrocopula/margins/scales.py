@@ -28,12 +28,12 @@ def rank_scores(
     kind: str,
     knots: int,
     bounds: Bounds = UNBOUNDED,
-    weight: float = 1.0,
+    repeats: float = 1.0,
 ) -> Scores:
     """The normal scores of the ranks of a column whose sorted distinct `values` occur so often.
 
-    `knots` is how many to spread evenly; more are added where the data call for them, with each
-    row counting for `weight`.
+    `knots` is how many to spread evenly; more are added where the data call for them, with every
+    `repeats` rows counting as one.
     """
     step = {"counts": 1.0, "rounded": lattice_step(values) if kind == "rounded" else 0}.get(
         kind, 0.0
@@ -46,7 +46,7 @@ def rank_scores(
         points, levels, needed = _count_levels(in_steps(values, step), counts, values[0] <= low)
     else:
         points, levels, needed = _value_levels(values, counts, kind)
-    chosen = choose_knots(points, levels, needed, max(2, int(weight * counts.sum())), knots)
+    chosen = choose_knots(points, levels, needed, max(2, int(counts.sum() / repeats)), knots)
     scores = ndtri(levels[chosen]).clip(-FAR, FAR)
     transform = Transform() if step else _linear(values, scores, bounds)
     return Scores(points[chosen], scores, step, float(bounds[0]), float(bounds[1]), transform)

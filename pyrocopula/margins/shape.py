@@ -37,17 +37,21 @@ def place_within(lower: np.ndarray, upper: np.ndarray, positions: np.ndarray | N
     return result.clip(-1e9, 1e9)
 
 
-def _pooled(residuals: np.ndarray) -> Scores | None:
+def _pooled(residuals: np.ndarray, repeats: float) -> Scores | None:
     values, counts = np.unique(residuals, return_counts=True)
-    knots = int(1.2 * len(residuals) ** (1 / 3))
-    return rank_scores(values, counts, "continuous", knots) if len(values) > 1 else None
+    knots = int(1.2 * (len(residuals) / repeats) ** (1 / 3))
+    return (
+        rank_scores(values, counts, "continuous", knots, repeats=repeats)
+        if len(values) > 1
+        else None
+    )
 
 
-def pooled_shape(residuals: np.ndarray, is_free: bool, weight: float) -> Shape:
+def pooled_shape(residuals: np.ndarray, is_free: bool, weight: float, repeats: float) -> Shape:
     """One shape for every x: the residuals' own, or the normal if that is as good a guess."""
     # The identity reaches as far out as this many rows can vouch for it.
     ends = ndtri(1 / (len(residuals) + 1)) * np.array([1.0, -1.0])
-    pooled = _pooled(residuals) if is_free else None
+    pooled = _pooled(residuals, repeats) if is_free else None
     if pooled is not None:
         w, log_slope = pooled.forward(residuals)
         # Akaike's rule: each knot must earn a nat, of rows that count for `weight` each.
@@ -78,7 +82,7 @@ def varying_shape(
     residuals: np.ndarray, basis: Basis, trend: Trend, method: str, has_trend: bool
 ) -> Shape | None:
     """A shape that changes along x, if held-out rows support one."""
-    count, pooled = len(residuals), _pooled(residuals)
+    count, pooled = len(residuals), _pooled(residuals, trend.repeats)
     if pooled is None:
         return None
     groups = np.arange(count) * min(_RUNS, count) // count if trend.groups is None else trend.groups
@@ -86,7 +90,7 @@ def varying_shape(
     # The kernel estimate is the cheaper by far, so it screens for the other.
     for estimator in dict.fromkeys(["kernel", method]):
         shapes = _VaryingShapes(w.clip(-6, 6), pooled.scores, rows, estimator)
-        scores = _choose(shapes, pooled, residuals, rows, has_trend)
+        scores = _choose(shapes, pooled, residuals, rows, has_trend and trend.repeats == 1)
         if len(scores) == 1 or not (np.diff(scores) > 0).all():
             return None
     return Shape(pooled.values, scores)

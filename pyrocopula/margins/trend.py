@@ -39,12 +39,16 @@ def margin_prior(basis: Basis, fine: bool = False) -> Prior:
 
 @dataclass(frozen=True, eq=False)
 class Trend:
-    """The rows of one column: their `positions`, and any `groups`, numbered from 0."""
+    """The rows of one column: their `positions`, and any `groups`, numbered from 0.
+
+    Every `repeats` rows are copies of one measurement, or nearly so.
+    """
 
     basis: Basis
     positions: np.ndarray
     groups: np.ndarray | None
     may_grow: bool
+    repeats: float = 1.0
 
     @cached_property
     def is_series(self) -> bool:
@@ -120,6 +124,7 @@ class Trend:
             1, directions.max() / 5
         )
         effects = np.where(is_paired & (effects < 0.5), effects.clip(0.01), effects.clip(1))
+        effects = effects.clip(self.repeats) if self.repeats > 1 else effects
         return float(np.average(effects, weights=directions + 1e-9)), effects
 
     def tempered(self, attempt: Attempt[L]) -> Attempt[L]:

@@ -120,9 +120,10 @@ def test_a_row_without_x_gets_nan_in_its_place(model, table, by_name):
     assert u.index.tolist() == list("aabb") and u.speed.isna().tolist() == [False, True] * 2
 
 
-def test_transform_gives_the_uniforms_that_the_vine_was_fitted_on(model, table):
+def test_intervals_are_those_that_the_vine_was_fitted_on(model, table):
+    lower, upper = model.intervals(table)
     again = pc.fit_vine(
-        model.transform(table), table.position, order=["speed"], max_trees=1, **GAUSSIAN
+        upper, table.position, lower=lower, order=["speed"], max_trees=1, **GAUSSIAN
     )
     np.testing.assert_allclose(again.edges.waic, model.vine.edges.waic)
 

@@ -17,7 +17,9 @@ def p_values(u, x, units=None, **domain_options):
     basis = infer_basis(x, **domain_options)
     screen = Screen(basis, basis.encode(x, len(u)), units)
     first = np.arange(0, u.shape[1], 2)
-    return screen.test([screen.features(column) for column in u.T], first, first + 1).p_values
+    return screen.test(
+        [screen.features(column, column) for column in u.T], first, first + 1
+    ).p_values
 
 
 def assert_level(values, level=0.05):
@@ -96,7 +98,7 @@ def test_a_pairs_verdict_does_not_depend_on_the_columns_beside_it(units):
     x = rng.random(240)
     basis = infer_basis(x)
     screen = Screen(basis, basis.encode(x), units)
-    features = [screen.features(column) for column in rng.random((300, 240))]
+    features = [screen.features(column, column) for column in rng.random((300, 240))]
     first, second = np.triu_indices(300, 1)
     together = np.array(screen.test(features, first, second))
     for k in rng.choice(len(first), 10):
