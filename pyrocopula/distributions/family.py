@@ -36,7 +36,7 @@ def _flip(u: Tensor, flip: bool) -> Tensor:
     return 1 - u if flip else u
 
 
-def _unexpanded(u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+def unexpanded(u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
     """Shrink the axes along which both only repeat, so that each value is transformed once."""
     if 0 not in u.stride() or u.shape != v.shape or u.requires_grad or v.requires_grad:
         return u, v
@@ -44,7 +44,7 @@ def _unexpanded(u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
     return u[index], v[index]
 
 
-def _expanded(result: Tensor, shape: torch.Size) -> Tensor:
+def expanded(result: Tensor, shape: torch.Size) -> Tensor:
     if result.shape == shape:
         return result
     return result.expand(broadcast_shapes(result.shape, shape)).contiguous()
@@ -107,8 +107,6 @@ class BivariateCopula(PairCopula):
         for shortcut in ("fast_score", "fast_conditional"):
             if shortcut not in own and own.keys() & {"log_density", "h1", "parameters"}:
                 setattr(cls, shortcut, None)
-        if "joint_cdf" not in own and own.keys() & {"log_density", "h1"}:
-            cls.joint_cdf = None
         if "parameters" in own:
             cls.parameters = checked_parameters(cls, reserved=dir(BivariateCopula))
             cls.arg_constraints = {p.name: p.constraint for p in cls.parameters}
@@ -169,8 +167,8 @@ class BivariateCopula(PairCopula):
 
     def log_prob_at(self, u: Tensor, v: Tensor) -> Tensor:
         family = type(self)
-        data = family.prepare(*unrotate(*_unexpanded(u, v), self.rotation, self.transposed))
-        return _expanded(family.log_density(*data, *self._values(u)), u.shape)
+        data = family.prepare(*unrotate(*unexpanded(u, v), self.rotation, self.transposed))
+        return expanded(family.log_density(*data, *self._values(u)), u.shape)
 
     def hfunc1_at(self, u: Tensor, v: Tensor) -> Tensor:
         return self._given_first(type(self).h1, type(self).h2, u, v)
@@ -203,24 +201,24 @@ class BivariateCopula(PairCopula):
     def _given_first(self, first: Formula, second: Formula | None, u: Tensor, v: Tensor) -> Tensor:
         """Rotate an h-function or its inverse, written given the `first` or `second` argument."""
         flip_u, flip_v, _ = symmetry(self.rotation, self.transposed)
-        shape, (u, v) = u.shape, _unexpanded(u, v)
+        shape, (u, v) = u.shape, unexpanded(u, v)
         u, v = _flip(u, flip_u), _flip(v, flip_v)
         if second is not None and self._conditions_on_second():
             result = second(v, u, *self._values(u))
         else:
             result = first(u, v, *self._values(u))
-        return _expanded(_flip(result, flip_v), shape)
+        return expanded(_flip(result, flip_v), shape)
 
     def cdf_at(self, u: Tensor, v: Tensor) -> Tensor:
         formula = type(self).joint_cdf
         if formula is None:
             return super().cdf_at(u, v)
-        shape, (u, v) = u.shape, _unexpanded(u, v)
+        shape, (u, v) = u.shape, unexpanded(u, v)
         mass = formula(*unrotate(u, v, self.rotation, self.transposed), *self._values(u))
         flip_u, flip_v, _ = symmetry(self.rotation, self.transposed)
         if flip_u:
             mass = _flip(v, flip_v) - mass
-        return _expanded(u - mass if flip_v else mass, shape)
+        return expanded(u - mass if flip_v else mass, shape)
 
     def tau_with_order(self, order: int) -> Tensor:
         formula = type(self).kendall_tau

@@ -8,7 +8,7 @@ from torch.distributions import constraints
 from torch.special import ndtri
 
 from pyrocopula.distributions.bivariate_normal import normal_covariance
-from pyrocopula.distributions.family import BivariateCopula
+from pyrocopula.distributions.family import BivariateCopula, expanded, unexpanded
 from pyrocopula.distributions.inversion import Residual
 from pyrocopula.distributions.links import Link, Parameter
 from pyrocopula.distributions.numerics import exp_, normal_cdf
@@ -76,12 +76,14 @@ class GaussianCopula(BivariateCopula):
     def h1_inverse(u: Tensor, p: Tensor, rho: Tensor) -> Tensor:
         return normal_cdf(rho * ndtri(u) + ((1 - rho) * (1 + rho)).sqrt() * ndtri(p))
 
-    @staticmethod
-    def joint_cdf(u: Tensor, v: Tensor, rho: Tensor) -> Tensor:
-        return u * v + normal_covariance(ndtri(u), ndtri(v), rho)
+    def cdf_at(self, u: Tensor, v: Tensor) -> Tensor:
+        if type(self) is not GaussianCopula:  # a subclass may have other formulas
+            return super().cdf_at(u, v)
+        shape, (u, v) = u.shape, unexpanded(u, v)
+        return expanded(u * v + normal_covariance(ndtri(u), ndtri(v), self._signed_rho(u)), shape)
 
     def log_prob_of_scores(self, a: Tensor, b: Tensor) -> Tensor:
-        if type(self) is not GaussianCopula:  # a subclass may have other formulas
+        if type(self) is not GaussianCopula:
             return super().log_prob_of_scores(a, b)
         return self.log_density((a + b).square() / 4, (a - b).square() / 4, self._signed_rho(a))
 

@@ -55,9 +55,12 @@ def calibrate(
         edge = scores.scores[leaks.argmax()]
         found = normal(np.array([edge]), shape)[:, None]
         shape = _pinned(shape, found, _chance_below(z, edge, attempt, trend))
-    pinned, shape = replace(form, shape=shape), form.shape
-    if pinned.shape is not shape and distance(pinned) < max(before, 0.9 * HARMLESS):
-        return pinned
+    move, shape = shape.scores - form.shape.scores, form.shape
+    # As much of the move as keeps the uniforms even.
+    for share in (1, 2 / 3, 1 / 3) if move.any() else ():
+        pinned = replace(form, shape=Shape(shape.knots, shape.scores + share * move))
+        if distance(pinned) < max(before, 0.9 * HARMLESS):
+            return pinned
     grid = np.sinh(np.linspace(-5, 5, 301))
     pooled = ndtri((ndtr(normal(grid[:, None], shape)) @ mass).clip(1e-15, 1 - 1e-15))
     moved = np.where(

@@ -96,17 +96,12 @@ def _interval_terms(a: Tensor, b: Tensor) -> list[Tensor]:
     at_a, at_b = ((log_normal_density(end) - log_mass).clamp_min(-100).exp() for end in (a, b))
     pull, stretch = at_a - at_b, a * at_a - b * at_b
     along = (pull * pull - stretch).clamp(0, 1)
-    # The scale's terms are those of the value's expected place in its interval.
-    place = torch.where(along > 1e-9, pull / along, 0.0).clamp(-30, 30)
-    square = along * place * place
-    return [
-        log_mass,
-        pull,
-        stretch,
-        along,
-        along * place * (1 - along),
-        square * (1 - along) + along * (square + along),
-    ]
+    cross = pull * stretch - a * a * at_a + b * b * at_b
+    across = (stretch * stretch - a**3 * at_a + b**3 * at_b).clamp_min(0)
+    # Where all values are 0, a lower location and a smaller scale trade off, and steps must follow
+    # that ridge. A value far outside the fit gets no such term, like a point: it would overshoot.
+    limit = (along * across).sqrt() * (1 - along.square().square())
+    return [log_mass, pull, stretch, along, cross.clamp(-limit, limit), across]
 
 
 def best_degrees(residuals: np.ndarray) -> float:
