@@ -1,5 +1,8 @@
 """The Student-t copula."""
 
+import math
+
+import torch
 from torch import Tensor
 from torch.distributions import constraints
 
@@ -7,6 +10,7 @@ from pyrocopula.distributions import student_t
 from pyrocopula.distributions.family import BivariateCopula
 from pyrocopula.distributions.gaussian import CORRELATION, GaussianCopula
 from pyrocopula.distributions.links import Link, Parameter
+from pyrocopula.distributions.numerics import quadrature
 
 # df = 2 + 6 exp(0.5 f), from 2.005 to 1,000.
 _LINK = Link(lambda f: 2 + 6 * (0.5 * f).exp(), lambda f, df: 0.5 * (df - 2), low=-14, high=10.23)
@@ -52,6 +56,24 @@ class StudentCopula(BivariateCopula):
         s = df.reciprocal()
         x, t = student_t.quantile(u, s), student_t.quantile(p, s / (1 + s))
         return student_t.cdf(rho * x + t * _conditional_scale(x, rho, s), s)
+
+    def cdf_at(self, u: Tensor, v: Tensor) -> Tensor:
+        """The CDF at ρ = ±1, less the integral of ∂C/∂ρ from there (Genz 2004)."""
+        if type(self) is not StudentCopula:  # a subclass may have other formulas
+            return super().cdf_at(u, v)
+        rho, df = self._values(u)
+        rho, s = -rho if self.rotation in (90, 270) else rho, df.reciprocal()
+        sign = 1 - 2 * (rho < 0).to(rho)
+        x, y = student_t.quantile(u, s), sign * student_t.quantile(v, s)
+        reach, total = (sign * rho).acos(), torch.zeros_like(x)
+        gap, product = s * (x - y).square(), 2 * s * x * y
+        for node, weight in zip(*quadrature(64, u.new_zeros(())), strict=True):
+            # Where x and y nearly agree, the integrand has a step near the angle 0.
+            angle = reach * node**2
+            distance = gap / angle.sin().square() + product / (1 + angle.cos())
+            total = total + 2 * node * weight * (distance.log1p() * (-df / 2)).exp()
+        limit = torch.where(rho < 0, (u + v - 1).clamp_min(0), torch.minimum(u, v))
+        return limit - sign * reach * total / (2 * math.pi)
 
     @staticmethod
     def kendall_tau(rho: Tensor, df: Tensor) -> Tensor:

@@ -86,7 +86,7 @@ def local_excess(rows: Rows, scores: np.ndarray, groups: np.ndarray | None) -> n
             cross = sums**2 - squares
             spread = np.sqrt(2 * (squares**2 - fourths).clip(0).sum()) + 1e-300
             is_spread_out = cross.sum() > _STRUCTURE * spread
-            local = sums**2 / np.maximum(squares.mean(), squares / 4)
+            local = sums**2 / np.maximum(squares.mean() + 1e-300, squares / 4)
             found = np.where(local > (1 if is_spread_out else _SPIKE**2), local, 0)
             excess[order] += (found / window)[bins] * (cross > 0)[bins]
     return excess

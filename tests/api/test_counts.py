@@ -83,7 +83,7 @@ def test_the_screen_keeps_its_level_on_sparse_tuned_counts(rate):
     rng = np.random.default_rng(0)
     x = rng.random(3000)
     margin = stats.poisson(rate * np.exp(2 * np.cos(6 * x[:, None] + 6 * rng.random(60))))
-    basis = pc.fit_margin(x, x, method="ranks").basis
+    basis = pc.FitOptions().basis(x)
     data = Data(
         *intervals(margin, rng.random((3000, 60))), tuple(range(60)), basis, basis.encode(x)
     )

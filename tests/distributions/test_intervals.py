@@ -6,6 +6,7 @@ import mpmath as mp
 import numpy as np
 import pyro.distributions as dist
 import pytest
+import pyvinecopulib as pv
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -154,3 +155,12 @@ def test_ties_placed_by_the_model_follow_the_latent_copula():
     placed = place_within(copula, *map(Interval, lower, lower + 0.5), shares)
     assert torch.equal((2 * placed).floor().T / 2, lower)
     assert stats.kstest(copula.hfunc1(placed), "uniform").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("rho", [-0.99, -0.3, 0.0, 0.6, 0.999])
+def test_the_student_cdf_agrees_with_pyvinecopulib(rho):
+    rng = np.random.default_rng(0)
+    u = rng.uniform(0.01, 0.9, (600, 2))
+    u[:300, 1] = u[:300, 0] + 10 ** rng.uniform(-8, -1, 300)
+    theirs = pv.Bicop(pv.BicopFamily.student, parameters=np.array([[rho], [4.0]]))
+    np.testing.assert_allclose(StudentCopula(rho, 4.0).cdf(u), theirs.cdf(u), rtol=0, atol=2e-8)
