@@ -199,3 +199,14 @@ def warn_if_few_rows(bits: float, parts: Mapping[str, tuple[LatentSet, float]]) 
             f"curves of {listing(names or list(chance), 5)} about {total:.2f} bits. Report "
             "mutual_information(..., method='held_out'), or add rows."
         )
+
+
+def warn_if_determined(bits: float, edge: str) -> None:
+    """Where columns determine each other, an edge sees only the errors of the curves before it."""
+    if bits > 0.03:
+        warn(
+            f"The columns of the edge {edge} nearly determine each other, given those of earlier "
+            f"trees. Tiny errors of the fit then count as information, and may explain the "
+            f"{bits:.2f} bits. If a column is computed from the others, leave it out; or report "
+            "mutual_information(..., method='held_out')."
+        )

@@ -29,12 +29,13 @@ from pyrocopula.inference.nuts import NutsOptions, run_nuts
 from pyrocopula.information.entropy import copula_entropy, default_tolerance
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import Integration
-from pyrocopula.information.mutual import copula_information, warn_if_few_rows
+from pyrocopula.information.mutual import copula_information, warn_if_determined, warn_if_few_rows
 from pyrocopula.selection.edge import Report
 from pyrocopula.storage.archive import write_archive
 from pyrocopula.tables.uniforms import check_lower, check_uniforms, given_uniforms, observed
 
 _PRIOR_DRAWS = 200
+_NEARLY_DETERMINED = -1.2  # nats a row: a correlation of 0.95
 
 
 class CopulaModel(nn.Module):
@@ -149,16 +150,22 @@ class CopulaModel(nn.Module):
         self._warn_if_unfitted()
         how = Integration(tolerance, seed, progress)
         estimate = copula_information(self.gp.at_mean(), self.basis, how)
-        warn_if_few_rows(estimate.value, self.counted_edges())
+        self.warn_if_fragile(estimate.value, {})
         return estimate
 
-    def counted_edges(self) -> dict[str, tuple[LatentSet, float]]:
-        """Each fitted edge's latents, and the number of rows behind them."""
-        return {
-            f"{self.names[a]} with {self.names[b]}": (gp, self.reports[a, b].rows)
-            for (a, b), gp in self.gp.edges.items()
-            if self.reports.get((a, b), Report()).rows
-        }
+    def warn_if_fragile(self, bits: float, margins: Mapping[str, tuple[LatentSet, float]]) -> None:
+        """For information that the fit's own errors may explain. `margins` come with their rows."""
+        parts = dict(margins)
+        for (a, b), gp in self.gp.edges.items():
+            name, report = (
+                f"{self.names[a]} with {self.names[b]}",
+                self.reports.get((a, b), Report()),
+            )
+            if report.rows:
+                parts[name] = gp, report.rows
+            if report.measures["waic"] < _NEARLY_DETERMINED and any(f.varies for f in gp.latents):
+                warn_if_determined(bits, name)
+        warn_if_few_rows(bits, parts)
 
     def waic(
         self,

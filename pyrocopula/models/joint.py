@@ -24,7 +24,7 @@ from pyrocopula.gp.sampling import draw_within, sample_rows
 from pyrocopula.information.entropy import default_tolerance, joint_entropy
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import Integration
-from pyrocopula.information.mutual import joint_information, warn_if_few_rows
+from pyrocopula.information.mutual import joint_information
 from pyrocopula.margins.families import MarginFamily
 from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.margins.margin import FittedMargin
@@ -220,7 +220,7 @@ class JointModel(nn.Module):
         how = Integration(tolerance, seed, progress)
         estimate = joint_information(self.at_mean(), self.basis, how)
         counted = {name: (margin, margin.column.rows) for name, margin in self._fitted.items()}
-        warn_if_few_rows(estimate.value, counted | self.vine.counted_edges())
+        self.vine.warn_if_fragile(estimate.value, counted)
         return estimate
 
     def waic(

@@ -1,5 +1,6 @@
 """Fit one pair of columns. This is all that a worker runs for an edge."""
 
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
 from typing import NamedTuple
 
@@ -103,11 +104,14 @@ class EdgeJob:
         with single_threaded():
             rows = Rows.of_pair(data, str(options.device))
             steps = options.max_steps if options.engine == "natural" else None
-            with tqdm(
-                desc="Fitting", unit=" mixtures", leave=False, disable=not options.progress
-            ) as bar:
-                scorer = Scorer(rows, self.prior, data.groups, steps, bar.update)
-                scorer, best = self._choose(scorer)
+            with ExitStack() as stack:
+                on_fit = None
+                # Even a hidden bar makes a lock, which a worker would leave behind.
+                if options.progress:
+                    on_fit = stack.enter_context(
+                        tqdm(desc="Fitting", unit=" mixtures", leave=False)
+                    ).update
+                scorer, best = self._choose(Scorer(rows, self.prior, data.groups, steps, on_fit))
             rows = scorer.rows
             elbo, fit = exact_elbo(rows, best.fit), best.fit
             report = Report(

@@ -26,7 +26,8 @@ _TOLERANCE = 4.0
 # A mixture whose ELBO trails by this many nats may still score best. The ELBO treats rows as
 # independent, so it says less where they come in groups.
 _SLACK = 2.0
-_EVIDENCE = 1.5
+# A curve needs this many nats of evidence over a constant. Later trees amplify a false one.
+_EVIDENCE = 3.0
 _GROUP_SLACK_A_ROW = 0.01
 
 
@@ -74,13 +75,13 @@ class Scorer:
         prior: Prior,
         groups: Groups | None,
         max_steps: int | None = None,
-        on_fit: Callable[[], object] = lambda: None,
+        on_fit: Callable[[], object] | None = None,
     ) -> None:
         self.rows, self.prior, self._groups = rows, prior, groups
         self._validation = None if groups is None else Validation(rows, prior, groups)
         self._refitted: dict[tuple[frozenset[Element], bool], np.ndarray] = {}
         self._max_steps = max_steps or MAX_STEPS
-        self._on_fit = on_fit
+        self._on_fit = on_fit or (lambda: None)
         self.tolerance = max(_TOLERANCE_A_ROW, _TOLERANCE / rows.count)
         self.slack = _SLACK if groups is None else _SLACK + _GROUP_SLACK_A_ROW * rows.count
         self.history: list[State] = []

@@ -141,6 +141,13 @@ def test_columns_that_determine_each_other_say_nothing_about_x(rng):
         assert fit(table, x).mutual_information().value < 0.03
 
 
+def test_information_through_a_nearly_determined_edge_warns(rng):
+    x, c = rng.random(1000), rng.normal(size=(1000, 2))
+    model = fit(np.c_[c[:, 0], c[:, 0] + 0.2 * x * c[:, 1]], x, mixture="gaussian")
+    with pytest.warns(pc.CopulaWarning, match="y1 with y2 nearly determine each other"):
+        model.mutual_information()
+
+
 def test_information_from_few_rows_of_noise_warns(rng, recwarn):
     value = fit(rng.normal(size=(20, 60)), rng.random(20)).mutual_information().value
     assert value < 0.2 or any("too few rows" in str(w.message) for w in recwarn)
