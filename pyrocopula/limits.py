@@ -7,6 +7,8 @@ MAX_CELLS = 500_000_000
 MAX_TABLE_BYTES = 4 * 2**30
 MAX_MODEL_BYTES = 8 * 2**30
 MAX_MODEL_JSON_BYTES = 512 * 2**20
+MAX_FORMULA_CHARACTERS = 5_000
+MAX_TERMS = 100
 
 
 def check_size(rows: int, columns: int) -> None:
