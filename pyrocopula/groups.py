@@ -1,5 +1,6 @@
 """Groups of rows that are not independent of each other, such as trials."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,10 @@ from pyrocopula.errors import OptionError
 
 MIN_GROUPS = 2
 DEFAULT_FOLDS = 5
+_MOST_BINS = 1024
+
+Binning = Callable[[int], np.ndarray]
+"""Each row's bin of x, among about so many: `partial(basis.bins, positions)`."""
 
 
 @dataclass(frozen=True)
@@ -21,14 +26,17 @@ class Groups:
     units: np.ndarray
 
     @classmethod
-    def of(cls, codes: np.ndarray | None, folds: int | None) -> "Groups | None":
-        if codes is None and folds is not None:
-            raise OptionError("{folds=} splits groups of rows, so it needs {groups=} or {blocks=}.")
-        return (
-            None
-            if codes is None
-            else cls(codes, assign_folds(codes, folds), independent_units(codes))
-        )
+    def of(
+        cls, codes: np.ndarray | None, folds: int | None, binning: Binning | None = None
+    ) -> "Groups | None":
+        if codes is None:
+            if folds is not None:
+                raise OptionError(
+                    "{folds=} splits groups of rows, so it needs {groups=} or {blocks=}."
+                )
+            return None
+        binning = binning or (lambda _: 0 * codes)
+        return cls(codes, assign_folds(codes, folds, binning), independent_units(codes))
 
     def take(self, rows: np.ndarray | slice) -> "Groups":
         return Groups(self.codes[rows], self.folds[rows], self.units[rows])
@@ -72,9 +80,11 @@ def group_codes(groups: UserValues, blocks: int | None, rows: int) -> np.ndarray
     return codes
 
 
-def assign_folds(codes: np.ndarray, folds: int | None) -> np.ndarray:
-    """Each row's fold. Groups are dealt in turn, so that every fold spans the recording.
+def assign_folds(codes: np.ndarray, folds: int | None, binning: Binning) -> np.ndarray:
+    """Each row's fold, such that every fold spans both the values of x and the recording.
 
+    A group's home is the bin of x, among those that it visits, that the fewest groups visit. The
+    groups of one home are dealt in turn, in the order of their codes, and then those of the next.
     With `folds` None there are five, or one for each group if those are fewer.
     """
     count = int(codes.max()) + 1
@@ -87,7 +97,14 @@ def assign_folds(codes: np.ndarray, folds: int | None) -> np.ndarray:
             f"{{folds={folds}}} is more than the {count} groups. Pass {{folds={count}}} or fewer, "
             "or use smaller groups."
         )
-    return codes % folds
+    # Numbering the bins as they appear keeps the spelling of x's labels out of the result.
+    bins, distinct = pd.factorize(binning(min(count // folds, _MOST_BINS)))
+    group, visited = np.divmod(np.unique(codes * len(distinct) + bins), len(distinct))
+    homes = np.full(count, np.iinfo(np.int64).max)
+    np.minimum.at(homes, group, np.bincount(visited)[visited] * len(distinct) + visited)
+    turns = np.empty(count, dtype=np.int64)
+    turns[np.argsort(homes, kind="stable")] = np.arange(count)
+    return turns[codes] % folds
 
 
 def merge_neighbours(codes: np.ndarray, count: int) -> np.ndarray:

@@ -5,6 +5,7 @@ For any model q, E[log q(x | y) − log p(x)] ≤ I(X; Y), with equality if q is
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -35,7 +36,7 @@ def held_out_information(
     )
     centres, mass = basis.decode(basis.support[used]), np.bincount(cells) / len(cells)
     units = np.random.default_rng(seed).permutation(len(cells)) if codes is None else codes
-    folds = assign_folds(units, fold_count)
+    folds = assign_folds(units, fold_count, partial(basis.bins, basis.encode(table.x)))
     _check_folds(folds, units, basis, cells)
 
     bits = np.empty((len(cells), 2))
