@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test lint notebooks docs
 
 demo: $(READY)
 	$(BIN)/pyrocopula demo
@@ -18,6 +18,10 @@ lint: $(READY)
 
 notebooks: $(READY)
 	$(BIN)/python notebooks/run.py
+
+docs: $(READY)
+	$(BIN)/mkdocs build --quiet
+	@echo "The manual is in site/. To read and search it, run: $(BIN)/mkdocs serve"
 
 $(READY): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

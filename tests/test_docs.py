@@ -1,12 +1,12 @@
+import inspect
 import re
+import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pyro
 import pytest
 import torch
-
-import pyrocopula as pc
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -41,11 +41,12 @@ def test_links_lead_to_files_and_headings(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-def test_every_public_name_is_in_the_reference():
-    names = [*pc.__all__]
-    for module in (pc.distributions, pc.plot, pc.simulate, pc.testing):
-        names += module.__all__
-    for model in (pc.PairModel, pc.VineModel, pc.JointModel, pc.Margin, pc.Estimate):
-        names += [name for name in set(dir(model)) - set(dir(torch.nn.Module)) if name[0] != "_"]
-    listed = set(re.findall(r"`(\w+)", (ROOT / "docs" / "reference.md").read_text()))
-    assert set(names) - listed == set()
+def test_every_public_name_and_member_has_a_docstring():
+    site = runpy.run_path(str(ROOT / "docs" / "listing.py"))
+    bare = []
+    for module in site["MODULES"]:
+        for name, value in site["public_names"](module).items():
+            bare += [name] * (callable(value) and not value.__doc__)
+            members = site["public_members"](value)
+            bare += [f"{name}.{m}" for m in members if not inspect.getdoc(getattr(value, m))]
+    assert not bare, "Write their docstrings, or list them as INTERNAL in docs/listing.py."

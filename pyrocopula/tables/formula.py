@@ -46,7 +46,7 @@ def parse_terms(text_or_names: str | Sequence[str], columns: Sequence[str]) -> l
             f"The formula is longer than the limit of {MAX_FORMULA_CHARACTERS:,} characters. "
             "Use fewer terms or shorter names."
         )
-    known = {str(name): name for name in columns}
+    known = set(map(str, columns))
     texts = [text for item in items for text in ([item] if item in known else _split(item, "+"))]
     if len(texts) > MAX_TERMS:
         raise ValueError(f"{len(texts)} terms are more than the limit of {MAX_TERMS}. Use fewer.")
@@ -55,9 +55,7 @@ def parse_terms(text_or_names: str | Sequence[str], columns: Sequence[str]) -> l
         if not text and text not in known:
             raise ValueError(f"The formula {' + '.join(items)!r} has an empty term. {_FORMS}")
         try:
-            term = (
-                TermSpec((find_column(text, columns),)) if text in known else _term(text, columns)
-            )
+            term = _term(text, columns)
         except ValueError as error:
             raise ValueError(f"In the term {text!r}: {error}") from None
         if terms.setdefault((frozenset(term.columns), term.by), term) is not term:
@@ -84,6 +82,8 @@ def _split(text: str, separator: str) -> list[str]:
 
 
 def _term(text: str, columns: Sequence[str]) -> TermSpec:
+    if text in map(str, columns):
+        return TermSpec((find_column(text, columns),))
     call = _CALL.fullmatch(text)
     if call is None or call[1] != "s":
         return TermSpec((_column(text, columns),))
