@@ -1,6 +1,7 @@
 """What every kind of x provides, and the basis of a model with no x."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import ClassVar, Self
 
@@ -9,10 +10,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyrocopula.checks import State, UserValues, as_array
+from pyrocopula.checks import State, UserValues, as_array, listing
 from pyrocopula.covariates.stencil import Stencil
 
 MAX_GRID_NODES = 4096
+_LONG_RUN = 64
+_CONTRASTS = (1, 2, 4, 8, 16)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -20,13 +23,16 @@ class Basis(ABC):
     """One kind of x: the map from its values to weights on a grid, and the grid's distances.
 
     Users give x in their own units. `encode` turns it into *positions*: a float array
-    `(n, axes)` in [0, 1], which is all that the layers above work with.
+    `(n, width)` in [0, 1] over the training range, which is all that the layers above work with.
+    A basis reads its own leading columns of the positions, and ignores any others.
 
     Attributes:
         names: the name of each axis of x.
         shape: grid nodes along each axis.
         support, mass: p(x) as positions `(m, axes)` and their probabilities `(m,)`.
         knots: for each continuous axis, the positions of its cells' ends; none if all are even.
+        reach: how far beyond the range of x, as a fraction of it, curves are remembered. With
+            None they keep their value at the edge.
         axes: how many continuous axes x has.
     """
 
@@ -39,6 +45,83 @@ class Basis(ABC):
     mass: np.ndarray = field(default_factory=lambda: np.ones(1), repr=False)
 
     knots: tuple[np.ndarray, ...] = field(default=(), repr=False)
+
+    reach: float | None = field(default=None, repr=False)
+
+    @property
+    def terms(self) -> "tuple[Basis, ...]":
+        """What a curve is the sum of."""
+        return (self,)
+
+    @property
+    def slices(self) -> list[slice]:
+        """Each term's nodes."""
+        ends = np.cumsum([0, *(term.size for term in self.terms)]).tolist()
+        return list(map(slice, ends[:-1], ends[1:]))
+
+    @property
+    def width(self) -> int:
+        """The number of columns of its positions."""
+        return len(self.shape)
+
+    @property
+    def copies(self) -> int:
+        """How many independent curves its grid holds."""
+        return 1
+
+    @property
+    def label(self) -> str:
+        """Its name as a term."""
+        return self.names[0] if len(self.names) == 1 else f"s({', '.join(self.names)})"
+
+    def each_term(self, positions: np.ndarray) -> "list[tuple[Basis, np.ndarray]]":
+        """Each term, with its own positions."""
+        return [(self, positions[:, : self.width])]
+
+    def along(self, term: "Basis", positions: np.ndarray) -> np.ndarray:
+        """Positions with these for one term's covariates, and typical values for any others."""
+        return positions
+
+    def profiles(self, grids: np.ndarray) -> np.ndarray:
+        """At each node, the whole curve, with any other terms at their average: `(..., size)`."""
+        return grids
+
+    def from_profiles(self, profiles: np.ndarray) -> np.ndarray:
+        """Values on the grid that have about these profiles."""
+        return profiles
+
+    def cells(self, positions: np.ndarray) -> np.ndarray:
+        """A number for each row's cell of the grid."""
+        return self.stencil(positions).index[0].numpy()
+
+    def contrasts(self, positions: np.ndarray) -> tuple[np.ndarray, list[int]]:
+        """Functions on which to test for change, `(n, m)`; and how many to test at a time."""
+        sizes = [size for size in _CONTRASTS if size >= self.axes + self.wraps]
+        return self.smooth_functions(positions, sizes[-1] + 1)[:, 1:], sizes
+
+    def memory(self, positions: np.ndarray) -> np.ndarray:
+        """How much of its value at the nearest edge a curve keeps, `(n, width)`; 1 in the range."""
+        return np.ones((len(positions), self.width))
+
+    def long_run(self) -> np.ndarray:
+        """Positions that stand for p(x), each with the same weight."""
+        shares = (np.arange(_LONG_RUN) + scrambled(_LONG_RUN)) / _LONG_RUN
+        return self.support[np.searchsorted(np.cumsum(self.mass)[:-1], shares)]
+
+    def typical(self) -> np.ndarray:
+        """One position: the median of p(x) or, for labels, its mode."""
+        middle = np.searchsorted(np.cumsum(self.mass)[:-1], 0.5)
+        return self.support[[self.mass.argmax() if self.is_labels else middle]]
+
+    def own_columns(self, x: UserValues) -> UserValues:
+        """Its own covariates, if x is a dict or a table that has them by name; else x."""
+        if isinstance(x, Mapping):
+            if absent := [name for name in self.names if name not in x]:
+                raise ValueError(f"This model depends on {listing(absent)}, which x does not hold.")
+            x = broadcast_table({name: x[name] for name in self.names})
+        if len(self.names) == 1 and isinstance(x, pd.DataFrame) and self.names[0] in x.columns:
+            return x[self.names[0]]
+        return x
 
     def cell_ends(self, axis: int = 0) -> np.ndarray:
         """The positions between which curves are linear, from 0 to 1."""
@@ -160,6 +243,7 @@ class Basis(ABC):
             and all(isinstance(size, int) and size >= 1 + bool(self.axes) for size in self.shape)
             and all(isinstance(name, str) for name in self.names)
             and self.size <= MAX_GRID_NODES
+            and (self.reach is None or 0 < self.reach < np.inf)
             and [len(k) - self.wraps for k in self.knots] in ([], list(self.shape[: self.axes]))
             and all(k[0] == 0 and k[-1] == 1 and (np.diff(k) > 0).all() for k in self.knots)
             and self.support.shape == (len(self.mass), len(self.shape))
@@ -174,6 +258,8 @@ class Basis(ABC):
 
     def is_single(self, x: UserValues) -> bool:
         """Whether x is one value, as opposed to an array of values."""
+        if isinstance(x, Mapping):
+            return all(as_array(x[name]).ndim == 0 for name in self.names if name in x)
         return x is not None and as_array(x).ndim == len(self.shape) - 1
 
     @property
@@ -189,7 +275,7 @@ class Basis(ABC):
         """Check x and return its positions. With `rows`, a single value is repeated."""
         if x is None:
             raise ValueError(f"This model depends on {' and '.join(self.names)}: pass x.")
-        positions = self._encode(x)
+        positions = self._encode(self.own_columns(x))
         if rows is None or len(positions) == rows:
             return positions
         if self.is_single(x):
@@ -201,6 +287,8 @@ class Basis(ABC):
     def locate(self, x: UserValues, rows: int | None = None) -> Tensor:
         """`encode` as a tensor, with a gradient if x is a tensor that requires one."""
         positions = torch.from_numpy(np.array(self.encode(x, rows)))
+        if isinstance(x, Mapping) and self.axes == 1:
+            x = x[self.names[0]]
         if not (isinstance(x, Tensor) and x.requires_grad and self.axes):
             return positions
         x = x.to(positions).reshape(-1, self.axes)
@@ -243,6 +331,30 @@ class Basis(ABC):
         return {"kind": self.kind, **{f.name: getattr(self, f.name) for f in fields(self)}}
 
 
+def scrambled(count: int) -> np.ndarray:
+    """Fixed numbers in (0, 1), any run of which covers that interval evenly."""
+    return (np.arange(1, count + 1) * (5**0.5 - 1) / 2) % 1
+
+
+def broadcast_table(values: Mapping[str, UserValues]) -> pd.DataFrame:
+    """A table of covariates, each given as one value or as one for each row."""
+    kept = pd.Series | pd.Index | pd.Categorical
+    columns = {
+        name: pd.Series(v if isinstance(v, kept) else np.atleast_1d(as_array(v)).squeeze().ravel())
+        for name, v in values.items()
+    }
+    lengths = {name: len(column) for name, column in columns.items()}
+    if len(set(lengths.values()) - {1}) > 1:
+        raise ValueError(f"The covariates have different lengths: {lengths}. Give one or n each.")
+    indexes = [v.index for v in values.values() if isinstance(v, pd.Series) and len(v) > 1]
+    if any(not index.equals(indexes[0]) for index in indexes):
+        raise ValueError("The covariates' indexes differ. Pass them as one DataFrame.")
+    rows = max(lengths.values(), key=lambda length: length != 1)
+    same = {name: c.repeat(rows) if len(c) == 1 else c for name, c in columns.items()}
+    table = pd.DataFrame({name: column.reset_index(drop=True) for name, column in same.items()})
+    return table.set_axis(indexes[0]) if indexes else table
+
+
 def intervals_of(values: np.ndarray, edges: UserValues, rows: int) -> np.ndarray:
     """Each value's interval, counted from 0. The last includes its end."""
     cuts, values = checked_edges(edges), np.broadcast_to(values, rows)
@@ -282,6 +394,8 @@ class Constant(Basis):
         return np.zeros((1, 1))
 
     def encode(self, x: UserValues, rows: int | None = None) -> np.ndarray:
+        if isinstance(x, Mapping):
+            x = next(iter(x.values()), None)
         if x is None:
             return np.zeros((1 if rows is None else rows, 1))
         return super().encode(x, rows)

@@ -12,9 +12,11 @@ from pyrocopula.covariates.basis import MAX_GRID_NODES, Basis, Constant
 from pyrocopula.covariates.continuous import Circle, Line, Plane, as_dates, finite_numbers, seconds
 from pyrocopula.covariates.labels import Labels
 from pyrocopula.covariates.spacing import cell_ends_for
+from pyrocopula.covariates.terms import Deviations, Sum
 from pyrocopula.errors import OptionError
 
 MAX_LABELS = 256
+_KINDS = (Constant, Line, Circle, Plane, Labels, Deviations, Sum)
 _CONSTANT = "x ({!r}) has one value only. Leave it out, to fit constant parameters."
 
 
@@ -151,8 +153,10 @@ def _labels(column: pd.Series, names: tuple[str, ...]) -> Labels:
 
 def basis_from_state(state: State) -> Basis:
     """The inverse of `Basis.to_state`."""
-    kinds: dict[str, type[Basis]] = {c.kind: c for c in (Constant, Line, Circle, Plane, Labels)}
+    kinds: dict[str, type[Basis]] = {c.kind: c for c in _KINDS}
     values: State = {k: tuple(v) if isinstance(v, list) else v for k, v in state.items()}
+    if "parts" in values:
+        values["parts"] = tuple(map(basis_from_state, values["parts"]))
     basis = kinds[values.pop("kind")](**values)
     if not basis.is_sound():
         raise ValueError("the grid of x is malformed")

@@ -1,5 +1,6 @@
 """Bases of a continuous x: a line (of numbers or dates), a circle and a plane."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,7 +82,7 @@ def _axis_corners(position: Tensor, ends: np.ndarray) -> tuple[Tensor, Tensor]:
 
 @dataclass(eq=False, kw_only=True)
 class _Bounded(Basis):
-    """Axes that run from `low` to `high`. Beyond them, curves keep their value at the edge."""
+    """Axes that run from `low` to `high`. Beyond them, curves return to their average."""
 
     low: tuple[float, ...]
     high: tuple[float, ...]
@@ -93,14 +94,38 @@ class _Bounded(Basis):
 
     def _encode(self, x: UserValues) -> np.ndarray:
         positions = (finite_numbers(x, self.names) - self.low) / np.subtract(self.high, self.low)
-        outside = (np.abs(positions - 0.5) > 0.5 + _RANGE_SLACK).any(axis=1).sum()
-        if outside:
+        outside = np.abs(positions - 0.5) > 0.5 + _RANGE_SLACK
+        if outside.any():
             first, last = self.decode(self.nodes[[0, -1]])
-            warn(
-                f"{outside} values of {' and '.join(self.names)} lie beyond the training range "
-                f"({first} to {last}). They get the model at the nearest edge of that range."
+            rule = (
+                "They get the model at the nearest edge of that range."
+                if self.reach is None
+                else "With distance from it, they get the long-run model and its wider spread."
             )
-        return positions.clip(0, 1)
+            warn(
+                f"{outside.any(axis=1).sum()} values of {' and '.join(self.names)} lie beyond the "
+                f"training range ({first} to {last}). {rule}"
+            )
+        return np.where(outside & (self.reach is not None), positions, positions.clip(0, 1))
+
+    @abstractmethod
+    def _cell(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """`_corners`, within the range."""
+
+    def _corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        positions = positions[:, : self.axes]
+        index, weight = self._cell(inside := positions.clamp(0, 1))
+        if self.reach is None or torch.equal(inside, positions):
+            return index, weight
+        kept = (-0.5 * ((positions - inside) / self.reach).square().sum(1)).exp()
+        others = self._cell(torch.from_numpy(self.long_run()))[0][0, :, None].expand(-1, len(kept))
+        shares = ((1 - kept) / len(others)).expand(others.shape)
+        return torch.cat([index, others]), torch.cat([kept * weight, shares])
+
+    def memory(self, positions: np.ndarray) -> np.ndarray:
+        own = positions[:, : self.axes]
+        distance = np.linalg.norm(own - own.clip(0, 1), axis=1, keepdims=True)
+        return np.exp(-0.5 * (distance / (self.reach or np.inf)) ** 2).repeat(self.axes, axis=1)
 
     def describe(self) -> str:
         ends = self.decode(self.nodes[[0, -1]]).to_frame().to_numpy(object).T
@@ -155,10 +180,11 @@ class Line(_Bounded):
             .rename(name)
         )
 
-    def _corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+    def _cell(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         return _axis_corners(positions[:, 0], self.cell_ends())
 
     def as_given(self, x: UserValues) -> pd.Index:
+        x = self.own_columns(x)
         parse = {None: pd.Index, "duration": pd.to_timedelta}.get(self.clock, pd.to_datetime)
         values = x if isinstance(x, pd.Series | pd.Index) else np.ravel(as_array(x))
         return pd.Index(parse(values)).rename(self.names[0])
@@ -191,13 +217,13 @@ class Plane(_Bounded):
         axes = map(_tidy, self._user_units(positions).T, spans)
         return pd.MultiIndex.from_arrays(list(axes), names=self.names)
 
-    def _corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+    def _cell(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         (row, down), (column, across) = map(_axis_corners, positions.T, map(self.cell_ends, (0, 1)))
         index = row[:, None] * self.shape[1] + column
         return index.flatten(0, 1), (down[:, None] * across).flatten(0, 1)
 
     def as_given(self, x: UserValues) -> pd.Index:
-        return pd.MultiIndex.from_arrays(finite_numbers(x, self.names).T, names=self.names)
+        return pd.MultiIndex.from_arrays(finite_numbers(self.own_columns(x), self.names).T, names=self.names)
 
     def plotted(self, most: int = 1025) -> pd.Index:
         from scipy.spatial import KDTree
@@ -253,7 +279,7 @@ class Circle(Basis):
         return f"{self.names[0]}, cyclic with period {self.period:.10g}"
 
     def as_given(self, x: UserValues) -> pd.Index:
-        return pd.Index(np.ravel(as_array(x)), name=self.names[0])
+        return pd.Index(np.ravel(as_array(self.own_columns(x))), name=self.names[0])
 
     def cut(
         self, x: UserValues, edges: UserValues, positions: np.ndarray

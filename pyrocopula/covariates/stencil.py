@@ -7,6 +7,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from pyrocopula.memory import batches
+
 
 @dataclass(frozen=True, eq=False)
 class Stencil:
@@ -30,6 +32,12 @@ class Stencil:
         for index, weight in zip(indices[1:], weights[1:], strict=True):
             values = torch.addcmul(values, grid.index_select(-1, index), weight)
         return values.squeeze(-1) if self.single else values
+
+    def variance(self, root: np.ndarray) -> np.ndarray:
+        """Of f, `(n,)`, where g has the covariance RᵀR and `root` is R."""
+        matrix = self.matrix()
+        parts = batches(max(1, matrix.shape[0]), 4 * len(root))
+        return np.concatenate([np.square(matrix[rows] @ root.T).sum(1) for rows in parts])
 
     def onto_grid(self, values: Tensor) -> Tensor:
         """Wᵀ f: `(..., n)` to `(..., size)`."""

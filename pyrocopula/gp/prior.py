@@ -26,10 +26,14 @@ from pyrocopula.gp.tabulated import (
 )
 
 _EIGENVALUE_FLOOR = 1e-6
+_TERM_FLOOR = 1e-5
+_NO_MEAN = 1e-3
 _MAX_RANKS = {1: 640, 2: 400}
 # Lengthscales, as fractions of the range of x, by the number of its continuous axes.
 _LENGTHSCALES = {0: np.ones(1), 1: np.geomspace(0.02, 1.5, 20), 2: np.geomspace(0.06, 1.5, 12)}
 
+
+Layout = tuple[int, int, bool]
 
 Choices = Distribution | Mapping[str, Distribution] | None
 """A prior for every latent, or priors by name, such as {"gaussian.rho": ...}."""
@@ -48,6 +52,9 @@ class Prior:
         mean, mean_sd: of μ. These and `scale_log_density` are one latent's: see `for_latent`.
         scale_log_density: the prior of log σ, at even steps across `LOG_SCALE_BOUNDS`.
         means, scales: the user's priors by the latent's name; under "", for all others.
+        copies: how many independent curves share the grid, the scale and the lengthscale.
+        centred: whether each curve averages 0 over its nodes, as a sum's later terms do.
+        parts: for a sum of terms, each one's prior. The fields above are then unused.
     """
 
     size: int
@@ -59,6 +66,18 @@ class Prior:
     scale_log_density: np.ndarray = field(default_factory=lambda: np.zeros(2))
     means: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     scales: Mapping[str, np.ndarray] = field(default_factory=dict)
+    copies: int = 1
+    centred: bool = False
+    parts: "tuple[Prior, ...]" = ()
+
+    @property
+    def terms(self) -> "tuple[Prior, ...]":
+        return self.parts or (self,)
+
+    @cached_property
+    def centre(self) -> np.ndarray:
+        """The prior mean on the grid, `(size,)`."""
+        return np.concatenate([np.full(term.size, term.mean) for term in self.terms])
 
     @classmethod
     def on(
@@ -71,6 +90,11 @@ class Prior:
         fine: bool = False,
     ) -> "Prior":
         """The prior on a basis's grid. If `fine`, lengthscales go down to a few of its cells."""
+        if len(basis.terms) > 1:
+            choices = kernel, lengthscale_prior, mean_prior, scale_prior
+            first, *later = (cls.on(term, *choices) for term in basis.terms)
+            parts = first, *(replace(term, centred=True) for term in later)
+            return replace(first, size=basis.size, parts=parts)
         distances = basis.distances()
         lengthscales = _LENGTHSCALES[len(distances)]
         if fine:
@@ -85,7 +109,7 @@ class Prior:
         scales = {
             name: tabulate_scale_prior(given) for name, given in _by_name(scale_prior).items()
         }
-        prior = cls(basis.size, lengthscales, rows, table, means=means, scales=scales)
+        prior = cls(basis.size, lengthscales, rows, table, means=means, scales=scales, copies=basis.copies)
         if callable(kernel):
             prior.root(0)  # so that a kernel that is not positive definite fails at once
         return prior
@@ -143,7 +167,11 @@ class Prior:
 
     def root(self, index: int) -> np.ndarray:
         """B at that lengthscale, `(size, rank)`. For labels it is I; with no x, empty."""
-        return _root(self.size, self._kernel_rows[index])
+        return _root(self._layout, self._kernel_rows[index])
+
+    @property
+    def _layout(self) -> Layout:
+        return self.size, self.copies, self.centred
 
     @cached_property
     def _kernel_rows(self) -> list[tuple[bytes, ...]]:
@@ -157,7 +185,7 @@ class Prior:
         In one frame z keeps its length and meaning as the lengthscale moves, so that Pyro can
         interpolate between those tabulated. At that of `root`, the result is `root`.
         """
-        return _roots_in_frame(self.size, tuple(self._kernel_rows), root.tobytes())
+        return _roots_in_frame(self._layout, tuple(self._kernel_rows), root.tobytes())
 
     def to_state(self) -> State:
         return {
@@ -167,6 +195,7 @@ class Prior:
             "mean": self.mean,
             "mean_sd": self.mean_sd,
             "scale_log_density": self.scale_log_density,
+            "centred": self.centred,
         }
 
     @classmethod
@@ -181,11 +210,17 @@ class Prior:
         )
         if not (np.isfinite([mean, mean_sd, *scale]).all() and mean_sd > 0 and len(scale) > 1):
             raise ValueError("a latent's prior is malformed")
-        return cls(basis.size, lengthscales, rows, state["log_density"], mean, mean_sd, scale)
+        prior = cls(basis.size, lengthscales, rows, state["log_density"], mean, mean_sd, scale)
+        return replace(prior, copies=basis.copies, centred=bool(state.get("centred")))
 
 
 @lru_cache(maxsize=256)
 def _for_latent(prior: Prior, name: str, spread: float) -> Prior:
+    if prior.parts:
+        first, *later = (term.for_latent(name, spread) for term in prior.parts)
+        # The first term carries the mean.
+        later = [replace(term, mean=0.0, mean_sd=_NO_MEAN) for term in later]
+        return replace(prior, parts=(first, *later))
     mean, mean_sd = prior.means.get(name, prior.means.get("", (0.0, spread)))
     scale = prior.scales.get(name, prior.scales.get("", _default_scale(spread)))
     return replace(prior, mean=mean, mean_sd=mean_sd, scale_log_density=scale, means={}, scales={})
@@ -213,12 +248,17 @@ def _bounds(lengthscales: np.ndarray) -> tuple[float, float]:
 
 
 @lru_cache(maxsize=128)
-def _root(size: int, kernel_rows: tuple[bytes, ...]) -> np.ndarray:
+def _root(layout: Layout, kernel_rows: tuple[bytes, ...]) -> np.ndarray:
+    size, copies, centred = layout
     if not kernel_rows:
         return np.eye(size, size if size > 1 else 0)
-    return kernel_root(
-        [np.frombuffer(row) for row in kernel_rows], _MAX_RANKS[len(kernel_rows)], _EIGENVALUE_FLOOR
-    )
+    rows = [np.frombuffer(row) for row in kernel_rows]
+    root = kernel_root(rows, _MAX_RANKS[len(rows)], _EIGENVALUE_FLOOR)
+    if centred:
+        vectors, values, _ = np.linalg.svd(root - root.mean(0), full_matrices=False)
+        root = (vectors * values)[:, values**2 > _TERM_FLOOR * values[0] ** 2]
+    # The leading directions of every copy come first.
+    return np.einsum("cd,nr->cnrd", np.eye(copies), root).reshape(size, -1)
 
 
 def kernel_root(rows: list[np.ndarray], rank: int, floor: float) -> np.ndarray:
@@ -247,9 +287,9 @@ def _spectrum(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @lru_cache(maxsize=32)
 def _roots_in_frame(
-    size: int, kernels: tuple[tuple[bytes, ...], ...], root_bytes: bytes
+    layout: Layout, kernels: tuple[tuple[bytes, ...], ...], root_bytes: bytes
 ) -> np.ndarray:
-    root = np.frombuffer(root_bytes).reshape(size, -1)
+    root = np.frombuffer(root_bytes).reshape(layout[0], -1)
     frame = root / np.linalg.norm(root, axis=0)
-    others = (_root(size, rows) for rows in kernels)
+    others = (_root(layout, rows) for rows in kernels)
     return np.stack([b @ ((b / np.linalg.norm(b, axis=0)).T @ frame) for b in others])

@@ -16,6 +16,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from pyrocopula.covariates import Basis
 from pyrocopula.gp.latent import Latent
 from pyrocopula.gp.prior import Prior
 from pyrocopula.inference.evidence import (
@@ -134,11 +135,31 @@ def fixed_noise(latents: int, pairs: int, chunks: int) -> np.ndarray:
     return np.concatenate([noise, -noise], axis=1).astype(np.float32)
 
 
-def draw_latents(rows: Rows, mean: np.ndarray, variance: np.ndarray, pairs: int = 1) -> Tensor:
+def moments_at_chunks(rows: Rows, guide: Start | Solution) -> np.ndarray:
+    """The mean and the variance of f, `(2, K, chunks)`."""
+    if rows.pairs is None:
+        return rows.at_chunks(np.stack([guide.mean, guide.variance]))
+    mean = rows.at_chunks(guide.mean)
+    if isinstance(guide, Start):
+        return np.stack([mean, rows.at_chunks(guide.variance).clip(max=_INITIAL_VARIANCE)])
+    roots = map(guide.covariance_root, range(len(mean)))
+    return np.stack([mean, list(map(rows.pairs.variance, roots))])
+
+
+def moments_at(basis: Basis, positions: np.ndarray, solution: Solution) -> np.ndarray:
+    """The mean and the variance of f at any positions, `(2, K, n)`."""
+    if len(basis.terms) == 1:
+        return basis.interpolate(np.stack([solution.mean, solution.variance]).T, positions).T
+    roots = map(solution.covariance_root, range(len(solution.mean)))
+    variance = list(map(basis.stencil(positions).variance, roots))
+    return np.stack([basis.interpolate(solution.mean.T, positions).T, variance])
+
+
+def draw_latents(rows: Rows, guide: Start | Solution, pairs: int = 1) -> Tensor:
     """Draws of f at every chunk, `(K, draws, 1, chunks)`. Few chunks get more than `pairs`."""
     chunks = len(rows.sizes)
-    noise = fixed_noise(len(mean), pairs * max(1, round(_MIN_NOISE_VALUES / chunks)), chunks)
-    centre, spread = rows.at_chunks(np.stack([mean, variance])).astype(np.float32, order="C")
+    noise = fixed_noise(len(guide.mean), pairs * max(1, round(_MIN_NOISE_VALUES / chunks)), chunks)
+    centre, spread = moments_at_chunks(rows, guide).astype(np.float32, order="C")
     return rows.tensor(centre[:, None] + np.sqrt(spread)[:, None] * noise)[:, :, None]
 
 
@@ -154,15 +175,19 @@ def pseudo_observations(
     rows: Rows, mean: np.ndarray, moments: list[Tensor], indefinite: bool = False
 ) -> PseudoObservations:
     """Sum each block's `score_moments` onto the grid."""
-    count = len(mean)
-    sums = rows.weight * rows.on_grid(torch.cat(moments, dim=-1).cpu().numpy())
-    precision = sums[count:][_triangle_index(count)]
+    count, sums = len(mean), torch.cat(moments, dim=-1).cpu().numpy()
+    # One term's curvature is summed first, which leaves far fewer matrices to mend.
+    sums = rows.weight * (rows.on_grid(sums) if rows.pairs is None else sums.astype(float))
+    gradient, precision = sums[:count], sums[count:][_triangle_index(count)]
     if indefinite and np.isfinite(precision).all():
         values, vectors = np.linalg.eigh(precision.T)
         precision = np.einsum("nik,nk,njk->ijn", vectors, np.abs(values), vectors)
     # Rounding in float32 must not make a nearly singular curvature indefinite.
     precision *= 1 + 1e-4 * np.eye(count)[:, :, None]
-    return PseudoObservations.around(mean, sums[:count], precision)
+    if rows.pairs is not None:
+        entries = (rows.pairs.products @ precision[np.tril_indices(count)].T).T
+        gradient, precision = rows.on_grid(gradient), entries[_triangle_index(count)]
+    return PseudoObservations(precision, gradient, rows.pairs).around(mean, gradient)
 
 
 @cache
@@ -174,16 +199,16 @@ def _triangle_index(count: int) -> np.ndarray:
 
 
 def _observe(
-    rows: Rows, likelihood: Likelihood, mean: np.ndarray, variance: np.ndarray
+    rows: Rows, likelihood: Likelihood, guide: Start | Solution
 ) -> tuple[float, PseudoObservations]:
     """One pass over the rows: the expected log-likelihood, and the pseudo-observations."""
-    latents = draw_latents(rows, mean, variance)
+    latents = draw_latents(rows, guide)
     expected, moments = 0.0, []
     for block in rows.blocks:
         values, sums = likelihood.moments(block, latents[..., block.chunks])
         expected += rows.weight * block.total(values)
         moments.append(sums)
-    observations = pseudo_observations(rows, mean, moments, likelihood.is_indefinite)
+    observations = pseudo_observations(rows, guide.mean, moments, likelihood.is_indefinite)
     return expected if np.isfinite(observations.shift).all() else math.nan, observations
 
 
@@ -221,14 +246,14 @@ def fit_natural(
         logs = (block.total(likelihood.log_density(block, none)) for block in rows.blocks)
         return Fit(likelihood, None, sum(logs), 0, True)
     start = start or Start.at(np.zeros((count, prior.size)), prior)
-    expected, new = _observe(rows, likelihood, start.mean, start.variance)
+    expected, new = _observe(rows, likelihood, start)
     if not math.isfinite(expected):
         raise ValueError(
             f"The log-density of {likelihood.name}, or its gradient, is not finite on this "
             "data. If the family is your own, run pyrocopula.testing.check_family on it."
         )
     tolerance = max(_TOLERANCE_A_ROW * rows.count * rows.weight, _MIN_TOLERANCE)
-    old = PseudoObservations.around(start.mean, 0 * start.mean, new.precision)
+    old = new.around(start.mean, 0 * start.mean)
     best: Solution | None = None
     elbo, blend, small_changes, tuner = (
         -math.inf,
@@ -240,7 +265,7 @@ def fit_natural(
     while steps < max_steps:
         steps += 1
         proposal = _update(best or start, old, new, blend, tuner)
-        expected, observed = _observe(rows, likelihood, proposal.mean, proposal.variance)
+        expected, observed = _observe(rows, likelihood, proposal)
         reached = expected - proposal.penalty()
         gain = reached - elbo
         if gain > 0:
@@ -266,10 +291,9 @@ def exact_elbo(rows: Rows, fit: Fit) -> float:
     """The ELBO as Pyro defines it: at each row's own x, and with draws of each row's own."""
     if fit.solution is None:
         return fit.elbo
-    grid = np.stack([fit.solution.mean, fit.solution.variance]).T
     pairs, expected = max(1, _ELBO_NOISE_VALUES // rows.count), 0.0
     for block in rows.blocks:
-        centre, spread = rows.basis.interpolate(grid, rows.row_positions[block.rows.ravel()]).T
+        centre, spread = moments_at(rows.basis, rows.row_positions[block.rows.ravel()], fit.solution)
         noise = fixed_noise(len(centre), pairs, block.rows.size)
         latents = rows.tensor(centre[:, None] + np.sqrt(spread)[:, None] * noise)
         values = fit.likelihood.log_density(block, latents.unflatten(-1, block.rows.shape))

@@ -10,9 +10,10 @@ from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
-from pyrocopula.covariates import Basis
+from pyrocopula.covariates import Basis, Stencil
 from pyrocopula.data import Data
 from pyrocopula.distributions.numerics import EPSILON
 from pyrocopula.inference.outcomes import Outcomes
@@ -20,6 +21,7 @@ from pyrocopula.memory import FORMULA, batch_size
 
 _CHUNKS_A_CELL = 6
 _MAX_WIDTH = 64
+_DENSE_NODES = 640
 
 
 class Block:
@@ -59,6 +61,38 @@ class Block:
         return float(by_chunk.sum(dtype=torch.float64)) / len(values)
 
 
+class NodePairs:
+    """The pairs of nodes that meet in some chunk: where WᵀhW, for a sum of terms, is not 0.
+
+    Attributes:
+        products: `(pairs, chunks)`. It turns h into the entries of U, where WᵀhW = U + Uᵀ.
+    """
+
+    def __init__(self, stencil: Stencil) -> None:
+        (index, weight), self.size = stencil.arrays(), stencil.size
+        a, b = np.triu_indices(index.shape[1])
+        flat = (index[:, a] * self.size + index[:, b]).ravel()
+        used = np.zeros(self.size**2, dtype=bool)
+        used[flat] = True
+        self._flat, starts = np.flatnonzero(used), np.arange(0, len(flat) + 1, len(a))
+        values = (weight[:, a] * weight[:, b] * np.where(a == b, 0.5, 1.0)).ravel()
+        places, shape = (np.cumsum(used, dtype=np.int32) - 1)[flat], (len(self._flat), len(index))
+        self.products = sparse.csc_array((values, places, starts), shape)
+
+    def matrix(self, entries: np.ndarray) -> np.ndarray | sparse.csr_array:
+        """U + Uᵀ."""
+        if self.size > _DENSE_NODES:
+            half = sparse.csr_array((entries, np.divmod(self._flat, self.size)), (self.size,) * 2)
+            return (half + half.T).tocsr()
+        half = np.zeros((self.size, self.size))
+        half.ravel()[self._flat] = entries
+        return half + half.T
+
+    def variance(self, root: np.ndarray) -> np.ndarray:
+        """Of f at each chunk, where g has the covariance RᵀR."""
+        return (2 * (root.T @ root).take(self._flat) @ self.products).clip(1e-300)
+
+
 class Rows:
     """Values `(n, columns)` at positions `(n, axes)`, in chunks.
 
@@ -69,6 +103,7 @@ class Rows:
         outcomes: a tied pair's rectangles, whose numbers are then the values.
         positions: each chunk's mean position.
         interpolation: W, `(chunks, nodes)`, from the grid to the chunks; `to_grid` is Wᵀ.
+        pairs: for a sum of terms, the nodes that meet; else None.
     """
 
     def __init__(
@@ -84,12 +119,15 @@ class Rows:
         self.weight, self.exact, self.outcomes = weight, exact, outcomes
         self.count, self.basis, self.device = len(values), basis, device
         self.values, self.row_positions = values, positions
-        width = int(np.clip(len(values) // (_CHUNKS_A_CELL * max(basis.size, 128)), 1, _MAX_WIDTH))
-        width = 1 if exact else width
-        chunk, place = _chunks(basis.stencil(positions).index[0].numpy(), positions[:, 0], width)
+        cell = basis.cells(positions)
+        cells = max(basis.size, int(cell.max()) + 1, 128)
+        width = 1 if exact else int(np.clip(len(values) // (_CHUNKS_A_CELL * cells), 1, _MAX_WIDTH))
+        chunk, place = _chunks(cell, positions[:, 0], width)
         self.sizes = np.bincount(chunk)
         self.positions = np.column_stack([np.bincount(chunk, p) / self.sizes for p in positions.T])
-        self.interpolation = basis.stencil(self.positions).matrix()
+        stencil = basis.stencil(self.positions)
+        self.pairs = NodePairs(stencil) if len(basis.terms) > 1 else None
+        self.interpolation = stencil.matrix()
         self.to_grid = self.interpolation.T
         rows = np.full((width, len(self.sizes)), -1)
         rows[place, chunk] = np.arange(len(values))

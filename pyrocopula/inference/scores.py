@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from scipy import sparse
 
+from pyrocopula.covariates.basis import scrambled
+from pyrocopula.inference.evidence import times
 from pyrocopula.inference.natural import Fit
 from pyrocopula.inference.rows import Rows
 
@@ -14,14 +16,19 @@ _MAX_LEVERAGE = 0.9
 
 
 @torch.no_grad()
-def row_scores(rows: Rows, fit: Fit) -> np.ndarray:
-    """At the latents' mean, `(K, n)`."""
-    latents = rows.tensor(rows.at_chunks(fit.state.mean))[:, None, None]
+def row_scores(rows: Rows, fit: Fit, moved: np.ndarray | float = 0.0) -> np.ndarray:
+    """At the latents' mean, or `moved` from it, `(K, 1)`: `(K, n)`."""
+    latents = rows.tensor(rows.at_chunks(fit.state.mean) + moved)[:, None, None]
     result = np.empty((len(latents), rows.count + 1))  # the last entry takes the padding
     for block in rows.blocks:
         scores = fit.likelihood.scores(block, latents[..., block.chunks])[1]
         result[:, block.rows] = scores[:, 0].cpu().numpy()
     return result[:, :-1]
+
+
+def group_sums(values: np.ndarray, groups: np.ndarray, matrix: sparse.csr_array) -> np.ndarray:
+    """Each group's sum of the rows' values, on the grid: `(groups, nodes)`."""
+    return (sparse.csr_array((values, (groups, np.arange(len(groups))))) @ matrix).toarray()
 
 
 def design_effects(
@@ -34,26 +41,25 @@ def design_effects(
     covariance of the groups' summed scores, and H the curvature.
     """
     assert fit.solution is not None
-    matrix = rows.basis.stencil(rows.row_positions).matrix()
+    stencil, first = rows.basis.stencil(rows.row_positions), rows.basis.slices[0]
+    matrix, (index, weight) = stencil.matrix(), stencil.arrays()
     effects, directions = np.ones((2, len(scores)))
+    constant = np.zeros(rows.basis.size)
+    constant[first] = 1
     for k, own in enumerate(scores):
-        curvature = fit.solution.observations.precision[k, k] / rows.weight
-        root = fit.solution.covariance_root(k)
-        root = root - (root @ curvature / max(curvature.sum(), 1e-300))[:, None]
-        total = float(np.square(root).sum(0) @ curvature)
-
-        def by_group(values: np.ndarray) -> np.ndarray:
-            return (sparse.csr_array((values, (groups, np.arange(len(groups))))) @ matrix).toarray()
-
-        pulls = by_group(own) @ root.T
+        precision = fit.solution.observations.block(k, k)
+        curvature, root = times(precision, constant), fit.solution.covariance_root(k)
+        root = root - np.outer(root @ curvature / max(curvature @ constant, 1e-300), constant)
+        directions[k] = (root.T * times(precision, root.T)).sum()
+        pulls = group_sums(own, groups, matrix) @ root.T
         sizes = np.square(pulls).sum(1)
         # The fit has absorbed this share of each group's own pull.
-        shares = by_group(np.ones(len(own)))
-        shares *= rows.weight * curvature / shares.sum(0).clip(1e-12)
-        leverage = (np.square(pulls @ root) * shares).sum(1) / sizes.clip(1e-300)
-        if total > 0:
-            effects[k] = (sizes / (1 - leverage.clip(max=_MAX_LEVERAGE))).sum() / total
-        directions[k] = rows.weight * total
+        a_row = matrix @ (constant * curvature / matrix.sum(0).clip(1e-12))
+        moves = ((pulls @ root)[groups[:, None], index] * weight).sum(1)
+        leverage = np.bincount(groups, a_row * moves**2) / sizes.clip(1e-300)
+        if directions[k] > 0:
+            total = (sizes / (1 - leverage.clip(max=_MAX_LEVERAGE))).sum()
+            effects[k] = rows.weight * total / directions[k]
     return effects, directions
 
 
@@ -90,8 +96,3 @@ def local_excess(rows: Rows, scores: np.ndarray, groups: np.ndarray | None) -> n
             found = np.where(local > (1 if is_spread_out else _SPIKE**2), local, 0)
             excess[order] += (found / window)[bins] * (cross > 0)[bins]
     return excess
-
-
-def scrambled(count: int) -> np.ndarray:
-    """Fixed numbers in (0, 1), any run of which covers that interval evenly."""
-    return (np.arange(1, count + 1) * (5**0.5 - 1) / 2) % 1

@@ -1,7 +1,7 @@
 """The guide that Gaussian pseudo-observations on the grid imply, in closed form."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,38 +9,56 @@ from scipy.linalg import lapack
 
 from pyrocopula.gp.latent import MEAN_UNIT, Latent
 from pyrocopula.gp.prior import Prior
-from pyrocopula.inference.evidence import Hyperparameters
+from pyrocopula.inference.evidence import Hyperparameters, Precision, block_diagonal, times
+from pyrocopula.inference.rows import NodePairs
 
 
 @dataclass(frozen=True)
 class PseudoObservations:
-    """The log-likelihood Σ_nodes bᵀg − ½ gᵀHg, where g holds the K latents at a node.
+    """The log-likelihood bᵀg − ½ gᵀHg, where g holds the K latents at every node.
 
     Attributes:
-        precision: H, `(K, K, nodes)`.
+        precision: H, `(K, K, entries)`. With one term, the entries are its diagonal.
         shift: b, `(K, nodes)`.
+        pairs: with several terms, the pairs of nodes that the entries belong to.
     """
 
     precision: np.ndarray
     shift: np.ndarray
+    pairs: NodePairs | None = None
+    _blocks: dict[tuple[int, int], Precision] = field(default_factory=dict, repr=False)
 
-    @classmethod
-    def around(
-        cls, mean: np.ndarray, gradient: np.ndarray, precision: np.ndarray
-    ) -> "PseudoObservations":
-        """Those with this gradient and curvature at `mean`."""
-        return cls(precision, gradient + (precision * mean).sum(1))
+    def block(self, k: int, j: int) -> Precision:
+        """H between two latents."""
+        if self.pairs is None:
+            return self.precision[k, j]
+        key = min(k, j), max(k, j)
+        if key not in self._blocks:
+            self._blocks[key] = self.pairs.matrix(self.precision[key])
+        return self._blocks[key]
+
+    def times(self, mean: np.ndarray) -> np.ndarray:
+        """Hg, `(K, nodes)`."""
+        if self.pairs is None:
+            return (self.precision * mean).sum(1)
+        latents = range(len(mean))
+        return np.array([sum(self.block(k, j) @ mean[j] for j in latents) for k in latents])
+
+    def around(self, mean: np.ndarray, gradient: np.ndarray) -> "PseudoObservations":
+        """Those with the same curvature, and this gradient at `mean`."""
+        return replace(self, shift=gradient + self.times(mean))
 
     def plus(self, other: "PseudoObservations", own: float, theirs: float) -> "PseudoObservations":
         """A weighted sum of the two."""
-        return PseudoObservations(
-            own * self.precision + theirs * other.precision, own * self.shift + theirs * other.shift
-        )
+        if own == 0 and theirs == 1:
+            return other
+        precision = own * self.precision + theirs * other.precision
+        return PseudoObservations(precision, own * self.shift + theirs * other.shift, self.pairs)
 
-    def of_latent(self, mean: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    def of_latent(self, mean: np.ndarray, k: int) -> tuple[Precision, np.ndarray]:
         """Latent k's precision and shift, with the other latents held at `mean`."""
-        own = self.precision[k, k]
-        return own, self.shift[k] - (self.precision[k] * mean).sum(0) + own * mean[k]
+        others = (times(self.block(k, j), mean[j]) for j in range(len(mean)) if j != k)
+        return self.block(k, k), self.shift[k] - sum(others)
 
 
 class Solution:
@@ -70,21 +88,29 @@ class Solution:
         self._system = np.eye(len(owner))
         for k, (design, part) in enumerate(zip(self._designs, self._parts, strict=True)):
             # The lower triangle is all that the factorisation reads.
-            weighted = stacked[:, : part.stop] * observations.precision[k, owner[: part.stop]].T
+            if observations.pairs is None:
+                weighted = stacked[:, : part.stop] * observations.precision[k, owner[: part.stop]].T
+            else:
+                weighted = np.hstack([observations.block(k, j) @ self._designs[j] for j in range(k + 1)])
             self._system[part, : part.stop] += design.T @ weighted
-        centre = np.array([[prior.mean] for prior in priors])
-        target = (
-            stacked * (observations.shift - (observations.precision * centre).sum(1))[owner].T
-        ).sum(0)
-        self._loc = lapack.dpotrs(_cholesky(self._system), target, lower=1)[0]
-        self.mean = (
-            centre + np.add.reduceat(stacked * self._loc, [p.start for p in self._parts], axis=1).T
-        )
+        centre = np.array([prior.centre for prior in priors])
+        shift = observations.shift - observations.times(centre) if centre.any() else observations.shift
+        self._factor = _cholesky(self._system)
+        self._loc = lapack.dpotrs(self._factor, (stacked * shift[owner].T).sum(0), lower=1)[0]
+        starts = [part.start for part in self._parts]
+        self.mean = centre + np.add.reduceat(stacked * self._loc, starts, axis=1).T
+
+    def joint(self) -> tuple[np.ndarray, np.ndarray]:
+        """D, `(K nodes, m)`, which turns all latents' z into g; and z's joint covariance."""
+        inverse = lapack.dtrtri(self._factor, lower=1)[0]
+        return block_diagonal(self._designs), inverse.T @ inverse
 
     @cached_property
     def _roots(self) -> list[np.ndarray]:
         """For each latent, the lower-triangular R with S = RᵀR."""
-        factors = (_cholesky(self._system[part, part]) for part in self._parts)
+        # The joint factor begins with the first latent's own.
+        first, *later = self._parts
+        factors = [self._factor[first, first], *(_cholesky(self._system[p, p]) for p in later)]
         return [lapack.dtrtri(factor, lower=1)[0] for factor in factors]
 
     @cached_property
@@ -104,13 +130,16 @@ class Solution:
         return divergence - sum(map(Hyperparameters.log_prior, self.hyperparameters, self.priors))
 
     def latents(self) -> list[Latent]:
-        """The same posterior, as the Pyro guide's parameters."""
-        latents = []
-        for prior, values, part in zip(self.priors, self.hyperparameters, self._parts, strict=True):
+        """The same posterior, as the Pyro guide's parameters: one `Latent` for each term."""
+        latents, start = [], 0
+        priors = (term for prior in self.priors for term in prior.terms)
+        terms = (term for values in self.hyperparameters for term in values.terms)
+        for prior, values in zip(priors, terms, strict=True):
+            root, anchor = prior.root(values.index), prior.lengthscales[values.index]
+            part = slice(start, start := start + 1 + root.shape[1])
             # Factorising with the order reversed gives S's lower factor without inverting S.
             factor = _cholesky(self._system[part, part][::-1, ::-1])
             scale_tril = lapack.dtrtri(factor, lower=1)[0].T[::-1, ::-1]
-            root, anchor = prior.root(values.index), prior.lengthscales[values.index]
             # Here z₀ is whitened, but the Pyro site holds the mean in fixed units.
             loc, scale_tril = self._loc[part].copy(), scale_tril.copy()
             loc[0] = (prior.mean + prior.mean_sd * loc[0]) / MEAN_UNIT

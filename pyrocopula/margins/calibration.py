@@ -10,7 +10,7 @@ import torch
 from scipy.special import ndtr, ndtri
 
 from pyrocopula.inference.resolution import Attempt
-from pyrocopula.inference.scores import scrambled
+from pyrocopula.covariates.basis import scrambled
 from pyrocopula.margins.conditional import Conditional, Shape
 from pyrocopula.margins.flexible import Flexible
 from pyrocopula.margins.location_scale import LocationScale

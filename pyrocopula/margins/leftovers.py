@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from pyrocopula.checks import listing
 from pyrocopula.data import Data
 from pyrocopula.errors import Message, warn
-from pyrocopula.inference.scores import scrambled
+from pyrocopula.covariates.basis import scrambled
 
 _NEIGHBOURS = (2, 16)
 _FALSE_ALARMS = 1e-3

@@ -251,7 +251,7 @@ def waic(rows: Rows, fit: Fit) -> float:
     """WAIC in nats a row, a block at a time. Independence scores 0, and lower is better."""
     if fit.solution is None:
         return 0.0 - fit.elbo / rows.count
-    latents = draw_latents(rows, fit.solution.mean, fit.solution.variance, _PAIRS)
+    latents = draw_latents(rows, fit.solution, _PAIRS)
     total = 0.0
     for block in rows.blocks:
         values = fit.likelihood.log_density(block, latents[..., block.chunks])

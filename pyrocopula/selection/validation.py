@@ -84,7 +84,7 @@ class Validation:
     def _means_without_each_fold(self, fit: MixtureFit, solution: Solution) -> np.ndarray:
         """The latents on the grid, `(K, folds, nodes)`."""
         rows = self._rows
-        latents = draw_latents(rows, solution.mean, solution.variance)
+        latents = draw_latents(rows, solution)
         moments: list[list[Tensor]] = [[] for _ in self._members]
         for block, masks in zip(rows.blocks, self._masks, strict=True):
             _, scores = log_density_and_scores(

@@ -11,7 +11,7 @@ from pyrocopula.covariates import Basis, missing_x
 from pyrocopula.data import MIN_ROWS, Data
 from pyrocopula.errors import Message, OptionError, warn
 from pyrocopula.groups import Groups, group_codes
-from pyrocopula.inference.scores import scrambled
+from pyrocopula.covariates.basis import scrambled
 from pyrocopula.limits import check_size, check_vine_size
 from pyrocopula.selection.options import FitOptions
 from pyrocopula.tables.codes import warn_of_repeated_rows
