@@ -8,7 +8,7 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
-from pyrocopula.covariates import Stencil
+from pyrocopula.covariates.beyond import Scenarios, draws_at
 from pyrocopula.gp.elements import canonical
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.sticks import stick_weights
@@ -31,16 +31,16 @@ def curve_table(gp: MixtureGP, positions: np.ndarray, draws: int, seed: int | No
     posterior = _Curves(gp, draws, seed)
 
     def evaluate(
-        function: Callable[[Stencil], np.ndarray], at: np.ndarray, width: int
+        function: Callable[[np.ndarray], np.ndarray], at: np.ndarray, width: int
     ) -> np.ndarray:
         """A few positions at a time, since `function` holds `width` values for each."""
-        parts = batches(max(len(at), 1), 16 * width)
-        return np.concatenate([function(basis.stencil(at[part])) for part in parts])
+        return np.concatenate([function(at[part]) for part in batches(max(len(at), 1), 16 * width)])
 
     parameters = evaluate(posterior.parameters, positions, max(FORMULA, draws // 4))
     centre = evaluate(posterior.centre, positions, 16)
     # A band's width changes slowly, so for a long x it is interpolated from the nodes.
-    if len(positions) > max(basis.size, _LONG_X):
+    is_plain = len(basis.terms) == 1 and Scenarios.of(basis, positions) is None
+    if is_plain and len(positions) > max(basis.size, _LONG_X):
         reach = basis.interpolate(evaluate(posterior.reach, basis.nodes, draws), positions)
     else:
         reach = evaluate(posterior.reach, positions, draws)
@@ -61,34 +61,40 @@ def _canonical_columns(gp: MixtureGP, columns: list[str]) -> list[str]:
 
 
 class _Curves:
-    """The curves at the positions of a stencil. Each method gives `(positions, curves, ...)`."""
+    """The curves at some positions. Each method gives `(positions, curves, ...)`."""
 
     def __init__(self, gp: MixtureGP, draws: int, seed: int | None) -> None:
-        self._elements, self._posterior = gp.elements, gp.posterior
+        self._elements, self._posterior, self._basis = gp.elements, gp.posterior, gp.basis
         self._links = [p.link for element in gp.elements for p in element.family.parameters]
         self._means = self._posterior.mean()
         self._draws = self._posterior.draws(draws, np.random.default_rng(seed))
-        values = list(map(torch.vstack, zip(self._means, self._draws, strict=True)))
-        self._tau = MixtureTau(gp.elements, values)
+        spans = []
+        for grids in map(torch.vstack, zip(self._means, self._draws, strict=True)):
+            ends = [torch.stack(grids[:, part].aminmax(dim=1)) for part in gp.basis.slices]
+            spans.append(torch.stack(ends).sum(0))
+        self._tau = MixtureTau(gp.elements, spans)
 
-    def parameters(self, stencil: Stencil) -> np.ndarray:
+    def parameters(self, positions: np.ndarray) -> np.ndarray:
         """Each parameter, with its lower and upper bound."""
-        curves = []
-        bands = self._posterior.band(stencil)
-        for link, grid, band in zip(self._links, self._means, bands, strict=False):
-            mean, ends = stencil(grid), link(band)
-            curves.append(torch.stack([link(mean), torch.minimum(*ends), torch.maximum(*ends)], -1))
+        stencil, curves = self._basis.stencil(positions), []
+        bands, beyond = self._posterior.band(stencil), Scenarios.of(self._basis, positions)
+        for link, grid, drawn, band in zip(self._links, self._means, self._draws, bands, strict=False):
+            if beyond is not None:
+                values = draws_at(self._basis, drawn, positions[beyond.rows])
+                band[:, beyond.rows] = values.quantile(values.new_tensor(ndtr([-2, 2])), dim=0)
+            mean, ends = link(stencil(grid)), link(band)
+            curves.append(torch.stack([mean, ends.amin(0).minimum(mean), ends.amax(0).maximum(mean)], -1))
         return torch.stack(curves, dim=1).numpy()
 
-    def centre(self, stencil: Stencil) -> np.ndarray:
+    def centre(self, positions: np.ndarray) -> np.ndarray:
         """Any weights, and τ, at the latents' mean."""
-        return self._derived([stencil(mean) for mean in self._means])[..., None]
+        return self._derived(list(map(self._basis.stencil(positions), self._means)))[..., None]
 
-    def reach(self, stencil: Stencil) -> np.ndarray:
+    def reach(self, positions: np.ndarray) -> np.ndarray:
         """How far the lower and upper bounds lie from `centre`."""
-        latents = [stencil(grid).T for grid in self._draws]
+        latents = [draws_at(self._basis, grids, positions).T for grids in self._draws]
         bounds = np.quantile(self._derived(latents), ndtr([-2, 2]), axis=1)
-        return np.moveaxis(bounds, 0, -1) - self.centre(stencil)
+        return np.moveaxis(bounds, 0, -1) - self.centre(positions)
 
     def _derived(self, latents: Sequence[Tensor]) -> np.ndarray:
         tau, sticks = self._tau(latents)[..., None], list(latents[len(self._links) :])

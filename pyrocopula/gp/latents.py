@@ -3,32 +3,69 @@
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
+from itertools import cycle
 from typing import Self
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
-from pyrocopula.checks import UserValues
+from pyrocopula.checks import State, UserValues
 from pyrocopula.covariates import Basis
 from pyrocopula.gp.latent import Latent
-from pyrocopula.gp.posterior import GuidePosterior, Posterior, PriorPosterior, SampledPosterior
+from pyrocopula.gp.posterior import GuidePosterior, Posterior, PriorPosterior, SampledPosterior, SpreadPosterior
 
 _CACHED_SETS = 64
 
 
 class LatentSet(nn.Module):
-    """Named latents on one grid. `scope` comes before the name of each of their Pyro sites."""
+    """Named latents on one grid. `scope` comes before the name of each of their Pyro sites.
 
-    def __init__(self, basis: Basis, names: Sequence[str], latents: Sequence[Latent]) -> None:
+    Attributes:
+        latents: for each name, a `Latent` for each term of x.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        names: Sequence[str],
+        latents: Sequence[Latent],
+        spread: np.ndarray | None = None,
+    ) -> None:
         super().__init__()
-        if len(names) != len(latents):
+        if len(names) * len(basis.terms) != len(latents):
             raise ValueError(f"{len(latents)} latents are given for {list(names)}")
+        if spread is not None and not (
+            spread.shape[1:] == (len(names), basis.size) and np.isfinite(spread).all()
+        ):
+            raise ValueError("the latents' covariance is malformed")
         self.basis, self.names, self.latents = basis, list(names), list(latents)
+        self._spread = None if spread is None else (spread, self._locs())
         for number, latent in enumerate(latents):
             self.add_module(str(number), latent)
 
     def items(self) -> Iterator[tuple[str, Latent]]:
-        return zip(self.names, self.latents, strict=True)
+        """Each `Latent` with its name, which in a sum ends in its term's."""
+        terms = self.basis.terms
+        endings = [f".{term.label}" for term in terms] if len(terms) > 1 else [""]
+        return zip((n + end for n in self.names for end in endings), self.latents, strict=True)
+
+    def _locs(self) -> Tensor:
+        return torch.cat([latent.loc for latent in self.latents])
+
+    @property
+    def spread(self) -> np.ndarray | None:
+        """A root of the covariance that stands in for the guide's, until that is trained again."""
+        is_current = self._spread is not None and torch.allclose(self._spread[1], self._locs())
+        return self._spread[0] if self._spread and is_current else None
+
+    def latents_state(self) -> State:
+        return {"latents": [latent.to_state() for latent in self.latents], "spread": self.spread}
+
+    @staticmethod
+    def read_latents(state: State, basis: Basis) -> tuple[list[Latent], np.ndarray | None]:
+        latents = list(map(Latent.from_state, state["latents"], cycle(basis.terms)))
+        return latents, state.get("spread")
 
     @property
     def is_unfitted(self) -> bool:
@@ -36,14 +73,17 @@ class LatentSet(nn.Module):
 
     @property
     def posterior(self) -> Posterior:
+        terms = len(self.basis.terms)
         samples = [latent.samples for latent in self.latents if latent.samples is not None]
         if samples and len(samples) == len(self.latents):
-            return SampledPosterior(self.latents, samples)
-        return (PriorPosterior if self.is_unfitted else GuidePosterior)(self.latents)
+            return SampledPosterior(self.latents, terms, samples)
+        if (spread := self.spread) is not None:
+            return SpreadPosterior(self.latents, terms, spread)
+        return (PriorPosterior if self.is_unfitted else GuidePosterior)(self.latents, terms)
 
-    def with_latents(self, latents: Sequence[Latent]) -> Self:
+    def with_latents(self, latents: Sequence[Latent], spread: np.ndarray | None = None) -> Self:
         new = copy.copy(self)
-        LatentSet.__init__(new, self.basis, self.names, latents)
+        LatentSet.__init__(new, self.basis, self.names, latents, spread)
         return new
 
     def with_samples(self, samples: Mapping[str, UserValues], scope: str) -> Self:
@@ -55,6 +95,8 @@ class LatentSet(nn.Module):
     def model(self, scope: str) -> list[Tensor]:
         """Sample the latents, and return them on the grid."""
         grids = [latent.model(scope + name) for name, latent in self.items()]
+        if (terms := len(self.basis.terms)) > 1:
+            grids = [torch.cat(grids[k : k + terms], -1) for k in range(0, len(grids), terms)]
         # Under a plate of particles, Pyro leaves an axis of length 1 for the rows.
         return [grid.squeeze(-2) if grid.dim() > 1 else grid for grid in grids]
 
@@ -86,7 +128,8 @@ class JointDraws:
         return latents.posterior.draws(self.count, self._rng(key))
 
     def prior_grids(self, key: tuple[int, ...], latents: LatentSet) -> list[Tensor]:
-        return PriorPosterior(latents.latents).draws(self.count, self._rng(key).spawn(1)[0])
+        prior = PriorPosterior(latents.latents, len(latents.basis.terms))
+        return prior.draws(self.count, self._rng(key).spawn(1)[0])
 
     def log_prior(self, key: tuple[int, ...], latents: LatentSet) -> dict[str, Tensor]:
         """For each latent, the log prior density of its sites in each draw."""

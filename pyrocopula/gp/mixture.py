@@ -57,14 +57,14 @@ class MixtureGP(LatentSet):
         latents: in the order of `latent_names(elements)`.
     """
 
-    def __init__(self, elements: Mixture, basis: Basis, latents: Sequence[Latent]) -> None:
-        super().__init__(basis, latent_names(elements), latents)
+    def __init__(self, elements: Mixture, basis: Basis, latents: Sequence[Latent], spread: np.ndarray | None = None) -> None:
+        super().__init__(basis, latent_names(elements), latents, spread)
         self.elements = elements
 
     @classmethod
     def unfitted(cls, elements: Mixture, basis: Basis, prior: Prior) -> "MixtureGP":
         return cls(
-            elements, basis, [Latent.unfitted(own) for own in latent_priors(elements, prior)]
+            elements, basis, [Latent.unfitted(t) for own in latent_priors(elements, prior) for t in own.terms]
         )
 
     @property
@@ -94,7 +94,8 @@ class MixtureGP(LatentSet):
         self, grids: Sequence[Tensor], positions: np.ndarray | Tensor
     ) -> dict[str, Tensor]:
         stencil = self.basis.stencil(positions)
-        tau = MixtureTau(self.elements, grids)([stencil(grid) for grid in grids])
+        latents = [stencil(grid) for grid in grids]
+        tau = MixtureTau(self.elements, latents)(latents)
         return (
             self.curves(self.copula(grids, stencil)) | {"tau": torch.from_numpy(tau)}
             if grids
@@ -107,7 +108,7 @@ class MixtureGP(LatentSet):
 
     def transpose(self) -> "MixtureGP":
         """The same latents, with the two variables swapped."""
-        return MixtureGP(tuple(e.transpose() for e in self.elements), self.basis, self.latents)
+        return MixtureGP(tuple(e.transpose() for e in self.elements), self.basis, self.latents, self.spread)
 
     def to_state(self) -> State:
         return {
@@ -115,7 +116,7 @@ class MixtureGP(LatentSet):
             "parameters": self.names,
             "fingerprints": {f.name: fingerprint(f) for f in own_families(self.elements)},
             "grid": self.basis.grid_state(),
-            "latents": [latent.to_state() for latent in self.latents],
+            **self.latents_state(),
         }
 
     @classmethod
@@ -131,5 +132,5 @@ class MixtureGP(LatentSet):
         return cls(
             elements,
             basis,
-            [Latent.from_state(latent, basis) for latent in state["latents"]],
+*cls.read_latents(state, basis)
         )

@@ -1,7 +1,9 @@
 """What is known of some latents on their grid, whichever algorithm found it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,12 +16,22 @@ from pyrocopula.gp.latent import Latent, Sites
 EVERY = slice(None)
 _BAND_DRAWS = 2000
 
+Join = Callable[[Any], Tensor]
+
 
 class Posterior(ABC):
-    """The distribution of some latents. Each method gives a list with a tensor for each of them."""
+    """The distribution of some latents, each the sum of as many `Latent`s as x has `terms`.
 
-    def __init__(self, latents: Sequence[Latent]) -> None:
-        self.latents = latents
+    Each method gives a list with a tensor for each latent; `sites`, for each of their terms.
+    """
+
+    def __init__(self, latents: Sequence[Latent], terms: int = 1) -> None:
+        self.latents, self._terms = latents, terms
+
+    def _joined(self, grids: Sequence[Tensor], join: Join = torch.column_stack) -> list[Tensor]:
+        """Each latent's terms, end to end."""
+        parts = (grids[k : k + self._terms] for k in range(0, len(grids), self._terms))
+        return list(grids) if self._terms == 1 else [join(part) for part in parts]
 
     @abstractmethod
     def mean(self) -> list[Tensor]:
@@ -32,11 +44,15 @@ class Posterior(ABC):
     def draws(self, count: int, rng: np.random.Generator, part: slice = EVERY) -> list[Tensor]:
         """The same draws on the grid, `(draws, size)` each."""
         drawn = zip(self.latents, self.sites(count, rng, part), strict=True)
-        return [latent.on_grid(*sites) for latent, sites in drawn]
+        return self._joined([latent.on_grid(*sites) for latent, sites in drawn])
+
+    def roots(self) -> list[Tensor]:
+        """R, `(r, size)`, such that g has the covariance RᵀR."""
+        return [(grid - grid.mean(0)) / len(grid) ** 0.5 for grid in self._many_draws()]
 
     def variance(self) -> list[Tensor]:
         """`(size,)` each."""
-        return [grid.var(0, correction=0) for grid in self._many_draws()]
+        return [root.square().sum(0) for root in self.roots()]
 
     def band(self, stencil: Stencil) -> list[Tensor]:
         """The quantiles at ±2σ (2.3% and 97.7%) at the stencil's rows, `(2, n)` each."""
@@ -51,7 +67,8 @@ class GuidePosterior(Posterior):
     """The latents' own Gaussian guides, as an engine or SVI left them."""
 
     def mean(self) -> list[Tensor]:
-        return [f.on_grid(f.loc, f.log_scale, f.lengthscale) for f in self.latents]
+        grids = [f.on_grid(f.loc, f.log_scale, f.lengthscale) for f in self.latents]
+        return self._joined(grids, torch.cat)
 
     def sites(self, count: int, rng: np.random.Generator, part: slice = EVERY) -> list[Sites]:
         def z(latent: Latent) -> Tensor:
@@ -60,18 +77,43 @@ class GuidePosterior(Posterior):
 
         return [Sites(z(latent), latent.log_scale, latent.lengthscale) for latent in self.latents]
 
-    def _roots(self) -> list[Tensor]:
-        """R, `(1 + rank, size)`, such that g has the covariance RᵀR."""
-        return [(f.design(f.log_scale, f.lengthscale) @ f.scale_tril).T for f in self.latents]
-
-    def variance(self) -> list[Tensor]:
-        return [root.square().sum(0) for root in self._roots()]
+    def roots(self) -> list[Tensor]:
+        roots = [(f.design(f.log_scale, f.lengthscale) @ f.scale_tril).T for f in self.latents]
+        return self._joined(roots, lambda terms: torch.block_diag(*terms))
 
     def band(self, stencil: Stencil) -> list[Tensor]:
         return [
             stencil(mean) + mean.new_tensor([[-2], [2]]) * stencil(root).norm(dim=0)
-            for mean, root in zip(self.mean(), self._roots(), strict=True)
+            for mean, root in zip(self.mean(), self.roots(), strict=True)
         ]
+
+
+class SpreadPosterior(GuidePosterior):
+    """The guides' mean, with one covariance RᵀR for all latents. `spread` is R, `(r, K, size)`."""
+
+    def __init__(self, latents: Sequence[Latent], terms: int, spread: np.ndarray) -> None:
+        super().__init__(latents, terms)
+        self._spread = torch.from_numpy(spread.astype(float))
+
+    @cached_property
+    def _mean(self) -> Tensor:
+        return torch.stack(self.mean())
+
+    def roots(self) -> list[Tensor]:
+        return list(self._spread.unbind(1))
+
+    def draws(self, count: int, rng: np.random.Generator, part: slice = EVERY) -> list[Tensor]:
+        noise = torch.from_numpy(rng.standard_normal((len(range(count)[part]), len(self._spread))))
+        return list((self._mean + torch.tensordot(noise, self._spread, 1)).unbind(1))
+
+    def sites(self, count: int, rng: np.random.Generator, part: slice = EVERY) -> list[Sites]:
+        """The z that come nearest to the draws, in the directions that the prior allows."""
+        offsets = torch.hstack(self.draws(count, rng, part)) - self._mean.flatten()
+        sites = []
+        for f, offset in zip(self.latents, offsets.split([len(f.root) for f in self.latents], 1), strict=True):
+            inverse = torch.linalg.pinv(f.design(f.log_scale, f.lengthscale), rtol=1e-3)
+            sites.append(Sites(f.loc + offset @ inverse.T, f.log_scale, f.lengthscale))
+        return sites
 
 
 class SampledPosterior(Posterior):
@@ -81,8 +123,8 @@ class SampledPosterior(Posterior):
     same ones and keep their joint distribution.
     """
 
-    def __init__(self, latents: Sequence[Latent], samples: Sequence[Sites]) -> None:
-        super().__init__(latents)
+    def __init__(self, latents: Sequence[Latent], terms: int, samples: Sequence[Sites]) -> None:
+        super().__init__(latents, terms)
         self._samples, self.count = samples, len(samples[0].z)
 
     def mean(self) -> list[Tensor]:
@@ -99,11 +141,11 @@ class SampledPosterior(Posterior):
 class PriorPosterior(Posterior):
     """Before any data: the prior, with its scales and lengthscales drawn too."""
 
-    def __init__(self, latents: Sequence[Latent]) -> None:
-        super().__init__([latent.widened() for latent in latents])
+    def __init__(self, latents: Sequence[Latent], terms: int) -> None:
+        super().__init__([latent.widened() for latent in latents], terms)
 
     def mean(self) -> list[Tensor]:
-        return [torch.from_numpy(np.full(f.prior.size, f.prior.mean)) for f in self.latents]
+        return self._joined([torch.tensor(f.prior.centre) for f in self.latents], torch.cat)
 
     def sites(self, count: int, rng: np.random.Generator, part: slice = EVERY) -> list[Sites]:
         def draw(latent: Latent, wanted: int) -> Sites:

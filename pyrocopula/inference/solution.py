@@ -101,9 +101,8 @@ class Solution:
         self.mean = centre + np.add.reduceat(stacked * self._loc, starts, axis=1).T
 
     def joint(self) -> tuple[np.ndarray, np.ndarray]:
-        """D, `(K nodes, m)`, which turns all latents' z into g; and z's joint covariance."""
-        inverse = lapack.dtrtri(self._factor, lower=1)[0]
-        return block_diagonal(self._designs), inverse.T @ inverse
+        """D, `(K nodes, m)`, which turns all latents' z into g; and R, with z's covariance RᵀR."""
+        return block_diagonal(self._designs), lapack.dtrtri(self._factor, lower=1)[0]
 
     @cached_property
     def _roots(self) -> list[np.ndarray]:

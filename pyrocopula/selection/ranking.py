@@ -13,10 +13,12 @@ import torch
 from scipy.special import softmax
 from torch import Tensor
 
+from pyrocopula.covariates import Basis
 from pyrocopula.gp.elements import Element, Family, Mixture
 from pyrocopula.gp.mixture import latent_names
 from pyrocopula.gp.prior import Prior
 from pyrocopula.gp.sticks import stick_latents
+from pyrocopula.inference.evidence import block_diagonal
 from pyrocopula.inference.mixture import MixtureFit, element_log_density, log_density
 from pyrocopula.inference.natural import Start
 from pyrocopula.inference.rows import Block, Rows
@@ -30,6 +32,7 @@ class Guess(NamedTuple):
 
 
 def warm_start(
+    basis: Basis,
     prior: Prior,
     elements: Mixture,
     base: tuple[MixtureFit, np.ndarray] | None,
@@ -60,11 +63,12 @@ def warm_start(
     for m, element in enumerate(new):
         if element in guesses:
             own = [names.index(name) for name in latent_names((element,))]
-            start.mean[own], share = guesses[element]
+            latents, share = guesses[element]
+            start.mean[own] = basis.from_profiles(latents)
             if kept and len(kept) == len(old):
                 weights[m] = share / (1 - share)
     if len(ordered) > 1:
-        start.mean[1 - len(ordered) :] = stick_latents(weights)
+        start.mean[1 - len(ordered) :] = basis.from_profiles(stick_latents(weights))
     return ordered, start
 
 
@@ -114,12 +118,15 @@ class Ranker:
         self._rows = rows
         self._block = rows.sample()
         positions = rows.positions[self._block.chunks]
-        bins = rows.basis.bins(positions, int(np.clip(rows.count // _ROWS_A_BIN, 1, _BINS)))
-        self._members = rows.tensor(bins[:, None] == np.arange(bins.max() + 1))
-        sizes = self._members.cpu().numpy() * rows.sizes[self._block.chunks, None]
-        # Each node of the grid takes its guess from the bins of the rows around it.
-        nearby = rows.to_grid[:, self._block.chunks] @ sizes + 1e-6 * sizes.sum(0) / sizes.sum()
-        self._spread = (nearby / nearby.sum(1, keepdims=True)).T
+        count, members, spreads = int(np.clip(rows.count // _ROWS_A_BIN, 1, _BINS)), [], []
+        for (term, own), part in zip(rows.basis.each_term(positions), rows.basis.slices, strict=True):
+            bins = term.bins(own, count)
+            members.append(bins[:, None] == np.arange(bins.max() + 1))
+            sizes = members[-1] * rows.sizes[self._block.chunks, None]
+            # Each node of the grid takes its guess from the bins of the rows around it.
+            nearby = (rows.to_grid[:, self._block.chunks] @ sizes)[part] + 1e-6 * sizes.mean(0) / sizes.mean()
+            spreads.append((nearby / nearby.sum(1, keepdims=True)).T)
+        self._members, self._spread = rows.tensor(np.hstack(members)), block_diagonal(spreads)
         self._logs = {element: _trial_logs(element, self._block, rows) for element in candidates}
 
     @torch.no_grad()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyrocopula.checks import State
+from pyrocopula.covariates import Basis
 from pyrocopula.gp.elements import INDEPENDENCE, Element, Mixture, mixture_name
 from pyrocopula.gp.prior import Prior
 from pyrocopula.gp.sticks import mean_weights
@@ -26,8 +27,6 @@ _TOLERANCE = 4.0
 # A mixture whose ELBO trails by this many nats may still score best. The ELBO treats rows as
 # independent, so it says less where they come in groups.
 _SLACK = 2.0
-# A curve needs this many nats of evidence over a constant. Later trees amplify a false one.
-_EVIDENCE = 3.0
 _GROUP_SLACK_A_ROW = 0.01
 
 
@@ -52,12 +51,12 @@ class Candidate:
         """In nats a row, and lower is better: WAIC, or with groups minus the held-out gain."""
         return self.waic if self.held_out is None else 0.0 - float(self.held_out.mean())
 
-    def mean_weights(self) -> np.ndarray:
-        """Each element's posterior mean weight on the grid, `(M, nodes)`."""
+    def mean_weights(self, basis: Basis) -> np.ndarray:
+        """Each element's posterior mean weight, `(M, nodes)`, as `Basis.profiles` has it."""
         state, sticks = self.fit.state, len(self.elements) - 1
         if sticks == 0:
             return np.ones((1, state.mean.shape[1]))
-        return mean_weights(state.mean[-sticks:], state.variance[-sticks:])
+        return mean_weights(basis.profiles(state.mean[-sticks:]), state.variance[-sticks:])
 
 
 class Scorer:
@@ -113,8 +112,8 @@ class Scorer:
             return known
         if known is not None:
             return self._fit(action, known.elements, known.fit.state, to_beat, note)
-        base = None if near is None else (near.fit, near.mean_weights())
-        ordered, start = warm_start(self.prior, elements, base, guesses or {})
+        base = None if near is None else (near.fit, near.mean_weights(self.rows.basis))
+        ordered, start = warm_start(self.rows.basis, self.prior, elements, base, guesses or {})
         return self._fit(action, ordered, start, to_beat, note)
 
     def _fit(
@@ -150,32 +149,16 @@ class Scorer:
         gains = self._refit(larger, self._validation) - self._refit(smaller, self._validation)
         return bool(gains.mean() > self.tolerance)
 
-    def flat_unless_supported(self, candidate: Candidate) -> Candidate:
-        """The same mixture with constant parameters, if the evidence prefers that.
-
-        The ELBO trusts the family and takes rows as independent, and so can find curves in what is
-        only noise. Held-out groups judge where they can; otherwise the constant fit's scores do.
-        """
-        validation = self._validation
-        if self.prior.size == 1 or candidate.fit.solution is None:
-            return candidate
-        start = Start.at(0 * candidate.fit.state.mean, self.prior, flat=True)
-        fit = fit_natural(
-            self.rows, self.prior, candidate.fit.likelihood, start, max_steps=self._max_steps
-        )
-        held_out = None if validation is None else validation.approximate(fit)
-        flat = Candidate(fit, waic(self.rows, fit), held_out)
-        if validation is not None and validation.folds_share_x():
-            return max(candidate, flat, key=lambda option: self._refit(option, validation).mean())
-        solution = fit.solution
-        assert solution is not None
-        evidence = (
-            log_bayes_factor(prior, values, *solution.observations.of_latent(solution.mean, k))
-            for k, (prior, values) in enumerate(
-                zip(solution.priors, solution.hyperparameters, strict=True)
-            )
-        )
-        return candidate if any(nats > _EVIDENCE for nats in evidence) else flat
+    def constant(self, like: MixtureFit, rows: Rows | None = None) -> Candidate:
+        """That fit's mixture with constant parameters. `rows` are its own, if not the scorer's."""
+        rows, mean = rows or self.rows, np.zeros((len(like.state.mean), self.prior.size))
+        if len(mean):
+            average = rows.at_chunks(like.state.mean) @ rows.sizes / rows.count
+            mean[:, self.rows.basis.slices[0]] = average[:, None]
+        start = Start.at(mean, self.prior, flat=True)
+        fit = fit_natural(self.rows, self.prior, like.likelihood, start, max_steps=self._max_steps)
+        held_out = None if self._validation is None else self._validation.approximate(fit)
+        return Candidate(fit, waic(self.rows, fit), held_out)
 
     @property
     def requirement(self) -> str:

@@ -66,7 +66,8 @@ _CORNERS = [
 
 def reduce(scorer: Scorer, mixture: Candidate) -> Candidate:
     """Drop the elements whose mean weight is under 0.1 at every x."""
-    peaks = scorer.rows.at_chunks(mixture.mean_weights()).max(axis=1)
+    basis = scorer.rows.basis
+    peaks = scorer.rows.at_chunks(basis.from_profiles(mixture.mean_weights(basis))).max(axis=1)
     floor = min(_MIN_WEIGHT, peaks.max())
     kept = [element for element, peak in zip(mixture.elements, peaks, strict=True) if peak >= floor]
     return scorer.score(kept, "reduce", mixture)

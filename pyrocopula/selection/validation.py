@@ -33,15 +33,6 @@ class Validation:
     def standard_error(self, values: np.ndarray) -> float:
         return standard_error(values, self._units)
 
-    def folds_share_x(self) -> bool:
-        """Whether most folds visit most values of x, so that one can vouch for another's curve.
-
-        Long blocks of time do not, where x is the time itself.
-        """
-        bins = self._rows.basis.bins(self._rows.row_positions, 32)
-        visits = np.array([np.bincount(bins, member) > 0 for member in self._members]).sum(0)
-        return bool(visits.mean() > max(1.9, len(self._members) / 2))
-
     @cached_property
     def _training(self) -> list[Rows]:
         return [self._rows.subset(~member) for member in self._members]
