@@ -26,16 +26,13 @@ class Groups:
     units: np.ndarray
 
     @classmethod
-    def of(
-        cls, codes: np.ndarray | None, folds: int | None, binning: Binning | None = None
-    ) -> "Groups | None":
+    def of(cls, codes: np.ndarray | None, folds: int | None, binning: Binning) -> "Groups | None":
         if codes is None:
             if folds is not None:
                 raise OptionError(
                     "{folds=} splits groups of rows, so it needs {groups=} or {blocks=}."
                 )
             return None
-        binning = binning or (lambda _: 0 * codes)
         return cls(codes, assign_folds(codes, folds, binning), independent_units(codes))
 
     def take(self, rows: np.ndarray | slice) -> "Groups":

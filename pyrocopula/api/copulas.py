@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from pyrocopula.checks import UserValues
+from pyrocopula._version import __version__
+from pyrocopula.checks import State, UserValues
 from pyrocopula.covariates.spacing import follow_grids
 from pyrocopula.data import Data
 from pyrocopula.errors import Message, warn
+from pyrocopula.gp.latents import follow_fits
 from pyrocopula.isolation import single_threaded
 from pyrocopula.models.pair import PairModel
 from pyrocopula.models.vine import VineModel
@@ -53,12 +55,11 @@ def fit_pair(
             replace(checked, alpha=alpha),
             resolution=Resolution.of(checked),
         )
-        if checked.elements is None:
-            screen = Screen.of(data)
-            features = [screen.features(*data.column(k)) for k in range(2)]
-            screen.warn_if_misleading(features, data.names)
-            p_value = float(screen.test(features, np.array([0]), np.array([1])).p_values[0])
-            job = replace(job, p_value=p_value, dependent=p_value <= alpha)
+        screen = Screen.of(data)
+        features = [screen.features(*data.column(k)) for k in range(2)]
+        screen.warn_if_misleading(features, data.names)
+        p_value = float(screen.test(features, np.array([0]), np.array([1])).p_values[0])
+        job = replace(job, p_value=p_value, dependent=p_value <= alpha)
         gp, report = job.fit()
     if not report.converged:
         warn(
@@ -68,7 +69,10 @@ def fit_pair(
             )
         )
     gp.basis.observe(data.positions)
-    return PairModel.from_fit(gp, data.names, report, checked.name)
+    follow_fits(gp.basis, [gp])
+    pair = PairModel.from_fit(gp, data.names, report, checked.name)
+    pair.provenance = provenance(data, checked)
+    return pair
 
 
 def fit_vine(
@@ -104,7 +108,16 @@ def grow_vine(search: VineSearch, data: Data, scheduler: Scheduler) -> VineModel
             data,
             lambda tree, jobs: scheduler.run(jobs, bar.start(tree, search.max_trees, len(jobs))),
         )
-    return VineModel.from_fit(gp, data.names, reports, data.groups is not None, search.options.name)
+    follow_fits(data.basis, list(gp.edges.values()))
+    vine = VineModel.from_fit(gp, data.names, reports, data.groups is not None, search.options.name)
+    vine.provenance = provenance(data, search.options)
+    return vine
+
+
+def provenance(data: Data, options: FitOptions) -> State:
+    groups = None if data.groups is None else len(np.unique(data.groups.codes))
+    made = {"options": options.changed(), "seed": options.seed, "version": __version__}
+    return {"rows": len(data), "groups": groups, **made}
 
 
 def _complete(data: Data) -> Data:

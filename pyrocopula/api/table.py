@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,8 +76,9 @@ def fit(
     names = tuple(values)
     check_vine_size(len(names))
     codes = group_codes(groups, checked.blocks, len(table))
-    held, basis = Groups.of(codes, checked.folds), checked.basis(x)
+    basis = checked.basis(x)
     positions = basis.encode(x, len(table))
+    held = Groups.of(codes, checked.folds, partial(basis.bins, positions))
     rows = basis, positions, codes, checked.grid_size is None
     jobs = [choices[name].job(y, name, levels.get(name, []), *rows) for name, y in values.items()]
     check_copies(values)

@@ -103,6 +103,9 @@ class Basis(ABC):
         """How much of its value at the nearest edge a curve keeps, `(n, width)`; 1 in the range."""
         return np.ones((len(positions), self.width))
 
+    def remember(self, reach: float) -> None:
+        self.reach = reach
+
     def long_run(self) -> np.ndarray:
         """Positions that stand for p(x), each with the same weight."""
         shares = (np.arange(_LONG_RUN) + scrambled(_LONG_RUN)) / _LONG_RUN
@@ -200,7 +203,7 @@ class Basis(ABC):
         """Positions in the user's units, as a named index (a MultiIndex on a plane)."""
 
     @abstractmethod
-    def _corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+    def corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """Nodes and weights, each `(corners, n)`, that interpolate the grid linearly."""
 
     @abstractmethod
@@ -215,7 +218,7 @@ class Basis(ABC):
         """The interpolation to the positions. If `single`, its results have no axis for them."""
         if isinstance(positions, np.ndarray):
             positions = torch.from_numpy(np.array(positions, dtype=float))
-        return Stencil(*self._corners(positions), self.size, single)
+        return Stencil(*self.corners(positions), self.size, single)
 
     def as_given(self, x: UserValues) -> pd.Index:
         """x as an index. Positions would forget what lies beyond the range, or beyond one turn."""
@@ -406,7 +409,7 @@ class Constant(Basis):
     def decode(self, positions: np.ndarray) -> pd.Index:
         return pd.Index(np.zeros(len(positions)), name=self.names[0])
 
-    def _corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+    def corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         ones = positions.new_ones(1, len(positions))
         return 0 * ones.long(), ones
 

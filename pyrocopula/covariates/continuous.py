@@ -110,9 +110,9 @@ class _Bounded(Basis):
 
     @abstractmethod
     def _cell(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        """`_corners`, within the range."""
+        """`corners`, within the range."""
 
-    def _corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+    def corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         positions = positions[:, : self.axes]
         index, weight = self._cell(inside := positions.clamp(0, 1))
         if self.reach is None or torch.equal(inside, positions):
@@ -223,7 +223,9 @@ class Plane(_Bounded):
         return index.flatten(0, 1), (down[:, None] * across).flatten(0, 1)
 
     def as_given(self, x: UserValues) -> pd.Index:
-        return pd.MultiIndex.from_arrays(finite_numbers(self.own_columns(x), self.names).T, names=self.names)
+        return pd.MultiIndex.from_arrays(
+            finite_numbers(self.own_columns(x), self.names).T, names=self.names
+        )
 
     def plotted(self, most: int = 1025) -> pd.Index:
         from scipy.spatial import KDTree
@@ -268,7 +270,7 @@ class Circle(Basis):
     def decode(self, positions: np.ndarray) -> pd.Index:
         return pd.Index(_tidy(positions[:, 0] * self.period, self.period), name=self.names[0])
 
-    def _corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+    def corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         index, weight = _axis_corners(positions[:, 0] % 1, self.cell_ends())
         return index % self.size, weight
 

@@ -53,7 +53,7 @@ class Labels(Basis):
         unseen = ["(unseen)"] * int((codes == len(self.labels)).any())
         return pd.Index([*self.labels, *unseen], name=self.names[0])[codes]
 
-    def _corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+    def corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         return (positions.T[:1] * len(self.labels)).long(), positions.new_ones(1, len(positions))
 
     def contrasts(self, positions: np.ndarray) -> tuple[np.ndarray, list[int]]:

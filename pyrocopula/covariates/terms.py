@@ -60,11 +60,13 @@ class Composite(Basis):
         return x.rename(columns=str)[list(self.names)]
 
     def _encode(self, x: UserValues) -> np.ndarray:
-        return np.hstack([part._encode(part.own_columns(x)) for part in self.parts])
+        return np.hstack([part.encode(x) for part in self.parts])
 
     def locate(self, x: UserValues, rows: int | None = None) -> Tensor:
         positions = torch.from_numpy(self.encode(x, rows))
-        if not isinstance(x, Mapping) or not any(getattr(v, "requires_grad", 0) for v in x.values()):
+        if not isinstance(x, Mapping) or not any(
+            getattr(v, "requires_grad", 0) for v in x.values()
+        ):
             return positions
         return torch.hstack([part.locate(x, len(positions)) for part in self.parts])
 
@@ -82,6 +84,9 @@ class Composite(Basis):
     def memory(self, positions: np.ndarray) -> np.ndarray:
         return np.hstack([part.memory(own) for part, own in self.split(positions)])
 
+    def remember(self, reach: float) -> None:
+        self.parts[0].remember(reach)
+
     def observe(self, positions: np.ndarray, grid: Basis | None = None) -> None:
         """p(x) is the distinct rows if they are few, and else a fixed sample of the rows."""
         for part, own in self.split(positions):
@@ -89,7 +94,7 @@ class Composite(Basis):
         self.support, counts = np.unique(positions, axis=0, return_counts=True)
         if len(counts) > _SUPPORT_ROWS:
             self.support = positions[np.sort(scrambled(len(positions)).argsort()[:_SUPPORT_ROWS])]
-            counts = np.ones(_SUPPORT_ROWS)
+            counts = np.ones(_SUPPORT_ROWS, dtype=np.intp)
         self.mass = counts / counts.sum()
 
     def with_grid(self, state: State | None) -> Self:
@@ -130,8 +135,8 @@ class Deviations(Composite):
         curve, labels = (part.nodes for part in self.parts)
         return np.hstack([np.tile(curve, (len(labels), 1)), labels.repeat(len(curve), axis=0)])
 
-    def _corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        (index, weight), (label, _) = (part._corners(own) for part, own in self.split(positions))
+    def corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        (index, weight), (label, _) = (part.corners(own) for part, own in self.split(positions))
         return index + self.parts[0].size * label, weight
 
     def distances(self) -> list[np.ndarray]:
@@ -190,8 +195,8 @@ class Sum(Composite):
             values |= {name: index.get_level_values(name) for name in index.names}
         return self.encode(values)
 
-    def _corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        indices, weights = zip(*(t._corners(own) for t, own in self.split(positions)), strict=True)
+    def corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        indices, weights = zip(*(t.corners(own) for t, own in self.split(positions)), strict=True)
         moved = [index + part.start for index, part in zip(indices, self.slices, strict=True)]
         return torch.cat(moved), torch.cat(weights)
 

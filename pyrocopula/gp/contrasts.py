@@ -46,7 +46,7 @@ def tau_contrast(
 def term_effect(gp: MixtureGP, t: int, positions: np.ndarray, seed: int | None) -> pd.DataFrame:
     """A term's part of each latent at its own positions, less its average over the rows."""
     term, part = gp.basis.terms[t], gp.basis.slices[t]
-    columns = {}
+    columns: dict[str, torch.Tensor] = {}
     drawn = gp.posterior.draws(1000, np.random.default_rng(seed))
     for name, mean, grids in zip(gp.names, gp.posterior.mean(), drawn, strict=True):
         value = term.stencil(positions)(mean[part]) - _average(term, mean[part])

@@ -78,12 +78,16 @@ class _Curves:
         """Each parameter, with its lower and upper bound."""
         stencil, curves = self._basis.stencil(positions), []
         bands, beyond = self._posterior.band(stencil), Scenarios.of(self._basis, positions)
-        for link, grid, drawn, band in zip(self._links, self._means, self._draws, bands, strict=False):
+        for link, grid, drawn, band in zip(
+            self._links, self._means, self._draws, bands, strict=False
+        ):
             if beyond is not None:
                 values = draws_at(self._basis, drawn, positions[beyond.rows])
                 band[:, beyond.rows] = values.quantile(values.new_tensor(ndtr([-2, 2])), dim=0)
             mean, ends = link(stencil(grid)), link(band)
-            curves.append(torch.stack([mean, ends.amin(0).minimum(mean), ends.amax(0).maximum(mean)], -1))
+            curves.append(
+                torch.stack([mean, ends.amin(0).minimum(mean), ends.amax(0).maximum(mean)], -1)
+            )
         return torch.stack(curves, dim=1).numpy()
 
     def centre(self, positions: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The latents of one likelihood: a copula mixture's, or a margin's."""
 
 import copy
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 from itertools import cycle
@@ -13,9 +14,16 @@ from torch import Tensor, nn
 from pyrocopula.checks import State, UserValues
 from pyrocopula.covariates import Basis
 from pyrocopula.gp.latent import Latent
-from pyrocopula.gp.posterior import GuidePosterior, Posterior, PriorPosterior, SampledPosterior, SpreadPosterior
+from pyrocopula.gp.posterior import (
+    GuidePosterior,
+    Posterior,
+    PriorPosterior,
+    SampledPosterior,
+    SpreadPosterior,
+)
 
 _CACHED_SETS = 64
+_USUAL_LENGTHSCALE = 0.5
 
 
 class LatentSet(nn.Module):
@@ -109,6 +117,18 @@ class LatentSet(nn.Module):
     ) -> dict[str, Tensor]:
         """The curves that users read, by site name, for these values of the latents."""
         raise NotImplementedError
+
+
+def follow_fits(basis: Basis, fitted: Sequence[LatentSet]) -> None:
+    """Give each term, in `basis` and in the fits' grids, the median lengthscale as its reach."""
+    lengths = defaultdict(list)
+    for latents in fitted:
+        for term, latent in zip(cycle(latents.basis.terms), latents.latents):
+            if latent.varies:
+                lengths[term.label].append(float(latent.lengthscale))
+    for grid in (basis, *(latents.basis for latents in fitted)):
+        for term in grid.terms:
+            term.remember(float(np.median(lengths[term.label] or _USUAL_LENGTHSCALE)))
 
 
 class JointDraws:

@@ -57,14 +57,22 @@ class MixtureGP(LatentSet):
         latents: in the order of `latent_names(elements)`.
     """
 
-    def __init__(self, elements: Mixture, basis: Basis, latents: Sequence[Latent], spread: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        elements: Mixture,
+        basis: Basis,
+        latents: Sequence[Latent],
+        spread: np.ndarray | None = None,
+    ) -> None:
         super().__init__(basis, latent_names(elements), latents, spread)
         self.elements = elements
 
     @classmethod
     def unfitted(cls, elements: Mixture, basis: Basis, prior: Prior) -> "MixtureGP":
         return cls(
-            elements, basis, [Latent.unfitted(t) for own in latent_priors(elements, prior) for t in own.terms]
+            elements,
+            basis,
+            [Latent.unfitted(t) for own in latent_priors(elements, prior) for t in own.terms],
         )
 
     @property
@@ -108,7 +116,9 @@ class MixtureGP(LatentSet):
 
     def transpose(self) -> "MixtureGP":
         """The same latents, with the two variables swapped."""
-        return MixtureGP(tuple(e.transpose() for e in self.elements), self.basis, self.latents, self.spread)
+        return MixtureGP(
+            tuple(e.transpose() for e in self.elements), self.basis, self.latents, self.spread
+        )
 
     def to_state(self) -> State:
         return {
@@ -129,8 +139,4 @@ class MixtureGP(LatentSet):
                 f"it was saved with the parameters {state['parameters']}, but the families "
                 f"supplied have {latent_names(elements)}"
             )
-        return cls(
-            elements,
-            basis,
-*cls.read_latents(state, basis)
-        )
+        return cls(elements, basis, *cls.read_latents(state, basis))

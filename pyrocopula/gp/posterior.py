@@ -110,7 +110,9 @@ class SpreadPosterior(GuidePosterior):
         """The z that come nearest to the draws, in the directions that the prior allows."""
         offsets = torch.hstack(self.draws(count, rng, part)) - self._mean.flatten()
         sites = []
-        for f, offset in zip(self.latents, offsets.split([len(f.root) for f in self.latents], 1), strict=True):
+        for f, offset in zip(
+            self.latents, offsets.split([len(f.root) for f in self.latents], 1), strict=True
+        ):
             inverse = torch.linalg.pinv(f.design(f.log_scale, f.lengthscale), rtol=1e-3)
             sites.append(Sites(f.loc + offset @ inverse.T, f.log_scale, f.lengthscale))
         return sites

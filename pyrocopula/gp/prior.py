@@ -109,7 +109,9 @@ class Prior:
         scales = {
             name: tabulate_scale_prior(given) for name, given in _by_name(scale_prior).items()
         }
-        prior = cls(basis.size, lengthscales, rows, table, means=means, scales=scales, copies=basis.copies)
+        prior = cls(
+            basis.size, lengthscales, rows, table, means=means, scales=scales, copies=basis.copies
+        )
         if callable(kernel):
             prior.root(0)  # so that a kernel that is not positive definite fails at once
         return prior

@@ -1,7 +1,8 @@
 """A vine whose edges are mixtures with GP parameters: its Pyro model and guide."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pyro
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 
 from pyrocopula.checks import UserValues, check_count
 from pyrocopula.covariates import Basis
+from pyrocopula.data import Data
 from pyrocopula.distributions import IndependenceCopula, VineCopula, VineStructure
 from pyrocopula.distributions.interval_vine import OnIntervals
 from pyrocopula.distributions.pair import Copula, PairCopula
@@ -84,6 +86,20 @@ class VineGP(nn.Module):
                 for pair, posterior in posteriors.items()
             }
             yield ConditionalVine(self.structure, self.edges, grids.__getitem__)
+
+    def mean_log_prob(
+        self,
+        data: Data,
+        draws: int,
+        seed: int | None,
+        around: Callable[[ConditionalVine], Any] = lambda vine: vine,
+    ) -> np.ndarray:
+        """The log of each row's mean density over draws, under what `around` makes of the vine."""
+        total = np.full(len(data), -np.inf)
+        for model in map(around, self.each_draw(draws, seed)):
+            for rows in model.batches(len(data)):
+                total[rows] = np.logaddexp(total[rows], model.log_likelihood(data.take(rows)))
+        return total - np.log(max(draws, 1))
 
     def copula(self, copulas: Mapping[Pair, PairCopula]) -> Copula:
         """The distribution with these edges."""

@@ -7,6 +7,7 @@ which is held as its diagonal where it has no more. Nothing here depends on the 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -26,7 +27,7 @@ LARGE_GRID = 256
 """Past this many nodes, a search for hyperparameters costs far more than a pass over the rows."""
 
 
-Precision = np.ndarray | sparse.csr_array
+Precision: TypeAlias = np.ndarray | sparse.csr_array
 
 
 def times(precision: Precision, values: np.ndarray) -> np.ndarray:
@@ -141,7 +142,7 @@ class Evidence:
         return self._tables.setdefault(index, table)
 
     def best(self, survey: bool) -> Hyperparameters:
-        """Climb from the present lengthscale. With `survey`, first look at all for a better peak."""
+        """Climb from the present lengthscale. With `survey`, first look at all for a peak."""
         prior, index = self.prior, self._near.index
         if prior.size == 1:
             return Hyperparameters(0, 0.0)

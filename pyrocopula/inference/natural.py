@@ -293,7 +293,9 @@ def exact_elbo(rows: Rows, fit: Fit) -> float:
         return fit.elbo
     pairs, expected = max(1, _ELBO_NOISE_VALUES // rows.count), 0.0
     for block in rows.blocks:
-        centre, spread = moments_at(rows.basis, rows.row_positions[block.rows.ravel()], fit.solution)
+        centre, spread = moments_at(
+            rows.basis, rows.row_positions[block.rows.ravel()], fit.solution
+        )
         noise = fixed_noise(len(centre), pairs, block.rows.size)
         latents = rows.tensor(centre[:, None] + np.sqrt(spread)[:, None] * noise)
         values = fit.likelihood.log_density(block, latents.unflatten(-1, block.rows.shape))

@@ -91,10 +91,14 @@ class Solution:
             if observations.pairs is None:
                 weighted = stacked[:, : part.stop] * observations.precision[k, owner[: part.stop]].T
             else:
-                weighted = np.hstack([observations.block(k, j) @ self._designs[j] for j in range(k + 1)])
+                weighted = np.hstack(
+                    [observations.block(k, j) @ self._designs[j] for j in range(k + 1)]
+                )
             self._system[part, : part.stop] += design.T @ weighted
         centre = np.array([prior.centre for prior in priors])
-        shift = observations.shift - observations.times(centre) if centre.any() else observations.shift
+        shift = (
+            observations.shift - observations.times(centre) if centre.any() else observations.shift
+        )
         self._factor = _cholesky(self._system)
         self._loc = lapack.dpotrs(self._factor, (stacked * shift[owner].T).sum(0), lower=1)[0]
         starts = [part.start for part in self._parts]

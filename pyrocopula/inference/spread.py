@@ -91,7 +91,9 @@ def _cells(
 ) -> dict[tuple[Hyperparameters, ...], float]:
     """Settings of all the hyperparameters, and their posterior weights."""
     priors, current = solution.priors, solution.hyperparameters
-    width = sum(values.design(prior).shape[1] for values, prior in zip(current, priors, strict=True))
+    width = sum(
+        values.design(prior).shape[1] for values, prior in zip(current, priors, strict=True)
+    )
     count = int(np.clip(_CELL_BUDGET // width, 4, _CELLS))
     shares, rng, latents = (np.arange(count) + 0.5) / count, np.random.default_rng(0), []
     for k, (prior, values) in enumerate(zip(priors, current, strict=True)):

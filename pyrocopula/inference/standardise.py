@@ -50,7 +50,7 @@ class Standardiser:
     def __init__(
         self, gp: MixtureGP, likelihood: ExactLikelihood, rng: np.random.Generator
     ) -> None:
-        guide = GuidePosterior(gp.latents)
+        guide = GuidePosterior(gp.latents, len(gp.basis.terms))
         mean = torch.stack(guide.mean())
         offsets = torch.stack(guide.draws(_DRAWS // 2, rng), dim=1) - mean
         gradient = torch.zeros_like(mean)

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from scipy.special import ndtr, ndtri
 
-from pyrocopula.inference.resolution import Attempt
 from pyrocopula.covariates.basis import scrambled
+from pyrocopula.inference.resolution import Attempt
 from pyrocopula.margins.conditional import Conditional, Shape
 from pyrocopula.margins.flexible import Flexible
 from pyrocopula.margins.location_scale import LocationScale

@@ -9,9 +9,9 @@ from scipy.spatial import KDTree
 from scipy.special import ndtri
 
 from pyrocopula.checks import listing
+from pyrocopula.covariates.basis import scrambled
 from pyrocopula.data import Data
 from pyrocopula.errors import Message, warn
-from pyrocopula.covariates.basis import scrambled
 
 _NEIGHBOURS = (2, 16)
 _FALSE_ALARMS = 1e-3

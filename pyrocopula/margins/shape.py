@@ -8,8 +8,8 @@ import torch
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from pyrocopula.covariates import Basis
-from pyrocopula.groups import standard_error
 from pyrocopula.covariates.basis import scrambled
+from pyrocopula.groups import standard_error
 from pyrocopula.margins.conditional import Shape
 from pyrocopula.margins.density import ESTIMATORS, GRID
 from pyrocopula.margins.scales import rank_scores

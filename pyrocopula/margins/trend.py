@@ -1,4 +1,4 @@
-"""Fit a margin's latents along x, with as much detail as independent evidence supports."""
+"""Fit latents along x, with as much detail as independent evidence supports."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -39,7 +39,7 @@ def margin_prior(basis: Basis, fine: bool = False) -> Prior:
 
 @dataclass(frozen=True, eq=False)
 class Trend:
-    """The rows of one column: their `positions`, and any `groups`, numbered from 0.
+    """The rows of one column or pair: their `positions`, and any `groups`, numbered from 0.
 
     Every `repeats` rows are copies of one measurement, or nearly so.
     """
@@ -53,8 +53,19 @@ class Trend:
     @cached_property
     def is_series(self) -> bool:
         """Whether the rows pass along x once, so that slow noise looks just like a curve."""
-        path = np.abs(np.diff(self.basis.coordinates(self.positions), axis=0)).sum()
-        return self.basis.axes == 1 and path < 2
+        return any(
+            term.axes == 1 and np.abs(np.diff(term.coordinates(own), axis=0)).sum() < 2
+            for term, own in self.basis.each_term(self.positions)
+        )
+
+    @property
+    def alike(self) -> np.ndarray | None:
+        """Groups whose rows may agree although the curve is right. A series has its weight."""
+        return None if self.is_series else self.groups
+
+    def first_weight(self, residuals: np.ndarray) -> float:
+        """1/κ, what a row counts for, from the residuals of a constant."""
+        return 1 / (self._serial_effect if self.is_series else self._group_effect)(residuals)
 
     @cached_property
     def _units(self) -> np.ndarray:
@@ -65,7 +76,7 @@ class Trend:
     def first(self, likelihood: L, values: np.ndarray, residuals: np.ndarray) -> Attempt[L]:
         """From latents of 0, at which the rows have these residuals."""
         prior, count = margin_prior(self.basis), len(likelihood.names)
-        weight = 1 / (self._serial_effect if self.is_series else self._group_effect)(residuals)
+        weight = self.first_weight(residuals)
         rows = Rows(values, self.positions, self.basis, weight=weight, exact=True)
         return self.fit(rows, prior, likelihood, np.zeros((count, self.basis.size)))
 
@@ -139,7 +150,7 @@ class Trend:
 
     def refined(self, attempt: Attempt[L]) -> Attempt[L]:
         finer = (lambda basis: margin_prior(basis, fine=True)) if self.may_grow else None
-        better = Refiner(finer, _SHORT, None if self.is_series else self.groups)(attempt)
+        better = Refiner(finer, _SHORT, self.alike)(attempt)
         return attempt if better is attempt else self.tempered(better)
 
     def supported(self, attempt: Attempt[L]) -> list[bool]:

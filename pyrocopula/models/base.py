@@ -4,6 +4,7 @@ import copy
 import html
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 
 from pyrocopula.checks import Name, State, UserValues, as_array, check_count, listing, suggestion
 from pyrocopula.covariates import Basis
+from pyrocopula.covariates.beyond import drawn_positions, mixed_log_prob
 from pyrocopula.data import Data
 from pyrocopula.diagnostics.export import MAX_ROWS, MAX_VALUES, Export, Part, checked_limits
 from pyrocopula.diagnostics.goodness import uniformity_by_bin
@@ -48,6 +50,8 @@ class CopulaModel(nn.Module):
     Attributes:
         names: the variables, in the order of u's columns.
         name: the scope of its Pyro sites, if any.
+        provenance: of its fit: `rows`, `groups`, the `options` that were not at their defaults,
+            `seed` and the package's `version`. It is empty if that is not known.
     """
 
     reports: dict[Pair, Report]
@@ -57,6 +61,7 @@ class CopulaModel(nn.Module):
     def _hold(self, gp: VineGP, names: tuple[Name, ...], name: str | None) -> None:
         nn.Module.__init__(self)
         self.gp, self.basis, self.names, self.name = gp, gp.basis, names, name
+        self.provenance: State = {}
 
     def log_prob(
         self,
@@ -72,12 +77,11 @@ class CopulaModel(nn.Module):
         An edge that needs a missing value adds nothing to its row.
         """
         data = self._data(u, x, lower)
-        total = np.full(len(data), -np.inf)
-        for vine in self.gp.each_draw(draws, seed):
-            for rows in vine.batches(len(data)):
-                term = vine.log_likelihood(data.take(rows))
-                total[rows] = np.logaddexp(total[rows], term)
-        return total - np.log(max(draws, 1))
+
+        def at(rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
+            return self.gp.mean_log_prob(replace(data.take(rows), positions=positions), draws, seed)
+
+        return mixed_log_prob(self.basis, data.positions, at)
 
     def sample(
         self,
@@ -99,6 +103,7 @@ class CopulaModel(nn.Module):
         positions = self.basis.encode(x, None if n is None else check_count("n", n))
         known = given_uniforms(given, self.names, len(positions))
         rng = np.random.default_rng(seed)
+        positions = drawn_positions(self.basis, positions, rng)
         if self._warn_if_unfitted():
             draws = draws or min(len(positions), _PRIOR_DRAWS)
         return as_table(
@@ -374,7 +379,8 @@ class CopulaModel(nn.Module):
 
     def to_state(self) -> State:
         """What `save` writes."""
-        return {"names": list(self.names), "domain": self.basis.to_state(), "name": self.name}
+        own = {"name": self.name, "provenance": self.provenance}
+        return {"names": list(self.names), "domain": self.basis.to_state(), **own}
 
     def _repr_html_(self) -> str:
         return html_summary(repr(self), self.summary())

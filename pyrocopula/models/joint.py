@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from pyrocopula.checks import State, UserValues, check_count
+from pyrocopula.covariates.beyond import drawn_positions, mixed_log_prob
 from pyrocopula.data import Data
 from pyrocopula.diagnostics.export import MAX_ROWS, MAX_VALUES, Export, Part, checked_limits
 from pyrocopula.diagnostics.waic import waic
@@ -58,6 +59,11 @@ class JointModel(nn.Module):
         """The columns, in the data's order."""
         return tuple(self.margins)
 
+    @property
+    def provenance(self) -> State:
+        """How it was fitted: as `VineModel.provenance`."""
+        return self.vine.provenance
+
     def summary(self) -> pd.DataFrame:
         """The dependent edges, strongest first, with the kinds of their two columns.
 
@@ -67,7 +73,7 @@ class JointModel(nn.Module):
         linked = {*table["first"], *table["second"]}
         blank = {"tree": pd.NA, "second": "", "given": (), "mixture": "independence"}
         alone = [
-            dict.fromkeys(table, 0.0) | blank | {"first": name}
+            {c: np.nan if c[:2] in ("p_", "q_") else 0.0 for c in table} | blank | {"first": name}
             for name in self.names
             if name not in linked
         ]
@@ -123,15 +129,13 @@ class JointModel(nn.Module):
         """
         seen = Observations.checked(data, self._fitted)
         rows, positions = seen.locate(x, self.basis)
-        values, total = seen.values[rows], np.full(len(rows), -np.inf)
-        mean = self.at_mean()
-        for vine in self.vine.gp.each_draw(draws, seed):
-            model = mean.around(vine)
-            for chunk in model.batches(len(values)):
-                term = model.log_prob(values[chunk], positions[chunk])
-                total[chunk] = np.logaddexp(total[chunk], term)
-        result = np.full(len(seen.values), np.nan)
-        result[rows] = total - np.log(max(draws, 1))
+        values, result, mean = seen.values[rows], np.full(len(seen.values), np.nan), self.at_mean()
+
+        def at(some: np.ndarray, positions: np.ndarray) -> np.ndarray:
+            part = Data(values[some], values[some], self.names, self.basis, positions)
+            return self.vine.gp.mean_log_prob(part, draws, seed, mean.around)
+
+        result[rows] = mixed_log_prob(self.basis, positions, at)
         return result
 
     def decode(self, data: UserValues, *, progress: bool = False) -> pd.DataFrame:
@@ -169,6 +173,7 @@ class JointModel(nn.Module):
         positions = self.basis.encode(x, None if n is None else check_count("n", n))
         known = given_values(given, self._fitted, len(positions))
         rng = np.random.default_rng(None if seed is None else check_count("seed", seed, 0))
+        positions = drawn_positions(self.basis, positions, rng)
         drawn = self._draw(
             positions, {self.names.index(k): y for k, y in known.items()}, draws, rng
         )

@@ -7,11 +7,12 @@ from typing import Any, Self, cast
 import numpy as np
 import pandas as pd
 
-from pyrocopula.checks import Name, State, UserValues, check_count
+from pyrocopula.checks import Name, State, UserValues, check_choice, check_count, listing
 from pyrocopula.covariates import Basis, basis_from_state
 from pyrocopula.covariates.build import basis_of_range
 from pyrocopula.diagnostics.goodness import r_squared_by_interval
 from pyrocopula.distributions.pair import PairCopula
+from pyrocopula.gp.contrasts import Contrast, tau_contrast, term_effect, term_sizes
 from pyrocopula.gp.curves import curve_table
 from pyrocopula.gp.elements import DEFAULT_FAMILIES, INDEPENDENCE, FamilySpec, parse_mixture
 from pyrocopula.gp.mixture import MixtureGP
@@ -19,6 +20,7 @@ from pyrocopula.gp.vine import PAIR, Scopes, VineGP
 from pyrocopula.models.base import CopulaModel, along, restore_names
 from pyrocopula.selection.edge import Report
 from pyrocopula.selection.options import OF_X, FitOptions
+from pyrocopula.selection.significance import tested_columns
 
 
 class PairModel(CopulaModel):
@@ -33,7 +35,12 @@ class PairModel(CopulaModel):
             parameters are constants.
         name: a scope for the Pyro sites: "ab" gives "ab.gaussian.rho" and "ab.u".
         options: `period`, `grid_size`, `kernel` and the priors, as in `FitOptions`.
+
+    Attributes:
+        given: the variables that a vine's edge is conditioned on. A plain pair has none.
     """
+
+    given: tuple[Name, ...] = ()
 
     def __init__(
         self,
@@ -94,10 +101,61 @@ class PairModel(CopulaModel):
         return self.report.converged
 
     def summary(self) -> pd.DataFrame:
-        """One row: the mixture, its WAIC and, with groups, its held-out gain, in nats a row."""
+        """One row: the mixture; its WAIC and, with groups, held-out gain, in nats a row; and tests.
+
+        `p_dependent` tests independence at every x, `p_varies` a constant copula, and `p_differs`
+        the same copula for every label of `by=`. Each is NaN where it could not be tested.
+        """
         first, second = self.names
-        row = {"first": first, "second": second, "mixture": self.mixture}
-        return pd.DataFrame([row | self.report.measures])
+        row: State = {"first": first, "second": second}
+        row |= ({"given": self.given} if self.given else {}) | {"mixture": self.mixture}
+        tests = {
+            name: self.report.tests.get(name, np.nan) for name in tested_columns(self.basis, False)
+        }
+        return pd.DataFrame([row | self.report.measures | tests])
+
+    def contrast(
+        self, x1: UserValues, x2: UserValues, *, draws: int = 2000, seed: int | None = 0
+    ) -> Contrast:
+        """τ(x2) − τ(x1), with its 95% interval. Either x may be one value or several."""
+        positions = [self.basis.encode(x) for x in (x1, x2)]
+        if len({len(p) for p in positions} - {1}) > 1 or not all(map(len, positions)):
+            raise ValueError("x1 and x2 must each be one value, or have the same number of values.")
+        self._warn_if_unfitted()
+        first, second = np.broadcast_arrays(*positions)
+        values = tau_contrast(self.edge, first, second, check_count("draws", draws, 2), seed)
+        is_single = self.basis.is_single(x1) and self.basis.is_single(x2)
+        return Contrast(*(values[:, 0].tolist() if is_single else values))
+
+    def terms(self) -> pd.DataFrame:
+        """A row for each term of x: its `size`, and the `p_value` of its being nothing.
+
+        The size is the root mean square, over the rows, of what the term adds to τ. The test is
+        given all the other terms.
+        """
+        labels = [] if self.basis.is_constant else [term.label for term in self.basis.terms]
+        p_values = self.report.terms or dict.fromkeys(labels, self.report.tests.get("p_varies"))
+        rows = [
+            (t, size, p_values[t]) for t, size in zip(labels, term_sizes(self.edge), strict=False)
+        ]
+        return pd.DataFrame(rows, columns=["term", "size", "p_value"]).astype({"p_value": float})
+
+    def effect(self, term: str, x: UserValues = None, *, seed: int | None = 0) -> pd.DataFrame:
+        """What one term adds to each latent, before the link, less its average over the rows.
+
+        It is indexed by the term's own covariates (by default, its grid). Each column has "_lower"
+        and "_upper", its ±2σ band. The columns of "tau" are τ itself, with any other covariates at
+        typical values.
+        """
+        labels = [own.label for own in self.basis.terms]
+        check_choice("term", term, labels)
+        own = self.basis.terms[labels.index(term)]
+        positions = own.nodes if x is None else own.encode(x)
+        tau = curve_table(self.edge, self.basis.along(own, positions), 1000, seed).filter(
+            regex="^tau"
+        )
+        table = term_effect(self.edge, labels.index(term), positions, seed)
+        return table.assign(**{name: values.to_numpy() for name, values in tau.items()})
 
     def at(self, x: UserValues = None, *, draws: int = 0, seed: int | None = 0) -> PairCopula:
         """The copula, with x's batch shape; with `draws`, a posterior draw on a leading axis."""
@@ -137,20 +195,24 @@ class PairModel(CopulaModel):
 
     def __repr__(self) -> str:
         pair = " and ".join(map(repr, self.names))
+        pair += f" given {listing(self.given)}" if self.given else ""
         state = f"WAIC {self.report.measures['waic']:.4f}" if self.report.rows else self._source()
         return f"PairModel({self.mixture} for {pair}, {along(self.basis)}{state and ', '}{state})"
 
     def to_state(self) -> State:
-        own = {"gp": self.edge.to_state(), "report": asdict(self.report)}
+        own = {"gp": self.edge.to_state(), "report": asdict(self.report), "given": list(self.given)}
         return {"kind": "pair", **super().to_state(), **own}
 
     @classmethod
     def from_state(cls, state: State, families: FamilySpec) -> Self:
         edge = MixtureGP.from_state(state["gp"], basis_from_state(state["domain"]), families)
         first, second = restore_names(state["names"])
-        return cls.from_fit(
+        self = cls.from_fit(
             edge, (first, second), Report.from_state(state["report"]), state["name"]
         )
+        self.given = restore_names(state.get("given", []))
+        self.provenance = dict(state.get("provenance", {}))
+        return self
 
 
 def unfitted_mixtures(

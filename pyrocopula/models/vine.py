@@ -20,6 +20,7 @@ from pyrocopula.information.mutual import information_by_size
 from pyrocopula.models.base import CopulaModel, along, as_table, quoted, restore_names
 from pyrocopula.models.pair import PairModel, unfitted_mixtures
 from pyrocopula.selection.edge import Report
+from pyrocopula.selection.significance import tested_columns
 
 
 class VineModel(CopulaModel):
@@ -97,7 +98,11 @@ class VineModel(CopulaModel):
 
     @property
     def edges(self) -> pd.DataFrame:
-        """The dependent edges, by tree. `waic`, `gain` and `gain_se` are in nats a row."""
+        """The dependent edges, by tree. `waic`, `gain` and `gain_se` are in nats a row.
+
+        The p-values are as in `PairModel.summary`. Their q-values, the false discovery rates,
+        count every pair that was screened in the edge's tree.
+        """
         rows = []
         for step in self.gp.at_mean().plan.steps:
             edge = self.gp.structure.edge(*step.pair)
@@ -105,8 +110,11 @@ class VineModel(CopulaModel):
             given = tuple(self.names[variable] for variable in edge.given)
             row = {"tree": edge.tree, "first": first, "second": second, "given": given}
             mixture = {"mixture": self.gp.edges[step.pair].name}
-            rows.append(row | mixture | self.reports[step.pair].measures)
+            rows.append(
+                row | mixture | self.reports[step.pair].measures | self.reports[step.pair].tests
+            )
         scores = ["waic", "gain", "gain_se"] if self.grouped else ["waic"]
+        scores += tested_columns(self.basis, many=True)
         table = pd.DataFrame(rows, columns=["tree", "first", "second", "given", "mixture", *scores])
         return table.astype({"tree": int} | dict.fromkeys(scores, float))
 
@@ -131,9 +139,12 @@ class VineModel(CopulaModel):
         else:
             gp, report = (
                 MixtureGP((INDEPENDENCE,), self.basis, []),
-                Report({"waic": 0.0}, 0.0, converged=True),
+                Report({"waic": 0.0}, 0.0, self.provenance.get("rows", 0), converged=True),
             )
-        return PairModel.from_fit(gp, self._pair_names(a, b), report)
+        pair = PairModel.from_fit(gp, self._pair_names(a, b), report)
+        pair.given = tuple(self.names[variable] for variable in self.structure.edge(a, b).given)
+        pair.provenance = self.provenance
+        return pair
 
     def pair_data(
         self,
@@ -207,4 +218,6 @@ class VineModel(CopulaModel):
         edges = {p: MixtureGP.from_state(edge["gp"], basis, families) for p, edge in saved.items()}
         reports = {pair: Report.from_state(edge["report"]) for pair, edge in saved.items()}
         gp = VineGP(basis, structure, edges)
-        return cls.from_fit(gp, names, reports, bool(state["grouped"]), state["name"])
+        self = cls.from_fit(gp, names, reports, bool(state["grouped"]), state["name"])
+        self.provenance = dict(state.get("provenance", {}))
+        return self

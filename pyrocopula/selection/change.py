@@ -33,16 +33,18 @@ class Change:
 
     @classmethod
     def test(
-        cls, scorer: Scorer, constant: Candidate, tests: ChangeTests, families: Mixture
+        cls, scorer: Scorer, like: Candidate, tests: ChangeTests, families: Mixture
     ) -> "Change":
-        """With ties, what a row shows of the copula depends on its rates. A wrong family then
+        """The null is the mixture `like` with constant parameters; for independence, a Gaussian.
+
+        With ties, what a row shows of the copula depends on its rates. A wrong family then
         looks like change, so the best constant mixture of `families` is tested too."""
-        rows = scorer.rows
+        rows, constant = scorer.rows, scorer.constant(like.fit)
         p_value = tests.varies(row_scores(rows, constant.fit))
         if rows.outcomes is not None and not p_value > _DOUBT:
             pooled = Scorer(rows.on(Constant()).weighted(1.0), Prior.on(Constant()), None)
             rival = scorer.constant(auto(pooled, families)[0].fit, pooled.rows)
-            if rival.key != constant.key and rival.fit.solution is not None:
+            if rival.key != constant.key:
                 p_value = max(p_value, tests.varies(row_scores(rows, rival.fit)))
                 constant = max(constant, rival, key=lambda candidate: candidate.fit.elbo)
         return cls(constant, p_value)

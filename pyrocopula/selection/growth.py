@@ -17,6 +17,7 @@ from pyrocopula.gp.vine import PAIR, VineGP
 from pyrocopula.selection.edge import EdgeJob, Report, Resolution
 from pyrocopula.selection.options import FitOptions
 from pyrocopula.selection.screen import Screen, discovery_threshold, independent_share
+from pyrocopula.selection.significance import add_q_values, q_values
 from pyrocopula.selection.trees import (
     Column,
     Node,
@@ -33,11 +34,12 @@ RunJobs = Callable[[int, Mapping[str, EdgeJob]], list[State]]
 
 
 class Edge(NamedTuple):
-    """Two nodes to join, and the screen's p-value for them."""
+    """Two nodes to join, with the screen's p-value for them and its q-value in their tree."""
 
     first: Sibling
     second: Sibling
     p_value: float = 1.0
+    q_value: float = 1.0
 
     @property
     def pair(self) -> Pair:
@@ -58,8 +60,7 @@ class VineSearch:
         self.data, self.screen, self._run_jobs = data, Screen.of(data), run_jobs
         self.alpha = self.options.alpha or (0.01 if data.groups is None else 0.05)
         columns = [Column(partial(data.column, k), self.screen) for k in range(len(data.names))]
-        if self.options.elements is None:
-            self.screen.warn_if_misleading([column.features for column in columns], data.names)
+        self.screen.warn_if_misleading([column.features for column in columns], data.names)
         nodes = [Node(k, {0: (k, column)}) for k, column in enumerate(columns)]
         del columns
         trees: list[list[Pair]] = []
@@ -99,9 +100,12 @@ class VineSearch:
             chosen = self.rule.edges(tree, siblings, weights)
             edges += [Edge(siblings[a], siblings[b], float(p_values[a, b])) for a, b in chosen]
             candidates.append(verdicts.p_values)
+        everything = np.sort(np.concatenate(candidates))
+        q = q_values(everything)[np.searchsorted(everything, [edge.p_value for edge in edges])]
+        edges = [edge._replace(q_value=float(own)) for edge, own in zip(edges, q, strict=True)]
+        self._screened = len(everything)
         if self.options.elements is not None:
             return edges, 1.0, True
-        everything = np.concatenate(candidates)
         # Only independent pairs can be false discoveries: where few are, the bar can be lower.
         alpha = self.alpha / independent_share(everything)
         threshold = discovery_threshold(np.array([edge.p_value for edge in edges]), alpha)
@@ -137,9 +141,10 @@ class VineSearch:
                         "The edge {} has not converged. Raise {max_steps}.", self._label(tree, edge)
                     )
                 )
-            if gp.elements != (INDEPENDENCE,):
-                fits[edge.pair] = gp, report
-        return fits
+            report.tests.update(p_dependent=edge.p_value, q_dependent=edge.q_value)
+            fits[edge.pair] = gp, report
+        add_q_values([report.tests for _, report in fits.values()], self._screened)
+        return {pair: fit for pair, fit in fits.items() if fit[0].elements != (INDEPENDENCE,)}
 
     def _inputs(self, edge: Edge) -> Data:
         return self.data.holding(side_by_side([edge.first.column.ends, edge.second.column.ends]))

@@ -1,6 +1,7 @@
 """Every option of a fit, checked once."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, fields, replace
@@ -33,6 +34,7 @@ SEARCHES = {"auto": auto, "greedy": greedy, "heuristic": heuristic}
 OF_A_VINE = ("structure", "order", "weight", "max_trees", "workers", "executor", "checkpoint")
 OF_X = ("period", "grid_size", "kernel", "lengthscale_prior", "mean_prior", "scale_prior")
 OF_A_MARGIN = ("blocks", "period", "grid_size", "seed")
+_OF_A_RUN = ("workers", "executor", "checkpoint", "progress", "seed")
 _LEAST = {"max_steps": 1, "batch_size": 1, "max_trees": 0, "workers": 1}
 
 
@@ -171,6 +173,18 @@ class FitOptions:
         """Every family that a fitted mixture may hold."""
         return list(dict.fromkeys(e.family for e in (*(self.elements or ()), *self.candidates)))
 
+    def changed(self) -> dict[str, str | int | float]:
+        """The options that shape a result and are not at their defaults, as numbers or text."""
+        result: dict[str, str | int | float] = {}
+        for option in fields(self):
+            if option.init and option.name not in _OF_A_RUN:
+                value = getattr(self, option.name)
+                if value is not None and not (
+                    isinstance(value, str | int) and value == option.default
+                ):
+                    result[option.name] = value if type(value) in (int, float) else _text(value)
+        return result
+
     def basis(self, x: UserValues) -> Basis:
         return infer_basis(x, period=self.period, grid_size=self.grid_size)
 
@@ -190,6 +204,13 @@ class FitOptions:
 
 
 OF_A_PAIR = [f.name for f in fields(FitOptions) if f.init and f.name not in OF_A_VINE]
+
+
+def _text(value: object) -> str:
+    """An option in words, with no memory address."""
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_text, value))}]"
+    return getattr(value, "__name__", None) or re.sub(r" at 0x\w+", "", str(value))
 
 
 def _usable(device: str | torch.device | None) -> str:

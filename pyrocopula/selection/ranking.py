@@ -119,12 +119,16 @@ class Ranker:
         self._block = rows.sample()
         positions = rows.positions[self._block.chunks]
         count, members, spreads = int(np.clip(rows.count // _ROWS_A_BIN, 1, _BINS)), [], []
-        for (term, own), part in zip(rows.basis.each_term(positions), rows.basis.slices, strict=True):
+        for (term, own), part in zip(
+            rows.basis.each_term(positions), rows.basis.slices, strict=True
+        ):
             bins = term.bins(own, count)
             members.append(bins[:, None] == np.arange(bins.max() + 1))
             sizes = members[-1] * rows.sizes[self._block.chunks, None]
             # Each node of the grid takes its guess from the bins of the rows around it.
-            nearby = (rows.to_grid[:, self._block.chunks] @ sizes)[part] + 1e-6 * sizes.mean(0) / sizes.mean()
+            nearby = (rows.to_grid[:, self._block.chunks] @ sizes)[part] + 1e-6 * sizes.mean(
+                0
+            ) / sizes.mean()
             spreads.append((nearby / nearby.sum(1, keepdims=True)).T)
         self._members, self._spread = rows.tensor(np.hstack(members)), block_diagonal(spreads)
         self._logs = {element: _trial_logs(element, self._block, rows) for element in candidates}

@@ -10,16 +10,17 @@ from torch import Tensor
 
 from pyrocopula.checks import State
 from pyrocopula.covariates import Basis
-from pyrocopula.gp.elements import INDEPENDENCE, Element, Mixture, mixture_name
+from pyrocopula.gp.elements import INDEPENDENCE, Element, Mixture, mixture_name, parse_mixture
 from pyrocopula.gp.prior import Prior
 from pyrocopula.gp.sticks import mean_weights
 from pyrocopula.groups import Groups
-from pyrocopula.inference.evidence import log_bayes_factor
 from pyrocopula.inference.mixture import MixtureFit, MixtureLikelihood
 from pyrocopula.inference.natural import MAX_STEPS, Fit, Start, draw_latents, fit_natural
 from pyrocopula.inference.rows import Rows
 from pyrocopula.selection.ranking import Guess, warm_start
 from pyrocopula.selection.validation import Validation
+
+GAUSSIAN = parse_mixture("gaussian")
 
 # An element must gain this much a row, and this much in all, in nats.
 _TOLERANCE_A_ROW = 0.001
@@ -150,13 +151,17 @@ class Scorer:
         return bool(gains.mean() > self.tolerance)
 
     def constant(self, like: MixtureFit, rows: Rows | None = None) -> Candidate:
-        """That fit's mixture with constant parameters. `rows` are its own, if not the scorer's."""
-        rows, mean = rows or self.rows, np.zeros((len(like.state.mean), self.prior.size))
-        if len(mean):
-            average = rows.at_chunks(like.state.mean) @ rows.sizes / rows.count
-            mean[:, self.rows.basis.slices[0]] = average[:, None]
+        """That fit's mixture, or for independence a Gaussian, with constant parameters.
+
+        `rows` are the fit's own, if they are not the scorer's.
+        """
+        rows, likelihood, average = rows or self.rows, MixtureLikelihood(GAUSSIAN), np.zeros(1)
+        if like.solution is not None:
+            likelihood, average = like.likelihood, rows.at_chunks(like.state.mean) @ rows.sizes
+        mean = np.zeros((len(average), self.prior.size))
+        mean[:, self.rows.basis.slices[0]] = average[:, None] / rows.count
         start = Start.at(mean, self.prior, flat=True)
-        fit = fit_natural(self.rows, self.prior, like.likelihood, start, max_steps=self._max_steps)
+        fit = fit_natural(self.rows, self.prior, likelihood, start, max_steps=self._max_steps)
         held_out = None if self._validation is None else self._validation.approximate(fit)
         return Candidate(fit, waic(self.rows, fit), held_out)
 

@@ -20,6 +20,7 @@ from pyrocopula.covariates import Basis
 from pyrocopula.data import Data
 from pyrocopula.errors import Message, warn
 from pyrocopula.memory import FORMULA, batch_size
+from pyrocopula.selection.significance import MIN_GROUPS
 
 _TRENDS = 8
 _MAX_BINS = 32
@@ -29,7 +30,6 @@ _WAVES = 12
 _ROW_TESTS = {(1, 1): 0.3, (1, 4): 0.2, (1, None): 0.15, (4, 1): 0.15, (4, 4): 0.1, (4, None): 0.1}
 _GROUP_TESTS = {(1, 1): 0.5, (1, 4): 0.25, (4, 1): 0.15, (4, 3): 0.1}
 _GROUP_WAVES = 4
-_FEW_GROUPS = 5
 _LEAST_SHARE = 0.005
 _STRONG_AUTOCORRELATION = 0.4
 
@@ -42,7 +42,40 @@ class Verdicts(NamedTuple):
 
 
 class Screen:
-    """The tests for one set of rows. `units` numbers each row's independent group, if any."""
+    """The tests along each term of x, joined by Bonferroni's bound."""
+
+    def __init__(self, terms: "Sequence[TermScreen]") -> None:
+        self._terms = terms
+
+    @classmethod
+    def of(cls, data: Data) -> "Screen":
+        units = None if data.groups is None else data.groups.units
+        each = data.basis.each_term(data.positions)
+        return cls([TermScreen(term, own, units, data.has_ties) for term, own in each])
+
+    def features(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """A column's two features for each term, `(2 terms, n)`."""
+        return np.concatenate([term.features(lower, upper) for term in self._terms])
+
+    def warn_if_misleading(self, features: Sequence[np.ndarray], names: Sequence[Name]) -> None:
+        self._terms[0].warn_if_misleading(features, names)
+
+    def test(
+        self, features: Sequence[np.ndarray], first: np.ndarray, second: np.ndarray
+    ) -> Verdicts:
+        """Test the pairs of columns `(first[i], second[i])`, given each column's features."""
+        p_values, strengths = zip(
+            *(
+                term.test([f[2 * t : 2 * t + 2] for f in features], first, second)
+                for t, term in enumerate(self._terms)
+            ),
+            strict=True,
+        )
+        return Verdicts((len(p_values) * np.min(p_values, 0)).clip(max=1), np.max(strengths, 0))
+
+
+class TermScreen:
+    """The tests along one term. `units` numbers each row's independent group, if any."""
 
     def __init__(
         self, basis: Basis, positions: np.ndarray, units: np.ndarray | None, has_ties: bool = False
@@ -68,23 +101,15 @@ class Screen:
                 self._waves.T[:_GROUP_WAVES] / np.sqrt(sizes), sizes, axis=1
             )
 
-    @classmethod
-    def of(cls, data: Data) -> "Screen":
-        return cls(
-            data.basis,
-            data.positions,
-            None if data.groups is None else data.groups.units,
-            data.has_ties,
-        )
-
     def warn_if_misleading(self, features: Sequence[np.ndarray], names: Sequence[Name]) -> None:
         """It overcounts evidence on autocorrelated rows, and sees little with very few groups."""
-        if len(features) < 2 or len(self._members) >= _FEW_GROUPS:
+        if len(features) < 2 or len(self._members) >= MIN_GROUPS:
             return
         if self._members:
             template = (
-                "With only {} groups, the screen can miss even strong dependence. Use smaller "
-                "groups, such as trials, or {blocks=20}."
+                "With only {} groups, the screen can miss even strong dependence, and they are "
+                "too few to test for change (p_varies is NaN). Use smaller groups, such as trials, "
+                "or {blocks=20}."
             )
             warn(Message(template, len(self._members)))
             return

@@ -38,10 +38,27 @@ def q_values(p_values: np.ndarray, count: int | None = None) -> np.ndarray:
     return result
 
 
+def add_q_values(tests: Sequence[dict[str, float]], count: int) -> None:
+    """For the tests of change among `count` pairs, of which only these were fitted."""
+    for name in ("varies", "differs"):
+        found = [own for own in tests if f"p_{name}" in own]
+        p_values = np.array([own[f"p_{name}"] for own in found])
+        for own, value in zip(found, q_values(p_values, count), strict=True):
+            own[f"q_{name}"] = float(value)
+
+
+def tested_columns(basis: Basis, many: bool) -> list[str]:
+    """The names of the p-values that a summary has along this x; with `many`, then the q-values."""
+    names = ["dependent", "varies", *["differs"] * any(term.copies > 1 for term in basis.terms)]
+    return [f"{kind}_{name}" for kind in "pq"[: 1 + many] for name in names]
+
+
 class ChangeTests:
     """The tests on one set of rows. Each takes the scores `(K, n)` of a fit under its null."""
 
-    def __init__(self, basis: Basis, positions: np.ndarray, groups: Groups | None, seed: int) -> None:
+    def __init__(
+        self, basis: Basis, positions: np.ndarray, groups: Groups | None, seed: int
+    ) -> None:
         self._terms, self._groups, self._seed = basis.each_term(positions), groups, seed
 
     def varies(self, scores: np.ndarray) -> float:
@@ -55,7 +72,9 @@ class ChangeTests:
         labels = [(t, p) for term, at in own for t, p in _labels_of(term, at)]
         # A curve for each label is no rival to the curve, or the offsets, that they share.
         others = [
-            term.smooth_functions(positions, _NUISANCE_WAVES * term.copies // (1 + (term.copies > 1)))
+            term.smooth_functions(
+                positions, _NUISANCE_WAVES * term.copies // (1 + (term.copies > 1))
+            )
             for t, (term, positions) in enumerate(self._terms)
             if t not in tested and (term.copies == 1 or not any(_within(o, term) for o, _ in own))
         ]
@@ -67,7 +86,11 @@ class ChangeTests:
         """Independent units of rows; None if they are too few, in all or for a typical label."""
         rows, groups = len(self._terms[0][1]), self._groups
         if groups is None:
-            return np.arange(rows) if rows <= _ROW_UNITS else (scrambled(rows) * _ROW_UNITS).astype(int)
+            return (
+                np.arange(rows)
+                if rows <= _ROW_UNITS
+                else (scrambled(rows) * _ROW_UNITS).astype(int)
+            )
         for codes, least in ((groups.units, 6), (groups.codes, 3)):
             units = np.unique(codes, return_inverse=True)[1]
             each = least
@@ -78,7 +101,11 @@ class ChangeTests:
         return None
 
     def _test(
-        self, scores: np.ndarray, contrasts: Contrasts, nuisance: np.ndarray, units: np.ndarray | None
+        self,
+        scores: np.ndarray,
+        contrasts: Contrasts,
+        nuisance: np.ndarray,
+        units: np.ndarray | None,
     ) -> float:
         if units is None:
             return float("nan")
@@ -117,7 +144,9 @@ def _unit_sums(
     sums, gram = np.zeros((count, width)), np.zeros((known, width))
     for rows in batches(len(units), 2 * width):
         own = scores[:, rows].T[:, :, None]
-        products = np.hstack([(own * f[rows, None]).reshape(len(own), -1) for f in (nuisance, functions)])
+        products = np.hstack(
+            [(own * f[rows, None]).reshape(len(own), -1) for f in (nuisance, functions)]
+        )
         members = np.ones(len(own)), (units[rows], np.arange(len(own)))
         sums += sparse.csr_array(members, (count, len(own))) @ products
         gram += products[:, :known].T @ products

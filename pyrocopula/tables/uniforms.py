@@ -1,6 +1,7 @@
 """Users' uniforms, x and groups, checked into `Data`."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,10 @@ import pandas as pd
 
 from pyrocopula.checks import Name, UserValues, as_array, find_variable, listing
 from pyrocopula.covariates import Basis, missing_x
+from pyrocopula.covariates.basis import scrambled
 from pyrocopula.data import MIN_ROWS, Data
 from pyrocopula.errors import Message, OptionError, warn
 from pyrocopula.groups import Groups, group_codes
-from pyrocopula.covariates.basis import scrambled
 from pyrocopula.limits import check_size, check_vine_size
 from pyrocopula.selection.options import FitOptions
 from pyrocopula.tables.codes import warn_of_repeated_rows
@@ -32,11 +33,11 @@ def training_data(
         starts, values = starts[present], values[present]
     if len(values) < MIN_ROWS:
         raise ValueError(f"There are {len(values)} rows; a fit needs at least {MIN_ROWS}.")
-    held = Groups.of(codes, options.folds)
     check_columns(starts, values, names)
     check_copies(dict(zip(names, values.T, strict=True)))
     basis = options.basis(x)
     positions = basis.encode(x, len(values))
+    held = Groups.of(codes, options.folds, partial(basis.bins, positions))
     warn_of_repeated_rows(values, positions)
     return Data(starts, values, names, basis, positions, held)
 
