@@ -1,7 +1,6 @@
 """A hook of mkdocs: decides what is public, and lists it on the reference page."""
 
 import importlib
-import importlib.util
 import inspect
 import re
 import textwrap
@@ -27,8 +26,6 @@ CONTRACT = {"log_density", "h1", "generator"}
 
 
 def public_names(module_name: str) -> dict[str, Any]:
-    if importlib.util.find_spec(module_name) is None:
-        return {}
     module = importlib.import_module(module_name)
     names = {name: getattr(module, name) for name in sorted(module.__all__, key=str.swapcase)}
     return {name: value for name, value in names.items() if not inspect.ismodule(value)}

@@ -19,7 +19,7 @@ class Message(str):
     """
 
     def __new__(cls, template: str, *values: object) -> Self:
-        return super().__new__(cls, template.format(*values, **{o: o for o in _fields(template)}))
+        return super().__new__(cls, _Speller().format(template, *values, spell=str))
 
     def __init__(self, template: str, *values: object) -> None:
         self.template, self.values = template, values
@@ -30,7 +30,13 @@ class Message(str):
 
     def spelled(self, spell: Callable[[str], str]) -> str:
         """The text, with `spell("blocks=20")` in place of each option."""
-        return self.template.format(*self.values, **{o: spell(o) for o in _fields(self.template)})
+        return _Speller().format(self.template, *self.values, spell=spell)
+
+
+class _Speller(string.Formatter):
+    def get_field(self, field_name: str, args: Any, kwargs: Any) -> tuple[Any, str]:
+        is_value = field_name.isdigit()
+        return args[int(field_name)] if is_value else kwargs["spell"](field_name), field_name
 
 
 def _fields(template: str) -> list[str]:

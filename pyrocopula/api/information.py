@@ -24,6 +24,7 @@ from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.models.joint import JointModel
 from pyrocopula.models.vine import VineModel
 from pyrocopula.selection.options import OF_X, FitOptions
+from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.split import split_table
 from pyrocopula.tables.uniforms import observed
 
@@ -64,12 +65,13 @@ def mutual_information(
     """
     check_choice("method", method, METHODS)
     how = Integration(tolerance, seed, progress)
+    bin_size = options.pop("bin_size", None)
     checked = fit_options(options)
     if x is None:
         raise ValueError("Pass x: the name of the column to measure information about, or values.")
     if method in ("estimated", "held_out") and options.get("checkpoint") is not None:
         raise ValueError(f"method={method!r} fits several models; leave checkpoint= out.")
-    table = split_table(data, x, groups, columns)
+    table = split_table(data, x, groups, columns, bin_size=bin_size)
     values = with_gaps(table.values, options.get("missing"))
     values = values[usable_columns(values)] if columns is None else values
     kinds = options.get("kinds")
@@ -186,6 +188,7 @@ def information_by_size(
     if "order" in options or "structure" in options:
         raise ValueError("The vine without x follows vine.order: leave order= and structure= out.")
     sizes, basis = _checked_sizes(sizes, len(vine.names)), vine.basis
+    u, lower, x, groups = aligned(u=u, lower=lower, x=x, groups=groups)
     data = observed(u, x, vine.names, basis, lower=lower)
     if lower is None and set(methods) != {"integrated"}:
         vine.warn_if_tied()

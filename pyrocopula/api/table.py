@@ -25,6 +25,7 @@ from pyrocopula.models.margin import Margin
 from pyrocopula.scheduling.schedule import Scheduler
 from pyrocopula.selection.growth import VineSearch
 from pyrocopula.selection.options import OF_A_MARGIN, FitOptions
+from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.codes import (
     Levels,
     gap_codes,
@@ -52,21 +53,24 @@ def fit(
     kinds: str | Mapping[str, str] | None = None,
     bounds: UserValues = None,
     missing: UserValues = None,
+    bin_size: float | None = None,
     **options: Any,
 ) -> JointModel:
     """Fit each column's margin given x, and then a vine to their uniforms.
 
     Args:
         data: a DataFrame, a file's path, a dict of columns, or an array `(n, d)`. NaN is a gap.
+            Or an xarray object, or pynapple's `TsdFrame` or `TsGroup`.
         x: a column's name, two names, or the values. Rows with no x are left out.
         groups: the name or the values of each row's trial. Groups are held out whole.
         columns: the variables. By default, all other columns that hold measurements.
         margins: `method` of `fit_margin`: one for all columns, or a dict by column.
         kinds, bounds, missing: likewise, its `kind`, `bounds` and `missing`.
+        bin_size: seconds. Spike times, from a `TsGroup` or an NWB file, are counted in such bins.
         options: those of `FitOptions`, such as `blocks`, `period`, `families` or `max_trees`.
     """
     checked = FitOptions.of("fit", options)
-    table, x, groups, levels = split_table(data, x, groups, columns)
+    table, x, groups, levels = split_table(data, x, groups, columns, bin_size=bin_size)
     given = {"margins": margins, "kinds": kinds, "bounds": bounds, "missing": missing}
     chosen = [_by_column(what, choice, table) for what, choice in given.items()]
     choices = {str(name): _Choices(*(each.get(name) for each in chosen)) for name in table}
@@ -129,6 +133,7 @@ def fit_margin(
         groups: a label for each row, such as its trial.
         options: `blocks`, `period`, `grid_size` and `seed`, as in `FitOptions`.
     """
+    y, x, groups = aligned(y=y, x=x, groups=groups)
     name = str(y.name) if isinstance(y, pd.Series) and y.name is not None else "y"
     checked, levels = FitOptions.of("fit_margin", options, OF_A_MARGIN), ordered_levels(y)
     choices = _Choices(method, kind, bounds, missing)

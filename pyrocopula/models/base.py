@@ -34,6 +34,7 @@ from pyrocopula.information.integration import Integration
 from pyrocopula.information.mutual import copula_information, warn_if_determined, warn_if_few_rows
 from pyrocopula.selection.edge import Report
 from pyrocopula.storage.archive import write_archive
+from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.uniforms import check_lower, check_uniforms, given_uniforms, observed
 
 _PRIOR_DRAWS = 200
@@ -100,6 +101,7 @@ class CopulaModel(nn.Module):
         Where columns have ties, these are draws of the latent, continuous copula. The whole
         model's `sample` draws the counts themselves.
         """
+        x, given = aligned(x=x, given=given)
         positions = self.basis.encode(x, None if n is None else check_count("n", n))
         known = given_uniforms(given, self.names, len(positions))
         rng = np.random.default_rng(seed)
@@ -277,6 +279,7 @@ class CopulaModel(nn.Module):
         scale of a correlation) and `joint_p_value`. The p-values allow for the number of
         variables or pairs, but not of bins. Where rows are correlated, pass `groups` or `blocks`.
         """
+        u, lower, x, groups = aligned(u=u, lower=lower, x=x, groups=groups)
         data = self._data(u, x, lower)
         codes = group_codes(groups, blocks, len(data))
         return uniformity_by_bin(self.gp.at_mean(), data, check_count("bins", bins), codes)
@@ -293,6 +296,7 @@ class CopulaModel(nn.Module):
 
         With `batch_size` it sees that many rows, drawn at random and scaled up.
         """
+        u, lower, x = aligned(u=u, lower=lower, x=x)
         if u is not None and not isinstance(u, Tensor):
             u = torch.from_numpy(np.array(check_uniforms(u, self.names)))
         if u is not None and (u.dim() < 2 or u.shape[-1] != len(self.names)):

@@ -33,6 +33,7 @@ from pyrocopula.models.base import along, html_summary, quoted
 from pyrocopula.models.margin import Margin
 from pyrocopula.models.vine import VineModel
 from pyrocopula.storage.archive import write_archive
+from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.observations import Observations, given_values, user_values
 
 
@@ -170,6 +171,7 @@ class JointModel(nn.Module):
         `given` maps columns to the values, one or one a row, to condition on. With `draws`, each
         row comes from one of that many posterior draws of the vine.
         """
+        x, given = aligned(x=x, given=given)
         positions = self.basis.encode(x, None if n is None else check_count("n", n))
         known = given_values(given, self._fitted, len(positions))
         rng = np.random.default_rng(None if seed is None else check_count("seed", seed, 0))
@@ -268,6 +270,7 @@ class JointModel(nn.Module):
 
         y may have gaps. With `batch_size` it sees that many rows, drawn at random and scaled up.
         """
+        y, x = aligned(y=y, x=x)
         if y is not None and not isinstance(y, Tensor):
             y = torch.from_numpy(Observations.checked(y, self._fitted).values)
         if y is not None and (y.dim() < 2 or y.shape[-1] != len(self.names)):

@@ -5,6 +5,7 @@ import pandas as pd
 
 from pyrocopula.checks import UserValues, as_array, check_count
 from pyrocopula.margins.margin import FittedMargin
+from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.observations import column_values, margin_values, user_values
 
 
@@ -40,6 +41,7 @@ class Margin:
 
     def icdf(self, p: UserValues, x: UserValues = None) -> np.ndarray | pd.Categorical:
         """The least y with F(y | x) ≥ p. p is first moved into [1e-10, 1 − 1e-10]."""
+        p, x = aligned(p=p, x=x)
         p, positions = self._located(column_values(p, "p"), p, x)
         outside = np.flatnonzero(np.abs(p - 0.5) > 0.5)
         if len(outside):
@@ -67,6 +69,7 @@ class Margin:
         return self.fitted.predictive().transform(y, positions, check_count("seed", seed, 0))
 
     def _arguments(self, y: UserValues, x: UserValues) -> tuple[np.ndarray, np.ndarray]:
+        y, x = aligned(y=y, x=x)
         return self._located(margin_values(y, self.fitted), y, x)
 
     def _located(

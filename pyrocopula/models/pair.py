@@ -21,6 +21,7 @@ from pyrocopula.models.base import CopulaModel, along, restore_names
 from pyrocopula.selection.edge import Report
 from pyrocopula.selection.options import OF_X, FitOptions
 from pyrocopula.selection.significance import tested_columns
+from pyrocopula.tables.alignment import aligned
 
 
 class PairModel(CopulaModel):
@@ -191,6 +192,7 @@ class PairModel(CopulaModel):
         does not count against the model. Ties are placed within their intervals as the model
         would place them, so only what the counts show can lower R².
         """
+        u, lower, x = aligned(u=u, lower=lower, x=x)
         return r_squared_by_interval(self.edge, self._data(u, x, lower), x, edges, average)
 
     def __repr__(self) -> str:

@@ -15,6 +15,7 @@ from pyrocopula.models.pair import PairModel
 from pyrocopula.plot._canvas import A_PAIR, VERMILION, check_kind, panels
 from pyrocopula.plot._maps import CELLS, cell_masses, draw_density
 from pyrocopula.plot._text import PLAIN, label, legend, shorten, shorten_all, variable_name
+from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.uniforms import observed
 
 # For each scale: the ends of the axes, the data's standard deviation, and the contours' levels.
@@ -54,6 +55,7 @@ def density(
 
     check_kind("density", pair, PairModel, A_PAIR)
     check_choice("scale", scale, _SCALES)
+    u, lower, x = aligned(u=u, lower=lower, x=x)
     r_squared = pair.r_squared(u, x, edges, lower=lower)
     if len(r_squared) > _MOST_PANELS:
         raise ValueError(

@@ -17,6 +17,7 @@ from pyrocopula.plot._along import XAxis, panel_size
 from pyrocopula.plot._canvas import BLUE, GREY, PALE_GREY, SEQUENTIAL, check_kind, panels
 from pyrocopula.plot._maps import draw_map
 from pyrocopula.plot._text import label, legend
+from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.names import find_column
 from pyrocopula.tables.observations import Observations, margin_values
 
@@ -50,6 +51,7 @@ def margins(
     if isinstance(model, Margin):
         if columns is not None:
             raise ValueError("A Margin has one column. Leave columns out.")
+        data, x = aligned(data=data, x=x)
         y = margin_values(data, model.fitted)
         positions = model.basis.encode(x, len(y))
         chosen, values = {model.name: model.fitted}, y[:, None]

@@ -11,6 +11,13 @@ import pandas as pd
 from pyrocopula import limits
 from pyrocopula.checks import as_array, listing
 from pyrocopula.errors import warn
+from pyrocopula.tables.alignment import aligned
+
+RAGGED = (
+    "If they are spike times, count them in bins: pass pynapple.TsGroup(dict(enumerate(times))) "
+    "with bin_size=0.1 (seconds). If they are trials, use pyrocopula.from_trials. Otherwise mark "
+    "each missing value with NaN, in its own place."
+)
 
 
 def table_from_array(data: Any, prefix: str) -> pd.DataFrame:
@@ -18,7 +25,9 @@ def table_from_array(data: Any, prefix: str) -> pd.DataFrame:
     try:
         values = as_array(data)
     except ValueError:
-        raise ValueError("The rows of the data differ in length. Fill gaps with NaN.") from None
+        values = None
+    if values is None or values.dtype == object and values.size and np.ndim(values.flat[0]):
+        raise ValueError(f"The rows of the data differ in length. {RAGGED}")
     if values.dtype.names and values.ndim == 1:
         return pd.DataFrame(values)
     if values.ndim not in (1, 2):
@@ -38,8 +47,10 @@ def table_from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
     """Columns side by side. An array `(n, d)` called a gives the columns a_1 to a_d."""
     if all(isinstance(values, pd.Series) for values in data.values()):
         return pd.DataFrame(dict(data))
-    parts = {}
-    for name, values in data.items():
+    parts, index = {}, None
+    for name, values in aligned(data=data)[0].items():
+        if index is None and isinstance(values, pd.Series | pd.DataFrame):
+            index = values.index
         if not isinstance(values, pd.Series | pd.Index | pd.Categorical | list):
             values = _native(as_array(values))
         dimensions = as_array(values).ndim
@@ -51,9 +62,10 @@ def table_from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
             column = pd.Series(values if dimensions == 1 else np.ravel(values))
             parts[name] = column.reset_index(drop=True).to_frame(name)
     if len({len(part) for part in parts.values()}) > 1:
-        lengths = ", ".join(f"{name!r} has {len(part)}" for name, part in parts.items())
-        raise ValueError(f"The columns differ in length: {lengths}. Fill gaps with NaN.")
-    return pd.concat(parts.values(), axis=1)
+        lengths = ", ".join(f"{name!r} has {len(part)}" for name, part in [*parts.items()][:12])
+        raise ValueError(f"The columns differ in length: {lengths}. {RAGGED}")
+    table = pd.concat(parts.values(), axis=1)
+    return table if index is None else table.set_axis(index)
 
 
 def read_numpy(content: bytes, source: str) -> pd.DataFrame:

@@ -23,6 +23,10 @@ class ReadOptions:
     decimal: str | None = None
     day_first: bool | None = None
     encoding: str | None = None
+    date_format: str | None = None
+    bin_size: float | None = None
+    series: str | None = None
+    intervals: str | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -15,10 +15,12 @@ import pandas as pd
 
 from pyrocopula import limits
 from pyrocopula.checks import listing
+from pyrocopula.errors import OptionError
 from pyrocopula.tables.arrays import read_numpy
 from pyrocopula.tables.body import ReadOptions
 from pyrocopula.tables.cells import SOURCE
 from pyrocopula.tables.delimited import read_delimited
+from pyrocopula.tables.recordings import read_nwb
 from pyrocopula.tables.workbook import read_workbook
 
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {
@@ -45,8 +47,12 @@ def read_table(
     decimal: str | None = None,
     day_first: bool | None = None,
     encoding: str | None = None,
+    date_format: str | None = None,
+    bin_size: float | None = None,
+    series: str | None = None,
+    intervals: str | None = None,
 ) -> pd.DataFrame:
-    """Read CSV or TSV (also compressed), Excel, Parquet, NPZ or NPY, as `fit` does with a path.
+    """Read CSV or TSV (also compressed), Excel, Parquet, NPZ, NPY or NWB, as `fit` does.
 
     The encoding, separator, decimal mark and header are found from the file. A cell in doubt, such
     as a word among numbers, stays text, and `fit` reports it if its column is used.
@@ -57,8 +63,15 @@ def read_table(
         decimal: "." or ",", for a file whose numbers do not tell, such as 1,234.
         day_first: whether 01/02/2024 is in February, for a file whose dates do not tell.
         encoding: a text file's encoding, such as "cp1250".
+        date_format: such as "%y-%m-%d". Each column whose cells have that form holds dates.
+        bin_size: for NWB, the seconds in which spikes are counted or a series is averaged.
+        series: for NWB, the name of the series whose columns are wanted; by default, the units.
+            Time, the trials' facts and each behaviour become levels of the index.
+        intervals: for NWB, the table of intervals whose times are kept. By default it is "trials",
+            if the file has them; "" keeps the whole session.
     """
-    table = read_numbered(path, ReadOptions(sheet, header_row, decimal, day_first, encoding))
+    options = sheet, header_row, decimal, day_first, encoding, date_format
+    table = read_numbered(path, ReadOptions(*options, bin_size, series, intervals))
     return table.reset_index(drop=True) if table.attrs.pop(SOURCE, None) else table
 
 
@@ -68,8 +81,16 @@ def read_numbered(path: str | os.PathLike[str], options: ReadOptions) -> pd.Data
     Text files and workbooks are indexed by the row numbers that a spreadsheet shows, and have the
     file's name in `attrs[SOURCE]`.
     """
-    source = Path(path).name
-    content, members = _unpack(Path(path).expanduser())
+    path, source = Path(path).expanduser(), Path(path).name
+    of_nwb = options.bin_size, options.series, options.intervals
+    if _is_hdf5(path):
+        with _reading(source, "an NWB file", extra="nwb"):
+            return read_nwb(path, *of_nwb)
+    if of_nwb != (None, None, None):
+        raise OptionError(
+            "{bin_size}, {series} and {intervals} are for NWB files, and {} is not one.", source
+        )
+    content, members = _unpack(path)
     is_workbook = "[Content_Types].xml" in members
     if options.sheet is not None and not is_workbook:
         raise ValueError(f"A sheet was named, but {source} is not an Excel workbook.")
@@ -99,12 +120,24 @@ def _reading(source: str, kind: str, extra: str | None = None) -> Iterator[None]
             f"pip install 'pyrocopula[{extra}]'."
         ) from None
     except Exception as error:
-        if isinstance(error, Warning) or source in str(error) or "the limit" in str(error):
+        if (
+            isinstance(error, Warning | OptionError | MemoryError)
+            or source in str(error)
+            or "the limit" in str(error)
+        ):
             raise
         raise ValueError(
             f"{source} cannot be read as {kind} ({error}). It may be damaged or cut short: copy "
             "or export it again."
         ) from None
+
+
+def _is_hdf5(path: Path) -> bool:
+    if not path.is_file():  # A pipe can be read only once.
+        return False
+    with open(path, "rb") as stream:
+        is_hdf5 = stream.read(4) == b"\x89HDF"
+    return is_hdf5 and path.suffix.lower() not in (".h5", ".hdf5", ".nc", ".mat")
 
 
 def _unpack(path: Path) -> tuple[bytes, list[str]]:

@@ -11,6 +11,7 @@ from pyrocopula.covariates import Basis, missing_x
 from pyrocopula.errors import warn
 from pyrocopula.margins.margin import FittedMargin
 from pyrocopula.margins.scores import LARGEST
+from pyrocopula.tables.alignment import as_pandas, has_labels, on_rows
 from pyrocopula.tables.codes import Levels, level_numbers, without_codes
 from pyrocopula.tables.names import find_column
 from pyrocopula.tables.split import split_table
@@ -27,6 +28,7 @@ class Observations(NamedTuple):
     @classmethod
     def checked(cls, data: UserValues, margins: Mapping[str, FittedMargin]) -> "Observations":
         """The model's columns of a table. A Series or a flat array may be one row."""
+        data = as_pandas(data, "The data")
         if isinstance(data, pd.Series):
             data = data.to_frame(*margins) if len(margins) == 1 else data.to_frame().T
         elif len(margins) > 1 and _is_flat(data):
@@ -55,6 +57,7 @@ class Observations(NamedTuple):
             except ValueError as error:
                 raise ValueError(f"This model needs x, in the data or as x=. {error}") from None
             return np.asarray(table.groups), basis.encode(table.x)
+        (x,) = on_rows(self.index if has_labels(self.data) else None, x=x)
         if not basis.is_single(x):
             present = ~missing_x(x)
             if len(present) == len(rows) and not present.all():

@@ -12,13 +12,15 @@ from pyrocopula import limits
 from pyrocopula.checks import UserValues, as_array, listing
 from pyrocopula.data import Table
 from pyrocopula.errors import Message, OptionError, warn
-from pyrocopula.tables.arrays import table_from_array, table_from_columns
+from pyrocopula.tables.alignment import as_pandas, has_labels, on_rows
+from pyrocopula.tables.arrays import RAGGED, table_from_array, table_from_columns
 from pyrocopula.tables.body import ReadOptions
 from pyrocopula.tables.cells import SOURCE, place
 from pyrocopula.tables.codes import Levels, level_numbers, ordered_levels
 from pyrocopula.tables.columns import checked_values, variable_numbers, why_not_variable, x_column
 from pyrocopula.tables.files import read_numbered
 from pyrocopula.tables.names import find_column, matching_columns
+from pyrocopula.tables.recordings import binned, is_intervals, within
 
 
 def split_table(
@@ -27,6 +29,7 @@ def split_table(
     groups: UserValues = None,
     columns: UserValues = None,
     levels: Mapping[str, Levels] | None = None,
+    bin_size: float | None = None,
 ) -> Table:
     """Check the data, and take x and the groups out of it.
 
@@ -38,9 +41,10 @@ def split_table(
         columns: the variables, in the order wanted. By default, all the other columns that hold
             measurements. For an array: positions, or a name for each of its columns.
         levels: the labels of columns that are ordered categories. By default, their dtypes say.
+        bin_size: seconds, to bin pynapple's objects or an NWB file.
     """
     columns = [columns] if isinstance(columns, str | int) else columns
-    frame, is_named = _as_frame(data)
+    frame, is_named, x, groups = _matched(data, x, groups, bin_size)
     if not is_named and columns is not None:
         frame, columns = _name_array(frame, list(columns))
     if frame.empty:
@@ -82,10 +86,25 @@ def _numbered_levels(
     return frame, {str(label): own for label, own in found.items()}
 
 
+def _matched(
+    data: UserValues, x: UserValues, groups: UserValues, bin_size: float | None
+) -> tuple[pd.DataFrame, bool, UserValues, UserValues]:
+    """The data as `_as_frame` gives it, and x and the groups on its rows."""
+    is_labelled = has_labels(data)
+    if isinstance(data, str | os.PathLike):
+        data = read_numbered(data, ReadOptions(bin_size=bin_size))
+    elif bin_size is not None:
+        data = binned(data, bin_size, groups)
+    frame, is_named = _as_frame(as_pandas(data, "The data"))
+    if is_intervals(groups):
+        frame, groups = within(frame, groups, "groups"), "groups"
+    rows = pd.RangeIndex(len(frame)) if SOURCE in frame.attrs else frame.index
+    x, groups = on_rows(rows if is_labelled else None, x=x, groups=groups)
+    return frame, is_named, x, groups
+
+
 def _as_frame(data: UserValues) -> tuple[pd.DataFrame, bool]:
     """The data as a DataFrame, and whether its column names are the user's."""
-    if isinstance(data, str | os.PathLike):
-        return read_numbered(data, ReadOptions()), True
     if isinstance(data, pd.Series):
         return data.to_frame("y1" if data.name is None else data.name), data.name is not None
     if isinstance(data, pd.DataFrame):
@@ -172,17 +191,10 @@ def _given_columns(
             raise ValueError(f"{role} must be a column's name, or have one value for each row.")
         values = pd.DataFrame(array)
         values.columns = [role] if values.shape[1] == 1 else [f"{role}{i + 1}" for i in values]
-        values.index = frame.index if len(values) == len(frame) else values.index
     if len(values) != len(frame):
         raise ValueError(
             f"{role} has {len(values)} values but the data has {len(frame)} rows. Give one for "
             "each row, or the name of a column."
-        )
-    differs = not isinstance(values.index, pd.RangeIndex) and not values.index.equals(frame.index)
-    if differs and set(values.index) == set(frame.index):
-        warn(
-            f"{role} has the data's index in another order. Rows were matched by position; to "
-            f"match them by label, pass {role}.loc[data.index]."
         )
     return [column for _, column in values.set_axis(frame.index).items()]
 
@@ -192,14 +204,15 @@ def _named_variables(
 ) -> dict[str, np.ndarray]:
     if not names:
         raise ValueError("columns is empty. Name at least one, or leave it out to use them all.")
-    variables, labels = {}, list(frame.columns)
+    variables = {}
     for name in names:
-        label = find_column(name, labels)
+        column = _column_or_index(frame, name)
+        label = column.name
         if label in roles:
             raise ValueError(f"{label!r} is {roles[label]}, so it cannot be among the columns too.")
         if str(label) in variables:
             raise ValueError(f"columns names {label!r} twice. Name each column once.")
-        variables[str(label)] = checked_values(frame[label], variable_numbers(frame[label]))
+        variables[str(label)] = checked_values(column, variable_numbers(column))
     return variables
 
 
@@ -237,7 +250,19 @@ def _find_variables(
         )
     if account:
         warn(Message("Left out {}. To choose the columns yourself, pass {columns=}.", account))
+    _warn_if_event_times(variables)
     return variables
+
+
+def _warn_if_event_times(variables: Mapping[str, np.ndarray]) -> None:
+    lengths = set()
+    for values in variables.values():
+        filled = values[: np.isfinite(values).sum()]
+        if not (np.diff(filled) > 0).all():
+            return
+        lengths.add(len(filled))
+    if len(lengths) > 1 and max(lengths) >= 10:
+        warn(f"Every column rises, and they differ in length. {RAGGED}")
 
 
 def _rows_with_x(axes: list[pd.Series], frame: pd.DataFrame) -> np.ndarray:

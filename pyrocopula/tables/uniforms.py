@@ -15,6 +15,7 @@ from pyrocopula.errors import Message, OptionError, warn
 from pyrocopula.groups import Groups, group_codes
 from pyrocopula.limits import check_size, check_vine_size
 from pyrocopula.selection.options import FitOptions
+from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.codes import warn_of_repeated_rows
 
 
@@ -22,6 +23,7 @@ def training_data(
     u: UserValues, lower: UserValues, x: UserValues, groups: UserValues, options: FitOptions
 ) -> Data:
     """The rows of a fit, with the basis that suits their x."""
+    u, lower, x, groups = aligned(u=u, lower=lower, x=x, groups=groups)
     values = check_uniforms(u)
     check_vine_size(values.shape[1])
     names = column_names(u, values.shape[1])
@@ -51,6 +53,7 @@ def observed(
     lower: UserValues = None,
 ) -> Data:
     """Rows for a fitted model."""
+    u, lower, x = aligned(**{what: u}, lower=lower, x=x)
     values = check_uniforms(u, names, what)
     return Data(
         check_lower(lower, values, names), values, names, basis, basis.encode(x, len(values))
@@ -92,6 +95,8 @@ def check_uniforms(
 
     With a model's `names`, a DataFrame's columns are matched by name, and one row may be 1-D.
     """
+    if isinstance(u, pd.Series) and names is not None and len(u) == len(names):
+        u = u.to_frame().T
     if isinstance(u, pd.DataFrame):
         labels = column_names(u, u.shape[1])
         if names is not None and set(names) <= set(labels):

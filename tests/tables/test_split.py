@@ -110,9 +110,9 @@ def test_a_column_passed_as_x_is_not_also_a_variable(data):
         assert list(split_table(data, data["position"].to_numpy()).values) == ["a", "b"]
 
 
-def test_x_in_another_order_than_the_rows_is_doubted(data):
-    with pytest.warns(CopulaWarning, match="matched by position"):
-        split_table(data[["a"]], data["position"][::-1])
+def test_x_in_another_order_than_the_rows_is_matched_by_label(data):
+    with pytest.warns(CopulaWarning, match="matched by label"):
+        assert split_table(data[["a"]], data["position"][::-1]).x.equals(data["position"])
 
 
 @pytest.mark.parametrize(
