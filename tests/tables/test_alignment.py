@@ -33,7 +33,7 @@ def fitted():
     model = pc.fit(data, x, margins="normal", **QUICK)
     u = model.transform(data, x)
     inputs = {"data": data, "y": data["a"], "u": u, "lower": 0.9 * u, "p": u["a"]}
-    return model, inputs | {"x": pd.Series(x), "groups": pd.Series(np.arange(N) // 10)}
+    return model, inputs | {"x": pd.Series(x), "groups": pd.Series(np.arange(N) // 5)}
 
 
 def observed_density(model, *arguments, **options):
