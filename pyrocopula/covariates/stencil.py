@@ -58,3 +58,10 @@ class Stencil:
         index, weight = self.arrays()
         starts = np.arange(0, index.size + 1, index.shape[1])
         return sparse.csr_array((weight.ravel(), index.ravel(), starts), (len(index), self.size))
+
+
+class Evaluated(Stencil):
+    """For curves that are already at the rows. Its nodes and weights still serve tables."""
+
+    def __call__(self, grid: Tensor) -> Tensor:
+        return grid

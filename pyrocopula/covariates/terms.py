@@ -169,14 +169,9 @@ class Deviations(Composite):
 
 @dataclass(eq=False, kw_only=True)
 class Sum(Composite):
-    """f(x) = Σₜ fₜ(x). The grid is the terms' grids, end to end.
-
-    Attributes:
-        adjusted: how many of the last terms belong to the margins alone.
-    """
+    """f(x) = Σₜ fₜ(x). The grid is the terms' grids, end to end."""
 
     kind = "sum"
-    adjusted: int = 0
 
     @property
     def terms(self) -> tuple[Basis, ...]:
@@ -221,6 +216,10 @@ class Sum(Composite):
             grids[..., part] *= term.copies == 1
         return grids
 
+    @property
+    def label(self) -> str:
+        return " + ".join(term.label for term in self.terms)
+
     def describe(self) -> str:
         return "; ".join(term.describe() for term in self.terms)
 
@@ -234,4 +233,4 @@ class Sum(Composite):
 
     def is_sound(self) -> bool:
         is_flat = all(len(term.terms) == 1 and term.size > 1 for term in self.terms)
-        return is_flat and self.adjusted in range(len(self.terms) + 1) and super().is_sound()
+        return is_flat and len(self.terms) > 1 and super().is_sound()

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from pyrocopula.checks import check_count
 from pyrocopula.covariates import Basis
+from pyrocopula.covariates.terms import Deviations
 from pyrocopula.data import Data
 from pyrocopula.diagnostics.arviz import break_ties, container
 from pyrocopula.diagnostics.waic import Drawn, log_likelihood, predictive, row_bar
@@ -62,6 +64,24 @@ class _Layout:
         return ("chain", "draw", *dimensions), values.reshape(self.shape[0], -1, *values.shape[1:])
 
 
+class _View(NamedTuple):
+    """Where curves are exported: along one term, with any other covariates at typical values."""
+
+    label: str
+    axes: list[str]
+    shape: tuple[int, ...]
+    positions: np.ndarray
+
+    @classmethod
+    def of(cls, basis: Basis, term: Basis, most: float, layout: _Layout) -> "_View":
+        nodes = _kept_nodes(term, most, layout)
+        own = term.nodes[nodes.ravel()]
+        x = term.decode(own)
+        levels = [x.get_level_values(k).unique() for k in range(nodes.ndim)]
+        axes = list(map(layout.dimension, term.names, levels))
+        return cls(term.label, axes, nodes.shape, basis.along(term, own))
+
+
 class Part(NamedTuple):
     """Some of a model's latents, with their scope and their key among `JointDraws`."""
 
@@ -110,28 +130,23 @@ class Export:
         basis = max(
             (part.latents.basis for part in parts), key=lambda b: b.size, default=self._data.basis
         )
-        count = sum(len(part.latents.latents) + 2 for part in parts)
-        nodes = _kept_nodes(basis, self._most / (draws.count * max(count, 1)), layout)
-        positions = basis.nodes[nodes.ravel()]
-        x = basis.decode(positions)
-        axes = [
-            layout.dimension(name, x.get_level_values(k).unique())
-            for k, name in enumerate(basis.names[: nodes.ndim])
-        ]
+        most = self._most / (draws.count * sum(len(part.latents.latents) + 2 for part in parts) or 1)
+        views = [_View.of(basis, term, most, layout) for term in basis.terms]
         sources: dict[str, Callable[..., list[Tensor]]] = {"prior": draws.grids}
         if not self._is_prior:
             sources = {"posterior": draws.grids, "prior": draws.prior_grids}
         for scope, key, latents in parts:
             elements = [element.name for element in canonical(getattr(latents, "elements", ()))]
             last = [layout.dimension(scope + "element", elements)] if len(elements) > 1 else []
-            for group, grids in sources.items():
-                for name, values in latents.reported(grids(key, latents), positions).items():
-                    shaped = values.reshape(draws.count, *nodes.shape, *values.shape[2:])
-                    variable = layout.by_chain(axes + last * (name == "weights"), shaped)
-                    groups[group][layout.variable(scope + name)] = (
-                        *variable,
-                        {"site": scope + name},
-                    )
+            own = {term.label for term in latents.basis.terms}
+            shown = [view for view in views if view.label in own or len(views) == 1] or views[:1]
+            for (group, grids), view in product(sources.items(), shown):
+                for name, values in latents.reported(grids(key, latents), view.positions).items():
+                    shaped = values.reshape(draws.count, *view.shape, *values.shape[2:])
+                    variable = layout.by_chain(view.axes + last * (name == "weights"), shaped)
+                    ending = f".{view.label}" if len(own) > 1 else ""
+                    attributes = {"site": scope + name}
+                    groups[group][layout.variable(scope + name + ending)] = *variable, attributes
             if not self._is_prior:
                 self.add(
                     "log_prior", {scope + n: v for n, v in draws.log_prior(key, latents).items()}
@@ -141,7 +156,9 @@ class Export:
             element = layout.dimension(site[:-1] + "element", ["independence"])
             ones = layout.by_chain([element], np.ones((draws.count, 1)))
             groups["posterior"][layout.variable(site[:-1] + "weights")] = ones
-        return axes
+        if len(self._data.basis.terms) == 1:
+            return views[0].axes
+        return [layout.name(f"observed_{name}") for name in self._data.basis.names]
 
     def finish(self, seed: int | None, progress: bool) -> Any:
         layout, data, groups, dims = self._layout, self._data, self._groups, self._dims
@@ -187,7 +204,11 @@ def _kept_rows(data: Data, least: int, most: float, layout: _Layout) -> np.ndarr
 
 def _kept_nodes(basis: Basis, most: float, layout: _Layout) -> np.ndarray:
     """Numbers of grid nodes, with an axis for each of x's. Every label is kept."""
-    nodes = np.arange(basis.size).reshape(() if basis.is_constant else basis.shape)
+    nodes = np.arange(len(basis.nodes))
+    if isinstance(basis, Deviations):
+        curve, labels = basis.parts
+        return np.moveaxis(nodes.reshape(len(labels.nodes), *[-1] if curve.width == 1 else curve.shape), 0, -1)
+    nodes = nodes.reshape(basis.shape if basis.axes else () if basis.is_constant else -1)
     if basis.size <= most or not basis.axes:
         return nodes
     side = max(2, int(most ** (1 / nodes.ndim)))

@@ -92,6 +92,8 @@ class _EdgeSpace:
             latent.design(sites[f"{name}.log_scale"], sites[f"{name}.lengthscale"])
             for name, latent in self.gp.items()
         ]
+        terms = len(self.gp.basis.terms)
+        designs = [torch.block_diag(*designs[k : k + terms]) for k in range(0, len(designs), terms)]
         return *self._standardiser.given(designs, self._z_prior), designs
 
     def at(self, point: Tensor) -> Point:
@@ -107,8 +109,8 @@ class _EdgeSpace:
         noise = point[len(self._priors) :, None]
         z = mean + torch.linalg.solve_triangular(root.T, noise, upper=True)[:, 0]
         parts = z.split(self._widths)
-        sites |= {f"{name}.z": part for name, part in zip(self.gp.names, parts, strict=True)}
-        grids = torch.stack(list(map(torch.mv, designs, parts)))
+        sites |= {f"{name}.z": part for (name, _), part in zip(self.gp.items(), parts, strict=True)}
+        grids = torch.stack(list(map(torch.mv, designs, z.split([d.shape[1] for d in designs]))))
         log_prior = log_prior + self._z_prior.log_prob(z).sum()
         return Point(sites, grids, log_prior, jacobian - root.diagonal().log().sum())
 

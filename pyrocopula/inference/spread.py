@@ -26,7 +26,7 @@ _CELL_BUDGET = 2000  # cells times directions
 _STEP = 0.05
 # V counts for as much as the tempered curvature once this many groups, and one, share each x.
 _PRIOR_GROUPS = 3.0
-_NEGLIGIBLE = 1e-4
+_NEGLIGIBLE = 0.05
 
 
 def honest_spread(rows: Rows, fit: Fit, units: np.ndarray | None) -> np.ndarray:
@@ -48,7 +48,14 @@ def honest_spread(rows: Rows, fit: Fit, units: np.ndarray | None) -> np.ndarray:
         if pulls is not None:
             root = _sandwich(root, pulls @ design, trust)
         roots.append(np.sqrt(weight) * np.vstack([root @ design.T, (other.mean - mean).ravel()]))
-    return compressed(np.vstack(roots).reshape(-1, *mean.shape), _frame(solution, list(cells)))
+    return _compressed(np.vstack(roots), _frame(solution, list(cells)), rows)
+
+
+def joint_spread(rows: Rows, fit: Fit) -> np.ndarray:
+    """The same for the engine's own posterior, with its correlations between terms."""
+    assert fit.solution is not None
+    design, root = fit.solution.joint()
+    return _compressed(root @ design.T, _frame(fit.solution, []), rows)
 
 
 def _curvature_share(rows: Rows, fit: Fit, scores: np.ndarray) -> float:
@@ -116,11 +123,14 @@ def _frame(solution: Solution, cells: list[tuple[Hyperparameters, ...]]) -> np.n
     return block_diagonal(blocks)
 
 
-def compressed(root: np.ndarray, frame: np.ndarray) -> np.ndarray:
-    """A root `(r, K, nodes)` with few rows, for one whose rows lie in the span of `frame`."""
-    size = np.sqrt(np.square(root).sum(0).mean(1, keepdims=True)).clip(1e-12)
-    inner = (root / size).reshape(len(root), -1) @ frame
+def _compressed(root: np.ndarray, frame: np.ndarray, rows: Rows) -> np.ndarray:
+    """A root with few rows, `(r, K, nodes)`, for one whose rows lie in the span of `frame`."""
+    shape = (-1, root.shape[1] // rows.basis.size, rows.basis.size)
+    # Nothing is known better than a latent's average, so its error says what is negligible.
+    averages = root.reshape(shape) @ (rows.to_grid @ rows.sizes / rows.count)
+    unit = np.linalg.norm(averages, axis=0).clip(1e-12).repeat(rows.basis.size)
+    inner = (root / unit) @ frame
     values, vectors = np.linalg.eigh(inner.T @ inner)
-    kept = values > _NEGLIGIBLE * np.median(values[values > _NEGLIGIBLE * values[-1]])
-    result = (frame @ (vectors[:, kept] * np.sqrt(values[kept]))).T[::-1]
-    return (result.reshape(-1, *root.shape[1:]) * size).astype(np.float32)
+    kept = np.flatnonzero(values > _NEGLIGIBLE)[::-1]
+    result = (frame @ (vectors[:, kept] * np.sqrt(values[kept]))).T * unit
+    return result.reshape(shape).astype(np.float32)

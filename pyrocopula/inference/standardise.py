@@ -45,7 +45,10 @@ class ExactLikelihood:
 
 
 class Standardiser:
-    """H, `(K, K, nodes)`, and b, `(K, nodes)`, averaged over a few draws of the guide."""
+    """H, `(K, K, nodes)`, and b, `(K, nodes)`, averaged over a few draws of the guide.
+
+    For a sum of terms, H has two axes of nodes.
+    """
 
     def __init__(
         self, gp: MixtureGP, likelihood: ExactLikelihood, rng: np.random.Generator
@@ -54,17 +57,24 @@ class Standardiser:
         mean = torch.stack(guide.mean())
         offsets = torch.stack(guide.draws(_DRAWS // 2, rng), dim=1) - mean
         gradient = torch.zeros_like(mean)
-        self._precision = mean.new_zeros(len(mean), *mean.shape)
+        products = mean.new_zeros(())
         for offset in (*offsets, *-offsets):
             _, scores = likelihood.with_scores(mean + offset)
             gradient += likelihood.stencil.onto_grid(scores) / _DRAWS
-            self._precision += likelihood.stencil.onto_grid(scores[:, None] * scores) / _DRAWS
-        self._shift = gradient + (self._precision * mean).sum(1)
+            products = products + scores[:, None] * scores / _DRAWS
+        if len(gp.basis.terms) == 1:
+            self._precision = likelihood.stencil.onto_grid(products)
+            self._shift = gradient + (self._precision * mean).sum(1)
+        else:
+            matrix = likelihood.stencil.matrix()
+            blocks = [[(matrix.T * h.numpy() @ matrix).toarray() for h in row] for row in products]
+            self._precision = torch.from_numpy(np.array(blocks))
+            self._shift = gradient + torch.einsum("kjmn,jn->km", self._precision, mean)
 
     def given(self, designs: Sequence[Tensor], prior: Normal) -> tuple[Tensor, Tensor]:
         """m and R, for each latent's D, `(nodes, 1 + rank)`, and the prior of z."""
         blocks = [
-            torch.cat([(left.T * h) @ right for h, right in zip(row, designs, strict=True)], dim=1)
+            torch.cat([(left.T * h if h.dim() == 1 else left.T @ h) @ right for h, right in zip(row, designs, strict=True)], dim=1)
             for left, row in zip(designs, self._precision, strict=True)
         ]
         system = torch.cat(blocks)

@@ -12,6 +12,7 @@ from pyrocopula.data import MIN_ROWS
 from pyrocopula.errors import Message, OptionError, warn
 from pyrocopula.inference.natural import exact_elbo
 from pyrocopula.inference.resolution import Attempt
+from pyrocopula.inference.spread import joint_spread
 from pyrocopula.isolation import single_threaded
 from pyrocopula.margins.density import ESTIMATORS
 from pyrocopula.margins.families import FAMILIES, MarginFamily, Parametric
@@ -96,12 +97,13 @@ class MarginJob:
         column = replace(column, elbo=elbo, rows=len(y) * min(1.0, rows.weight))
         unseen = self.unseen_rows()
         nodes = (unseen[rows.basis.nearest_rows(self.positions)], pooled) if unseen.any() else None
-        return FittedMargin(column, form, rows.basis, attempt.fit.latents(), nodes)
+        spread = None if rows.pairs is None else joint_spread(rows, attempt.fit)
+        return FittedMargin(column, form, rows.basis, attempt.fit.latents(), spread, nodes)
 
     def unseen_rows(self) -> np.ndarray:
         """The rows in stretches of x where the column has no value, beyond chance."""
         seen = ~np.isnan(self.y)
-        if seen.all() or self.basis.is_constant:
+        if seen.all() or self.basis.is_constant or len(self.basis.terms) > 1:
             return np.zeros(len(seen), dtype=bool)
         bins = self.basis.bins(self.positions, int(np.clip(seen.sum() // 12, 1, 32)))
         is_empty = np.bincount(bins, seen) == 0
@@ -115,7 +117,8 @@ class MarginJob:
         # With no groups, short runs of rows stand in for them.
         groups = np.arange(count) * _RUNS // count if self.groups is None else self.groups[seen]
         u = margin.predictive().transform(self.y[seen], positions, 0)
-        distance, doubtful = check_uniformity(u, self.basis, positions, groups)
+        checks = [check_uniformity(u, *term, groups) for term in self.basis.each_term(positions)]
+        distance, doubtful = map(max, zip(*checks, strict=True))
         margin.column = replace(margin.column, distance=distance)
         if doubtful:
             warn(self._not_uniform(distance))

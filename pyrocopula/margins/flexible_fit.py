@@ -71,7 +71,7 @@ class _Candidate:
         encoded, rows, (location, log_scale) = (
             scores.encode(y),
             self.attempt.rows,
-            self.attempt.fit.state.mean,
+            self.attempt.rows.basis.profiles(self.attempt.fit.state.mean),
         )
         seen = np.clip(self.encoded.upper, None, self.encoded.lower.max() + 1)
         quartiles = location + np.outer([-0.67, 0, 0.67], np.exp(log_scale.clip(-30, 3)))
@@ -83,7 +83,7 @@ class _Candidate:
         spread = np.maximum(
             spread, np.median(spread[spread > 0]) / 10 if (spread > 0).any() else 0.1
         )
-        mean = np.stack([centre, np.log(spread)])
+        mean = rows.basis.from_profiles(np.stack([centre, np.log(spread)]))
         likelihood = LocationScale(2, _log_floor(encoded))
         at_rows = rows.basis.interpolate(mean.T, rows.row_positions).T
         likelihood = _with_noise(
@@ -92,7 +92,7 @@ class _Candidate:
         rows = rows.holding(np.column_stack(encoded[:2]))
         prior, near = self.attempt.prior, self.attempt.fit.state.hyperparameters
         attempt = trend.fit(
-            rows, prior, likelihood, mean, near if prior.size > LARGE_GRID else None
+            rows, prior, likelihood, mean, near if prior.size > LARGE_GRID or prior.parts else None
         )
         return _Candidate(scores, encoded, attempt, self.repeats)
 
@@ -143,14 +143,17 @@ def fit_flexible(
     varies = trend.supported(best.attempt)
     best = replace(best, attempt=trend.flattened(best.attempt, varies))
     has_trend, shape = any(varies) and best.score > constant, best.shape
+    # In a sum, the shape follows the first term alone.
+    first, own = best.attempt.rows.basis.each_term(trend.positions)[0]
+    along = first, replace(trend, positions=own)
     if free > 1 and len(y) >= _MIN_ROWS_FOR_SHAPE:
         shape = (
-            varying_shape(best.points, best.attempt.rows.basis, trend, method, has_trend) or shape
+            varying_shape(best.points, *along, method, has_trend) or shape
         )
     if not has_trend and not shape.varies:
         return Flexible(ranks), None
     form = Flexible(best.scores, shape, free, best.attempt.fit.likelihood.log_floor)
-    if len(best.scores.values) == len(ranks.values) and np.array_equal(
+    if first is best.attempt.rows.basis and len(best.scores.values) == len(ranks.values) and np.array_equal(
         best.scores.scores, ranks.scores
     ):
         form = calibrate(form, best.attempt, y, trend)

@@ -20,10 +20,10 @@ _MAX_ROWS = 50_000
 
 
 def warn_if_shared(data: Data) -> None:
-    rows, count = data.upper.shape
-    if not data.basis.axes or count < 2 or rows < 4 * _NEIGHBOURS[-1]:
+    (rows, count), (basis, positions) = data.upper.shape, data.basis.each_term(data.positions)[0]
+    if not basis.axes or count < 2 or rows < 4 * _NEIGHBOURS[-1]:
         return
-    points = data.basis.coordinates(data.positions) + 1e-9 * scrambled(rows)[:, None]
+    points = basis.coordinates(positions) + 1e-9 * scrambled(rows)[:, None]
     centres = np.arange(0, rows, -(-rows // _MAX_ROWS))
     neighbours = KDTree(points).query(points[centres], range(2, _NEIGHBOURS[-1] + 2))[1]
     apart = np.ones(neighbours.shape, dtype=np.float32)
@@ -60,5 +60,5 @@ def warn_if_shared(data: Data) -> None:
         "is a cycle, pass its {period=}; if a fine trend, raise {grid_size}, or remove the trend "
         "first. Slow fluctuations that they truly share look the same, and need no remedy."
     )
-    x = " and ".join(data.basis.names)
+    x = " and ".join(basis.names)
     warn(Message(template, listing(named), x, data.names[first], data.names[second], worst.max()))

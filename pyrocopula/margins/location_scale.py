@@ -14,6 +14,7 @@ from torch import Tensor
 
 from pyrocopula.distributions.numerics import log_normal_density, log_normal_mass
 from pyrocopula.gp.prior import Prior
+from pyrocopula.inference.natural import moments_at
 from pyrocopula.inference.resolution import Attempt
 from pyrocopula.inference.rows import Block
 from pyrocopula.margins.flexible import NAMES, floored
@@ -129,9 +130,9 @@ class Residuals(NamedTuple):
 
 def held_out_residuals(attempt: Attempt[LocationScale]) -> Residuals:
     """One Newton step takes each row out of the fit. The scale includes its uncertainty."""
-    rows, state, likelihood = attempt.rows, attempt.fit.state, attempt.fit.likelihood
-    stencil = rows.basis.stencil(rows.row_positions)
-    mean, variance = (stencil(torch.from_numpy(np.array(v))) for v in (state.mean, state.variance))
+    rows, solution, likelihood = attempt.rows, attempt.fit.solution, attempt.fit.likelihood
+    assert solution is not None
+    mean, variance = torch.tensor(moments_at(rows.basis, rows.row_positions, solution)).contiguous()
     lower, upper = torch.from_numpy(rows.values.T.copy())
     _, scores, curvature = likelihood.terms((lower, upper), mean)
     # A row stands for its κ correlated neighbours, and they are left out with it.

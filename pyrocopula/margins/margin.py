@@ -8,7 +8,10 @@ import torch
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
-from pyrocopula.checks import State, check_count
+from pyrocopula.checks import State, as_array, check_count
+from pyrocopula.covariates.beyond import Scenarios
+from pyrocopula.covariates.stencil import Evaluated
+from pyrocopula.margins.beyond import Beyond
 from pyrocopula.covariates import Basis
 from pyrocopula.distributions.normal_scores import Scored, ScoredDistribution
 from pyrocopula.distributions.numerics import EPSILON
@@ -70,9 +73,10 @@ class FittedMargin(LatentSet):
         form: Form,
         basis: Basis,
         latents: Sequence[Latent] = (),
+        spread: np.ndarray | None = None,
         unseen: tuple[np.ndarray, Flexible] | None = None,
     ) -> None:
-        super().__init__(basis, form.names, latents)
+        super().__init__(basis, form.names, latents, spread)
         self.column, self.form, self.unseen, self.name = column, form, unseen, column.name
 
     @property
@@ -105,13 +109,17 @@ class FittedMargin(LatentSet):
 
     def predictive(self) -> "ConditionalMargin":
         """With the latents' uncertainty folded in."""
+        if len(self.basis.terms) > 1:
+            roots = [root.numpy() for root in self.posterior.roots()]
+            return ConditionalMargin(self, self.posterior.mean(), roots)
         factor = _ROUGHNESS if self.basis.axes == 2 else 1.0
         variances = [factor * variance for variance in self.posterior.variance()]
         return ConditionalMargin(self, self.form.predictive(self.posterior.mean(), variances))
 
     def exact(self, grids: Sequence[Tensor]) -> "ConditionalMargin":
         """At known latents, each `(..., size)`."""
-        return ConditionalMargin(self, self.form.exact(grids))
+        is_sum = len(self.basis.terms) > 1
+        return ConditionalMargin(self, list(grids) if is_sum else self.form.exact(grids))
 
     def reported(
         self, grids: Sequence[Tensor], positions: np.ndarray | Tensor
@@ -124,7 +132,7 @@ class FittedMargin(LatentSet):
             "column": asdict(self.column),
             "grid": self.basis.grid_state(),
             "form": self.form.to_state(),
-            "latents": [latent.to_state() for latent in self.latents],
+            **self.latents_state(),
             "unseen": self.unseen and [self.unseen[0], self.unseen[1].to_state()],
         }
 
@@ -139,23 +147,44 @@ class FittedMargin(LatentSet):
         elif saved["type"] == "parametric":
             form = Parametric.from_state(saved, families)
         else:
-            form = Flexible.from_state(saved, basis.size)
+            form = Flexible.from_state(saved, basis.terms[0].size)
         if state["unseen"] is not None:
             nodes, pooled = state["unseen"]
             unseen = nodes.astype(bool).reshape(basis.size), Flexible.from_state(pooled, 0)
-        latents = [Latent.from_state(latent, basis) for latent in state["latents"]]
-        return cls(Column(**state["column"]), form, basis, latents, unseen)
+        return cls(Column(**state["column"]), form, basis, *cls.read_latents(state, basis), unseen)
 
 
 @dataclass(frozen=True, eq=False)
 class ConditionalMargin:
-    """F(y | x). y and p have shape `(..., n)`, and broadcast with n positions."""
+    """F(y | x). y and p have shape `(..., n)`, and broadcast with n positions.
+
+    Attributes:
+        curves: on the grid, as the form takes them. For a sum of terms, which must be added up
+            before anything else, the latents themselves.
+        roots: for a sum, those of the latents' covariances, if their uncertainty counts.
+    """
 
     fitted: FittedMargin
     curves: list[Tensor]
+    roots: list[np.ndarray] | None = None
 
     def at(self, positions: np.ndarray | Tensor) -> ScoredDistribution:
+        beyond = Scenarios.of(self.fitted.basis, as_array(positions))
+        if beyond is None or not self.fitted.varies:
+            return self._within(positions)
+        outside = self._within(np.concatenate(beyond.positions))
+        return Beyond(self._within(positions.clip(0, 1)), outside, beyond, len(positions))
+
+    def _within(self, positions: np.ndarray | Tensor) -> ScoredDistribution:
         margin, stencil = self.fitted, self.fitted.basis.stencil(positions)
+        if len(margin.basis.terms) > 1:
+            values, first = list(map(stencil, self.curves)), margin.basis.terms[0].stencil(positions)
+            if self.roots:
+                variances = [torch.from_numpy(stencil.variance(root)) for root in self.roots]
+                curves = margin.form.predictive(values, variances)
+            else:
+                curves = margin.form.exact(values)
+            return margin.form.at(curves, Evaluated(first.index, first.weight, first.size))
         distribution = margin.form.at(self.curves, stencil)
         if margin.unseen is None:
             return distribution

@@ -76,6 +76,6 @@ class Margin:
         self, values: np.ndarray, y: UserValues, x: UserValues
     ) -> tuple[np.ndarray, np.ndarray]:
         if x is None and not self.fitted.varies:
-            return values, self.basis.nodes[np.zeros(len(values), dtype=int)]
+            return values, self.basis.support[np.zeros(len(values), dtype=int)]
         positions = self.basis.encode(x, len(values) if as_array(y).ndim else None)
         return np.broadcast_to(values, len(positions)), positions
