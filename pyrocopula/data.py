@@ -98,12 +98,16 @@ class Table(NamedTuple):
         x: numbers, dates or labels on the same index, in two columns for a plane.
         groups: a label for each row, `(n,)`.
         levels: for each ordered category, the labels that its values 0, 1, ... stand for.
+        terms, adjust: formulas for the options of those names, where x needs them. x then holds
+            the columns of both, and `terms` is "" if only the margins have covariates.
     """
 
     values: pd.DataFrame
     x: pd.Series | pd.DataFrame | None
     groups: np.ndarray | None
     levels: Mapping[str, list[str | int | float]] = {}
+    terms: str | None = None
+    adjust: str | None = None
 
     def labelled(self) -> pd.DataFrame:
         """The values, with the labels of ordered categories."""

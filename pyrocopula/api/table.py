@@ -15,6 +15,7 @@ from pyrocopula.covariates import Basis
 from pyrocopula.covariates.spacing import follow_grids
 from pyrocopula.data import MIN_ROWS, Data, side_by_side
 from pyrocopula.errors import OptionError, warn
+from pyrocopula.gp.latents import follow_fits
 from pyrocopula.groups import Groups, group_codes
 from pyrocopula.isolation import single_threaded
 from pyrocopula.limits import check_size, check_vine_size
@@ -38,6 +39,7 @@ from pyrocopula.tables.codes import (
 from pyrocopula.tables.names import find_column
 from pyrocopula.tables.observations import column_values
 from pyrocopula.tables.split import split_table
+from pyrocopula.tables.terms import bases, named_columns
 from pyrocopula.tables.uniforms import check_copies, rows_with_x
 
 _OF_A_TABLE = ("margins", "kinds", "bounds", "missing")
@@ -61,16 +63,20 @@ def fit(
     Args:
         data: a DataFrame, a file's path, a dict of columns, or an array `(n, d)`. NaN is a gap.
             Or an xarray object, or pynapple's `TsdFrame` or `TsGroup`.
-        x: a column's name, two names, or the values. Rows with no x are left out.
+        x: a column's name, two names, a formula such as "s(position, by=odor) + speed", or the
+            values. It enters margins and copula. Rows with no x are left out.
         groups: the name or the values of each row's trial. Groups are held out whole.
         columns: the variables. By default, all other columns that hold measurements.
         margins: `method` of `fit_margin`: one for all columns, or a dict by column.
         kinds, bounds, missing: likewise, its `kind`, `bounds` and `missing`.
         bin_size: seconds. Spike times, from a `TsGroup` or an NWB file, are counted in such bins.
-        options: those of `FitOptions`, such as `blocks`, `period`, `families` or `max_trees`.
+        options: those of `FitOptions`, such as `adjust`, `blocks`, `period` or `max_trees`.
     """
     checked = FitOptions.of("fit", options)
-    table, x, groups, levels = split_table(data, x, groups, columns, bin_size=bin_size)
+    table, x, groups, levels, terms, adjust = split_table(
+        data, x, groups, columns, None, bin_size, checked.terms, checked.adjust
+    )
+    checked = replace(checked, terms=terms or None, adjust=adjust)
     given = {"margins": margins, "kinds": kinds, "bounds": bounds, "missing": missing}
     chosen = [_by_column(what, choice, table) for what, choice in given.items()]
     choices = {str(name): _Choices(*(each.get(name) for each in chosen)) for name in table}
@@ -80,10 +86,10 @@ def fit(
     names = tuple(values)
     check_vine_size(len(names))
     codes = group_codes(groups, checked.blocks, len(table))
-    basis = checked.basis(x)
-    positions = basis.encode(x, len(table))
-    held = Groups.of(codes, checked.folds, partial(basis.bins, positions))
-    rows = basis, positions, codes, checked.grid_size is None
+    basis, wider = bases(x, terms, adjust, checked)
+    positions = wider.encode(x, len(table))
+    held = Groups.of(codes, checked.folds, partial(wider.bins, positions))
+    rows = wider, positions, codes, checked.grid_size is None
     jobs = [choices[name].job(y, name, levels.get(name, []), *rows) for name, y in values.items()]
     check_copies(values)
     search = VineSearch(names, basis, checked)
@@ -97,13 +103,13 @@ def fit(
             states = scheduler.run(labelled, bar.update, checkpoint=False)
         fitted = [job.finish(state) for job, state in zip(jobs, states, strict=True)]
         ends = side_by_side([m.predictive().interval(values[m.name], positions) for m in fitted])
-        uniforms = Data(*ends, names, basis, positions, held)
-        warn_if_shared(uniforms)
-        vine = grow_vine(search, uniforms, scheduler)
-    follow_grids(
-        basis, [latents.basis for latents in (*fitted, *vine.gp.edges.values())], positions
-    )
-    return JointModel({margin.name: Margin(margin) for margin in fitted}, vine)
+        warn_if_shared(Data(*ends, names, wider, positions, held))
+        own = np.zeros((len(table), 1)) if basis.is_constant else positions[:, : basis.width]
+        vine = grow_vine(search, Data(*ends, names, basis, own, held), scheduler)
+    parts = [*fitted, *vine.gp.edges.values()]
+    follow_grids(wider, [latents.basis for latents in parts if wider is basis], positions)
+    follow_fits(wider, parts)
+    return JointModel({margin.name: Margin(margin) for margin in fitted}, vine, wider)
 
 
 def fit_margin(
@@ -131,7 +137,7 @@ def fit_margin(
             has the bound 0, and also 1 if it has no value above that.
         missing: numbers that mark gaps, such as [99, -999].
         groups: a label for each row, such as its trial.
-        options: `blocks`, `period`, `grid_size` and `seed`, as in `FitOptions`.
+        options: `blocks`, `terms`, `period`, `grid_size` and `seed`, as in `FitOptions`.
     """
     y, x, groups = aligned(y=y, x=x, groups=groups)
     name = str(y.name) if isinstance(y, pd.Series) and y.name is not None else "y"
@@ -140,12 +146,14 @@ def fit_margin(
     values = choices.values(level_numbers(y, levels, name) if levels else y, name)
     check_size(len(values), 1)
     codes = group_codes(groups, checked.blocks, len(values))
-    x, kept, codes = rows_with_x(x, codes, len(values), repr(name))
-    values, basis = values[kept], checked.basis(x)
+    x, kept, codes = rows_with_x(named_columns(x, checked.terms), codes, len(values), repr(name))
+    values, basis = values[kept], bases(x, checked.terms, None, checked)[0]
     rows = basis, basis.encode(x, len(values)), codes, checked.grid_size is None
     job = choices.job(values, name, levels, *rows)
     warn_of_gap_codes({name: values})
-    return Margin(job.finish(job()))
+    margin = job.finish(job())
+    follow_fits(basis, [margin])
+    return Margin(margin)
 
 
 class _Choices(NamedTuple):

@@ -130,7 +130,9 @@ class Export:
         basis = max(
             (part.latents.basis for part in parts), key=lambda b: b.size, default=self._data.basis
         )
-        most = self._most / (draws.count * sum(len(part.latents.latents) + 2 for part in parts) or 1)
+        most = self._most / (
+            draws.count * sum(len(part.latents.latents) + 2 for part in parts) or 1
+        )
         views = [_View.of(basis, term, most, layout) for term in basis.terms]
         sources: dict[str, Callable[..., list[Tensor]]] = {"prior": draws.grids}
         if not self._is_prior:
@@ -207,7 +209,9 @@ def _kept_nodes(basis: Basis, most: float, layout: _Layout) -> np.ndarray:
     nodes = np.arange(len(basis.nodes))
     if isinstance(basis, Deviations):
         curve, labels = basis.parts
-        return np.moveaxis(nodes.reshape(len(labels.nodes), *[-1] if curve.width == 1 else curve.shape), 0, -1)
+        return np.moveaxis(
+            nodes.reshape(len(labels.nodes), *[-1] if curve.width == 1 else curve.shape), 0, -1
+        )
     nodes = nodes.reshape(basis.shape if basis.axes else () if basis.is_constant else -1)
     if basis.size <= most or not basis.axes:
         return nodes

@@ -93,7 +93,7 @@ class SpreadPosterior(GuidePosterior):
 
     def __init__(self, latents: Sequence[Latent], terms: int, spread: np.ndarray) -> None:
         super().__init__(latents, terms)
-        self._spread = torch.from_numpy(spread.astype(float))
+        self._spread = torch.from_numpy(np.array(spread, float, order="C"))
 
     @cached_property
     def _mean(self) -> Tensor:

@@ -116,6 +116,12 @@ class Fit(Generic[L]):
     def is_flat(self) -> bool:
         return any(values.is_flat for values in self.state.hyperparameters)
 
+    @property
+    def evidence(self) -> float:
+        """The ELBO given the hyperparameters, which sets constants beside curves fairly."""
+        priors = [] if self.solution is None else self.solution.priors
+        return self.elbo - sum(map(Hyperparameters.log_prior, self.state.hyperparameters, priors))
+
     def latents(self) -> list[Latent]:
         return [] if self.solution is None else self.solution.latents()
 

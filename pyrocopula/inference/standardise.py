@@ -74,7 +74,13 @@ class Standardiser:
     def given(self, designs: Sequence[Tensor], prior: Normal) -> tuple[Tensor, Tensor]:
         """m and R, for each latent's D, `(nodes, 1 + rank)`, and the prior of z."""
         blocks = [
-            torch.cat([(left.T * h if h.dim() == 1 else left.T @ h) @ right for h, right in zip(row, designs, strict=True)], dim=1)
+            torch.cat(
+                [
+                    (left.T * h if h.dim() == 1 else left.T @ h) @ right
+                    for h, right in zip(row, designs, strict=True)
+                ],
+                dim=1,
+            )
             for left, row in zip(designs, self._precision, strict=True)
         ]
         system = torch.cat(blocks)

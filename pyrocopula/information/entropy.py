@@ -108,10 +108,10 @@ def copula_entropy(gp: VineGP, x: UserValues, draws: int, how: Integration) -> E
 
 
 def joint_entropy(
-    joint: ConditionalJoint, gp: VineGP, x: UserValues, draws: int, how: Integration
+    joint: ConditionalJoint, gp: VineGP, basis: Basis, x: UserValues, draws: int, how: Integration
 ) -> Estimate:
     """H(Y | X = x) = Σᵢ H(Yᵢ | X = x) + the copula's share; with no x, its average over p(x)."""
-    points, others = QueryPoints.of(gp.basis, x), _posterior(gp, draws, how)
+    points, others = QueryPoints.of(basis, x), _posterior(gp, draws, how)
 
     def of_margin(margin: ConditionalMargin, own: Integration) -> Integral:
         def surprise(p: np.ndarray, positions: np.ndarray) -> np.ndarray:

@@ -26,7 +26,8 @@ class Beyond(ScoredDistribution):
         parts = Scored(*map(self._by_scenario, self._outside.scored(self._tiled(own))))
         log_prob = (parts.log_prob + self._weights.log()).logsumexp(-2)
         mixed = self._mixed(parts.lower), self._mixed(parts.upper), log_prob
-        return Scored(*map(self._merged, base, mixed), base.impossible)
+        lower, upper, log_prob = map(self._merged, base, mixed)
+        return Scored(lower, upper, log_prob, base.impossible)
 
     def from_normal_score(self, z: Tensor) -> Tensor:
         def scores(y: Tensor) -> Tensor:
@@ -56,7 +57,9 @@ class Beyond(ScoredDistribution):
 
     def _merged(self, base: Tensor, own: Tensor) -> Tensor:
         base = base.expand(np.broadcast_shapes(base.shape, self.batch_shape))
-        return own[..., 0] if base.shape[-1] != self._count else base.index_copy(-1, self._rows, own)
+        return (
+            own[..., 0] if base.shape[-1] != self._count else base.index_copy(-1, self._rows, own)
+        )
 
     def _tiled(self, values: Tensor) -> Tensor:
         return values.tile(len(self._weights))

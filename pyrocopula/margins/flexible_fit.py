@@ -147,14 +147,14 @@ def fit_flexible(
     first, own = best.attempt.rows.basis.each_term(trend.positions)[0]
     along = first, replace(trend, positions=own)
     if free > 1 and len(y) >= _MIN_ROWS_FOR_SHAPE:
-        shape = (
-            varying_shape(best.points, *along, method, has_trend) or shape
-        )
+        shape = varying_shape(best.points, *along, method, has_trend) or shape
     if not has_trend and not shape.varies:
         return Flexible(ranks), None
     form = Flexible(best.scores, shape, free, best.attempt.fit.likelihood.log_floor)
-    if first is best.attempt.rows.basis and len(best.scores.values) == len(ranks.values) and np.array_equal(
-        best.scores.scores, ranks.scores
+    if (
+        first is best.attempt.rows.basis
+        and len(best.scores.values) == len(ranks.values)
+        and np.array_equal(best.scores.scores, ranks.scores)
     ):
         form = calibrate(form, best.attempt, y, trend)
     return replace(form, shape=(form.shape or shape).compact()), best.attempt

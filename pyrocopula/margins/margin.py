@@ -9,15 +9,15 @@ from scipy.special import ndtr, ndtri
 from torch import Tensor
 
 from pyrocopula.checks import State, as_array, check_count
+from pyrocopula.covariates import Basis
 from pyrocopula.covariates.beyond import Scenarios
 from pyrocopula.covariates.stencil import Evaluated
-from pyrocopula.margins.beyond import Beyond
-from pyrocopula.covariates import Basis
 from pyrocopula.distributions.normal_scores import Scored, ScoredDistribution
 from pyrocopula.distributions.numerics import EPSILON
 from pyrocopula.errors import Message, warn
 from pyrocopula.gp.latent import Latent
 from pyrocopula.gp.latents import LatentSet
+from pyrocopula.margins.beyond import Beyond
 from pyrocopula.margins.families import MarginFamily, Parametric
 from pyrocopula.margins.flexible import Flexible
 from pyrocopula.margins.form import Form
@@ -178,7 +178,10 @@ class ConditionalMargin:
     def _within(self, positions: np.ndarray | Tensor) -> ScoredDistribution:
         margin, stencil = self.fitted, self.fitted.basis.stencil(positions)
         if len(margin.basis.terms) > 1:
-            values, first = list(map(stencil, self.curves)), margin.basis.terms[0].stencil(positions)
+            values, first = (
+                list(map(stencil, self.curves)),
+                margin.basis.terms[0].stencil(positions),
+            )
             if self.roots:
                 variances = [torch.from_numpy(stencil.variance(root)) for root in self.roots]
                 curves = margin.form.predictive(values, variances)

@@ -425,7 +425,8 @@ def as_table(
 
 def along(basis: Basis) -> str:
     """For a repr: what the parameters depend on."""
-    return "constant" if basis.is_constant else "along " + " and ".join(basis.names)
+    names = basis.label if len(basis.terms) > 1 else " and ".join(basis.names)
+    return "constant" if basis.is_constant else f"along {names}"
 
 
 def restore_names(saved: list[Name]) -> tuple[Name, ...]:

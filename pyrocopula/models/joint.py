@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from pyrocopula.checks import State, UserValues, check_count
+from pyrocopula.covariates import Basis, basis_from_state
 from pyrocopula.covariates.beyond import drawn_positions, mixed_log_prob
 from pyrocopula.data import Data
 from pyrocopula.diagnostics.export import MAX_ROWS, MAX_VALUES, Export, Part, checked_limits
@@ -48,10 +49,12 @@ class JointModel(nn.Module):
         vine: the `VineModel` of the columns' uniforms.
     """
 
-    def __init__(self, margins: Mapping[str, Margin], vine: VineModel) -> None:
+    def __init__(
+        self, margins: Mapping[str, Margin], vine: VineModel, basis: Basis | None = None
+    ) -> None:
         super().__init__()
         self._latent = False
-        self.margins, self.vine, self.basis = dict(margins), vine, vine.basis
+        self.margins, self.vine, self.basis = dict(margins), vine, basis or vine.basis
         self._fitted = {name: margin.fitted for name, margin in margins.items()}
         self.margin_latents = nn.ModuleList(self._fitted.values())
 
@@ -59,6 +62,13 @@ class JointModel(nn.Module):
     def names(self) -> tuple[str, ...]:
         """The columns, in the data's order."""
         return tuple(self.margins)
+
+    @property
+    def adjusted(self) -> tuple[str, ...]:
+        """The covariates that enter the margins and not the copula."""
+        own = () if self.vine.basis.is_constant else self.vine.basis.names
+        wider = () if self.basis is self.vine.basis else self.basis.names
+        return tuple(name for name in wider if name not in own)
 
     @property
     def provenance(self) -> State:
@@ -218,7 +228,7 @@ class JointModel(nn.Module):
         joint = self.at_mean()
         default = default_tolerance(len(self.names), joint.has_ties)
         how = Integration(default if tolerance is None else tolerance, seed, progress)
-        return joint_entropy(joint, self.vine.gp, x, draws, how)
+        return joint_entropy(joint, self.vine.gp, self.basis, x, draws, how)
 
     def mutual_information(
         self, *, tolerance: float = 0.01, seed: int = 0, progress: bool = False
@@ -308,7 +318,7 @@ class JointModel(nn.Module):
     def with_posterior(self, samples: Mapping[str, UserValues]) -> "JointModel":
         """As `VineModel.with_posterior`, for margins and vine."""
         margins = {m.name: Margin(m.with_samples(samples, scope)) for scope, m in self._scoped()}
-        model = JointModel(margins, self.vine.with_posterior(samples))
+        model = JointModel(margins, self.vine.with_posterior(samples), self.basis)
         vars(model).update(_latent=self._latent)
         return model
 
@@ -333,7 +343,9 @@ class JointModel(nn.Module):
     def __repr__(self) -> str:
         counts = {"column": len(self.margins), "dependent edge": len(self.vine.gp.edges)}
         parts = [f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items()]
-        return f"JointModel({', '.join(parts)}, {along(self.basis)})"
+        parts += [along(self.vine.basis)]
+        parts += [f"margins adjusted for {' and '.join(self.adjusted)}"] * bool(self.adjusted)
+        return f"JointModel({', '.join(parts)})"
 
     def _repr_html_(self) -> str:
         margins = html_summary("margins", self.margin_summary())
@@ -352,6 +364,7 @@ class JointModel(nn.Module):
             "margins": margins,
             "vine": self.vine.to_state(),
             "latent": self._latent,
+            "domain": None if self.basis is self.vine.basis else self.basis.to_state(),
         }
 
     @classmethod
@@ -359,10 +372,11 @@ class JointModel(nn.Module):
         cls, state: State, families: FamilySpec, own: Sequence[MarginFamily] = ()
     ) -> Self:
         vine = VineModel.from_state(state["vine"], families)
+        basis = basis_from_state(state["domain"]) if state.get("domain") else vine.basis
         margins = [
-            Margin(FittedMargin.from_state(margin, vine.basis, own)) for margin in state["margins"]
+            Margin(FittedMargin.from_state(margin, basis, own)) for margin in state["margins"]
         ]
-        model = cls({margin.name: margin for margin in margins}, vine)
+        model = cls({margin.name: margin for margin in margins}, vine, basis)
         if model.names != vine.names:
             raise ValueError("its margins are not those of its vine's variables")
         vars(model).update(_latent=bool(state["latent"]))

@@ -46,14 +46,14 @@ class Change:
             rival = scorer.constant(auto(pooled, families)[0].fit, pooled.rows)
             if rival.key != constant.key:
                 p_value = max(p_value, tests.varies(row_scores(rows, rival.fit)))
-                constant = max(constant, rival, key=lambda candidate: candidate.fit.elbo)
+                constant = max(constant, rival, key=lambda candidate: candidate.fit.evidence)
         return cls(constant, p_value)
 
     def supports(self, curve: Candidate) -> bool:
         """Whether to keep the curves in place of the constants."""
         solution = self.constant.fit.solution
         assert solution is not None
-        gain = (curve.fit.elbo - self.constant.fit.elbo) / len(curve.fit.state.mean)
+        gain = (curve.fit.evidence - self.constant.fit.evidence) / len(curve.fit.state.mean)
         if self.p_value < _LEVEL or gain > _PLAIN_GAIN:
             return True
         return any(

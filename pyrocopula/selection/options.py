@@ -33,7 +33,7 @@ from pyrocopula.selection.searches import auto, greedy, heuristic
 SEARCHES = {"auto": auto, "greedy": greedy, "heuristic": heuristic}
 OF_A_VINE = ("structure", "order", "weight", "max_trees", "workers", "executor", "checkpoint")
 OF_X = ("period", "grid_size", "kernel", "lengthscale_prior", "mean_prior", "scale_prior")
-OF_A_MARGIN = ("blocks", "period", "grid_size", "seed")
+OF_A_MARGIN = ("blocks", "terms", "period", "grid_size", "seed")
 _OF_A_RUN = ("workers", "executor", "checkpoint", "progress", "seed")
 _LEAST = {"max_steps": 1, "batch_size": 1, "max_trees": 0, "workers": 1}
 
@@ -52,6 +52,9 @@ class FitOptions:
             vine with groups, where each edge must also pass validation.
         blocks: in place of `groups`, cut the rows into this many contiguous blocks.
         folds: how many folds the groups are dealt into; 5 by default.
+        terms: a formula, such as "s(position, by=odor) + speed", that names columns of x, which is
+            then a DataFrame or a dict. `fit` takes the formula as `x` too.
+        adjust: for `fit`, names or a formula of covariates for the margins alone.
         period: the period of a cyclic x.
         grid_size: grid nodes along each axis of x: 128 by default, and 32 on a plane.
         kernel: "rbf", "matern32", "matern52", or a function from an array of distances, in
@@ -86,6 +89,8 @@ class FitOptions:
     alpha: float | None = None
     blocks: int | None = None
     folds: int | None = None
+    terms: str | Sequence[str] | None = None
+    adjust: str | Sequence[str] | None = None
     period: float | None = None
     grid_size: int | None = None
     kernel: str | Kernel = "rbf"
@@ -196,7 +201,8 @@ class FitOptions:
     def for_one_edge(self, seed: int, alpha: float) -> "FitOptions":
         """Only what an edge's fit reads, so that a job can be sent and checkpointed."""
         unread = {
-            name: getattr(FitOptions, name) for name in (*OF_A_VINE, *OF_X, "name", "progress")
+            name: getattr(FitOptions, name)
+            for name in (*OF_A_VINE, *OF_X, "terms", "adjust", "name", "progress")
         }
         return replace(
             self, **unread, seed=seed, alpha=alpha, mixture=self.elements, families=self.candidates

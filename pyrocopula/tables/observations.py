@@ -59,6 +59,7 @@ class Observations(NamedTuple):
             return np.asarray(table.groups), basis.encode(table.x)
         (x,) = on_rows(self.index if has_labels(self.data) else None, x=x)
         if not basis.is_single(x):
+            x = basis.own_columns(x)
             present = ~missing_x(x)
             if len(present) == len(rows) and not present.all():
                 warn(f"{np.sum(~present)} of {len(rows)} rows have no x, so their result is NaN.")

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pyrocopula import limits
 from pyrocopula.checks import UserValues, as_array, listing
+from pyrocopula.covariates.basis import broadcast_table
 from pyrocopula.data import Table
 from pyrocopula.errors import Message, OptionError, warn
 from pyrocopula.tables.alignment import as_pandas, has_labels, on_rows
@@ -19,8 +20,10 @@ from pyrocopula.tables.cells import SOURCE, place
 from pyrocopula.tables.codes import Levels, level_numbers, ordered_levels
 from pyrocopula.tables.columns import checked_values, variable_numbers, why_not_variable, x_column
 from pyrocopula.tables.files import read_numbered
+from pyrocopula.tables.formula import TermSpec
 from pyrocopula.tables.names import find_column, matching_columns
 from pyrocopula.tables.recordings import binned, is_intervals, within
+from pyrocopula.tables.terms import checked_terms, columns_of, formula, implied_terms, is_formula
 
 
 def split_table(
@@ -30,18 +33,21 @@ def split_table(
     columns: UserValues = None,
     levels: Mapping[str, Levels] | None = None,
     bin_size: float | None = None,
+    terms: UserValues = None,
+    adjust: UserValues = None,
 ) -> Table:
     """Check the data, and take x and the groups out of it.
 
     Args:
         data: a DataFrame, a Series, a dict of columns, a file's path, an array or a tensor. An
             array's columns are called y1, y2 and so on.
-        x, groups: the name of a column or of the index, or one value for each row. x may be two
-            names or `(n, 2)`, or one value for all rows.
+        x, groups: the name of a column or of the index, or one value for each row. x may be
+            several, or a formula, or one value for all rows.
         columns: the variables, in the order wanted. By default, all the other columns that hold
             measurements. For an array: positions, or a name for each of its columns.
         levels: the labels of columns that are ordered categories. By default, their dtypes say.
         bin_size: seconds, to bin pynapple's objects or an NWB file.
+        terms, adjust: as in `FitOptions`. They name columns of x or of the data.
     """
     columns = [columns] if isinstance(columns, str | int) else columns
     frame, is_named, x, groups = _matched(data, x, groups, bin_size)
@@ -50,10 +56,9 @@ def split_table(
     if frame.empty:
         raise ValueError(f"The data is empty: it has {len(frame)} rows, {frame.shape[1]} columns.")
     limits.check_size(len(frame), frame.shape[1] if columns is None else len(columns))
-    axes, x_labels = _take(frame, x, "x", most=2)
+    axes, x_labels, terms, adjust = _covariates(frame, x, terms, adjust)
     grouping, group_labels = _take(frame, groups, "groups", most=1)
     roles = dict.fromkeys(group_labels, "groups") | dict.fromkeys(x_labels, "x")
-    axes = [x_column(axis) for axis in axes]
     frame, levels = _numbered_levels(frame, roles, levels)
     if columns is None:
         variables = _find_variables(frame, roles, axes + grouping, is_named, levels)
@@ -64,8 +69,35 @@ def split_table(
     index = (pd.RangeIndex(len(frame)) if SOURCE in frame.attrs else frame.index)[keep]
     values = pd.DataFrame({name: column[keep] for name, column in variables.items()}, index=index)
     axes = [axis[keep].set_axis(index).infer_objects() for axis in axes]
-    x = pd.concat(axes, axis=1) if len(axes) == 2 else next(iter(axes), None)
-    return Table(values, x, _group_labels(grouping[0][keep]) if grouping else None, levels)
+    x = pd.concat(axes, axis=1) if len(axes) > 1 or terms is not None else next(iter(axes), None)
+    groups = _group_labels(grouping[0][keep]) if grouping else None
+    return Table(values, x, groups, levels, terms, adjust)
+
+
+def _covariates(
+    frame: pd.DataFrame, x: UserValues, terms: UserValues, adjust: UserValues
+) -> tuple[list[pd.Series], list, str | None, str | None]:
+    """The columns of x and of `adjust`; the labels of those in the frame; and their formulas."""
+    levels = [level for level in frame.index.names if level is not None]
+    names = _as_names(frame, x) or []
+    if terms is None and any(is_formula(name, [*frame.columns, *levels]) for name in names):
+        x, terms = None, names
+    axes, labels = _take(frame, x, "x", most=2 * limits.MAX_TERMS)
+    axes, adjust = [x_column(axis) for axis in axes], None if adjust in ("", [], ()) else adjust
+    if terms is None and adjust is None:
+        return axes, labels, None, None
+    given = {str(axis.name): axis for axis in axes}
+    known = [*given, *(str(name) for name in (*frame.columns, *levels) if str(name) not in given)]
+    if terms is None and given:
+        terms = implied_terms(pd.concat(axes, axis=1)) or formula([TermSpec(tuple(given))])
+    own, others = (checked_terms(text, known) for text in (terms, adjust))
+    axes = []
+    for name in columns_of([*own, *others]):
+        if name not in given:
+            given[name] = x_column(column := _column_or_index(frame, name))
+            labels.append(column.name)
+        axes.append(given[name].rename(name))
+    return axes, labels, formula(own), formula(others) or None
 
 
 def _numbered_levels(
@@ -148,7 +180,7 @@ def _take(
         if len(set(labels)) < len(labels):
             raise ValueError(f"{role} names {labels[0]!r} twice. Name each column once.")
     if not 1 <= len(taken) <= most:
-        wanted = "one column" if most == 1 else "one or two columns"
+        wanted = "one column" if most == 1 else f"from one to {most} columns"
         raise ValueError(f"{role} must be {wanted}, not {len(taken)}.")
     return taken, labels
 
@@ -159,7 +191,8 @@ def _as_names(frame: pd.DataFrame, spec: UserValues) -> list[Any] | None:
     if not isinstance(spec, list | tuple) or not all(isinstance(name, str) for name in spec):
         return None
     # A list of text is a list of names, unless it is a label for each row.
-    if len(spec) > 4 or len(spec) == len(frame) and not matching_columns(spec[0], frame.columns):
+    is_long = len(spec) > 4 or len(spec) == len(frame)
+    if is_long and (len(set(spec)) < len(spec) or not matching_columns(spec[0], frame.columns)):
         return None
     return list(spec)
 
@@ -178,7 +211,10 @@ def _column_or_index(frame: pd.DataFrame, name: Any) -> pd.Series:
 def _given_columns(
     frame: pd.DataFrame, values: UserValues, role: str, most: int
 ) -> list[pd.Series]:
-    if isinstance(values, pd.MultiIndex):
+    if isinstance(values, Mapping):
+        values = broadcast_table(values)
+        values = values.iloc[[0] * len(frame)] if len(values) == 1 else values
+    elif isinstance(values, pd.MultiIndex):
         values = values.to_frame(index=False)
     elif isinstance(values, pd.Series | pd.Index | pd.Categorical):
         name = getattr(values, "name", None)
@@ -249,7 +285,13 @@ def _find_variables(
             f", only {account}" if account else "",
         )
     if account:
-        warn(Message("Left out {}. To choose the columns yourself, pass {columns=}.", account))
+        template = "Left out {}. To choose the columns yourself, pass {columns=}."
+        if "text" in left_out:
+            template += (
+                " Columns that differ between conditions look dependent: to allow for a label, "
+                "name it in {adjust=}, or compare its curves with s(x, by=label) as x."
+            )
+        warn(Message(template, account))
     _warn_if_event_times(variables)
     return variables
 

@@ -1,5 +1,7 @@
 """Turn a table of covariates, and the formulas that name them, into bases."""
 
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,11 +9,12 @@ import pandas as pd
 
 from pyrocopula.checks import UserValues
 from pyrocopula.covariates import Basis, infer_basis
-from pyrocopula.covariates.basis import MAX_GRID_NODES, Constant
+from pyrocopula.covariates.basis import MAX_GRID_NODES, Constant, broadcast_table
 from pyrocopula.covariates.terms import Deviations, Sum
 from pyrocopula.errors import OptionError
 from pyrocopula.selection.options import FitOptions
 from pyrocopula.tables.formula import TermSpec, parse_terms
+from pyrocopula.tables.names import matching_columns
 
 # Nodes along each axis of a sum's later terms, by their number of axes; and for all of `by=`.
 _LATER_NODES = {1: 64, 2: 24}
@@ -28,10 +31,8 @@ def bases(
     terms = implied_terms(x) if terms is None else terms
     if terms is None:
         return (basis := options.basis(x)), basis
-    if not isinstance(x, pd.DataFrame):
-        raise OptionError("{terms=} names columns of x, so x must be a DataFrame or a dict.")
     x = x.rename(columns=str)
-    own, others = (parse_terms(text, list(x)) if text else [] for text in (terms, adjust))
+    own, others = (checked_terms(text, list(x)) for text in (terms, adjust))
     if options.period is not None:
         if len(own) != 1 or own[0].period is not None or len(own[0].columns) > 1:
             raise OptionError(
@@ -44,6 +45,39 @@ def bases(
     inner = _summed(parts, x)
     _add_terms(parts, others, x, options.grid_size)
     return inner, _summed(parts, x) if others else inner
+
+
+def named_columns(x: UserValues, terms: UserValues) -> UserValues:
+    """x, with a dict as a table; and with `terms`, only the columns that they name."""
+    x = broadcast_table(x) if isinstance(x, Mapping) else x
+    if terms is None:
+        return x
+    if not isinstance(x, pd.DataFrame | pd.Series):
+        raise OptionError("{terms=} names columns of x, so x must be a DataFrame or a dict.")
+    x = pd.DataFrame(x).rename(columns=str)
+    if not (names := columns_of(checked_terms(terms, list(x)))):
+        raise OptionError("{terms=} is empty. Name a column of x, or leave both out.")
+    return x[names]
+
+
+def checked_terms(text: UserValues, columns: Sequence[str]) -> list[TermSpec]:
+    if text is not None and not isinstance(text, str | list | tuple | pd.Index):
+        raise OptionError(
+            "{terms=} and {adjust=} take a formula or a list of columns' names, not a {}.",
+            type(text).__name__,
+        )
+    return [] if text is None or not len(text) else parse_terms(text, columns)
+
+
+def columns_of(specs: Sequence[TermSpec]) -> list[str]:
+    names = (name for spec in specs for name in (*spec.columns, spec.by) if name is not None)
+    return list(dict.fromkeys(names))
+
+
+def is_formula(text: object, columns: Sequence[object]) -> bool:
+    """A column with that very name wins."""
+    is_text = isinstance(text, str) and bool(re.search(r"\+|^\s*s\s*\(", text))
+    return is_text and not matching_columns(text, columns)
 
 
 def implied_terms(x: UserValues) -> str | None:
@@ -62,11 +96,13 @@ def implied_terms(x: UserValues) -> str | None:
 
 def formula(specs: list[TermSpec]) -> str:
     """Text that `parse_terms` reads back as these terms."""
-    quoted = [spec.label.replace('"', '""') for spec in specs]
-    return " + ".join(
-        f's("{name}")' if spec.label in spec.columns else spec.label
-        for spec, name in zip(specs, quoted, strict=True)
-    )
+    texts = []
+    for spec in specs:
+        needs_quotes = spec.label in spec.columns and not re.fullmatch(r"[\w.]+", spec.label)
+        texts.append(
+            's("{}")'.format(spec.label.replace('"', '""')) if needs_quotes else spec.label
+        )
+    return " + ".join(texts)
 
 
 def _add_terms(

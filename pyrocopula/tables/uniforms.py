@@ -17,13 +17,17 @@ from pyrocopula.limits import check_size, check_vine_size
 from pyrocopula.selection.options import FitOptions
 from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.codes import warn_of_repeated_rows
+from pyrocopula.tables.terms import bases, named_columns
 
 
 def training_data(
     u: UserValues, lower: UserValues, x: UserValues, groups: UserValues, options: FitOptions
 ) -> Data:
     """The rows of a fit, with the basis that suits their x."""
+    if options.adjust is not None:
+        raise OptionError("{adjust=} is for margins, and uniforms have none. Use pyrocopula.fit.")
     u, lower, x, groups = aligned(u=u, lower=lower, x=x, groups=groups)
+    x = named_columns(x, options.terms)
     values = check_uniforms(u)
     check_vine_size(values.shape[1])
     names = column_names(u, values.shape[1])
@@ -37,7 +41,7 @@ def training_data(
         raise ValueError(f"There are {len(values)} rows; a fit needs at least {MIN_ROWS}.")
     check_columns(starts, values, names)
     check_copies(dict(zip(names, values.T, strict=True)))
-    basis = options.basis(x)
+    basis, _ = bases(x, options.terms, None, options)
     positions = basis.encode(x, len(values))
     held = Groups.of(codes, options.folds, partial(basis.bins, positions))
     warn_of_repeated_rows(values, positions)

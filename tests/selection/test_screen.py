@@ -6,7 +6,7 @@ from scipy import signal, special, stats
 import pyrocopula as pc
 from pyrocopula import distributions as d
 from pyrocopula.covariates import infer_basis
-from pyrocopula.selection.screen import Screen, discovery_threshold
+from pyrocopula.selection.screen import TermScreen, discovery_threshold
 from pyrocopula.selection.trees import kendall_matrix
 
 PAIRS = 400
@@ -15,7 +15,7 @@ PAIRS = 400
 def p_values(u, x, units=None, **domain_options):
     """Of disjoint pairs of columns, which are independent tests."""
     basis = infer_basis(x, **domain_options)
-    screen = Screen(basis, basis.encode(x, len(u)), units)
+    screen = TermScreen(basis, basis.encode(x, len(u)), units)
     first = np.arange(0, u.shape[1], 2)
     return screen.test(
         [screen.features(column, column) for column in u.T], first, first + 1
@@ -97,7 +97,7 @@ def test_a_pairs_verdict_does_not_depend_on_the_columns_beside_it(units):
     rng = np.random.default_rng(0)
     x = rng.random(240)
     basis = infer_basis(x)
-    screen = Screen(basis, basis.encode(x), units)
+    screen = TermScreen(basis, basis.encode(x), units)
     features = [screen.features(column, column) for column in rng.random((300, 240))]
     first, second = np.triu_indices(300, 1)
     together = np.array(screen.test(features, first, second))
