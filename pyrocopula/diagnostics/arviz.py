@@ -17,7 +17,13 @@ def _arviz() -> Any:
     with warnings.catch_warnings():
         # 0.23 announces 1.x as it is imported, which concerns no caller of ours.
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        import arviz
+        try:
+            import arviz
+        except OSError as error:
+            raise OSError(
+                f"ArviZ writes to your cache folder as it is imported, and could not ({error}). "
+                "Set the environment variable XDG_CACHE_HOME to a folder that you can write to."
+            ) from None
     return arviz
 
 
@@ -51,9 +57,12 @@ def break_ties(log_likelihood: np.ndarray) -> None:
 def elpd_waic(log_likelihood: np.ndarray) -> float:
     """Σ_rows log mean(p) − var(log p), in nats, for log p of shape `(draws, rows)`.
 
-    It is `arviz.waic` where that exists. ArviZ 1.x dropped it, and gets the same formula.
+    It is `arviz.waic` where that can be had, and else the same formula: ArviZ 1.x dropped it.
     """
-    arviz = _arviz()
+    try:
+        arviz = _arviz()
+    except OSError:
+        arviz = None
     if not hasattr(arviz, "waic"):
         return elpd_by_formula(log_likelihood)
     data = arviz.InferenceData(log_likelihood=arviz.dict_to_dataset({"u": log_likelihood[None]}))

@@ -215,7 +215,9 @@ def checked_column(
         label, kind = _check_form(method, values, runs, kind, bounds)
     # Columns must not share random numbers, or their ties would seem to depend on each other.
     spelling = "_".join(name.casefold().split())  # A header's case must not change the fit.
-    stream = zlib.crc32(seen.tobytes(), zlib.crc32(spelling.encode(errors="replace")))
+    fraction, exponent = np.frexp(seen)  # Nor must the last digits, which parsers move.
+    rounded = np.ldexp(np.round(fraction * 2**24) / 2**24, exponent) + 0.0
+    stream = zlib.crc32(rounded.tobytes(), zlib.crc32(spelling.encode(errors="replace")))
     return Column(name, kind, label, stream=stream)
 
 

@@ -39,7 +39,7 @@ class Scheduler(ExitStack):
         super().__init__()
         self._workers, self._executor = options.workers, options.executor
         self._checkpoint = Checkpoint(options.checkpoint)
-        self._seconds, self._owns_executor = 0.0, False
+        self._seconds, self._owns_executor, self._is_interrupted = 0.0, False, False
 
     def run(
         self, jobs: Mapping[str, Job], on_done: Callable[[], object], checkpoint: bool = True
@@ -106,6 +106,7 @@ class Scheduler(ExitStack):
                     del pending[future]
         finally:
             # After Ctrl-C: keep what has finished, and withdraw the rest.
+            self._is_interrupted = bool(pending)
             for future, k in pending.items():
                 if future.done() and not future.cancelled() and future.exception() is None:
                     keep(k, future.result())
@@ -125,7 +126,8 @@ class Scheduler(ExitStack):
             pool = loky.ProcessPoolExecutor(
                 workers, timeout=_IDLE_SECONDS, initializer=_ignore_interrupts, env=_ONE_THREAD
             )
-            self.callback(pool.shutdown, kill_workers=True)
+            # Idle workers leave when asked. Only an interrupted fit has to kill them.
+            self.callback(lambda: pool.shutdown(kill_workers=self._is_interrupted))
             self._executor, self._owns_executor = pool, True
         return self._executor
 

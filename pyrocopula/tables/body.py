@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pyrocopula.tables.cells import as_numbers, as_text, is_number, read_numbers, tidy
-from pyrocopula.tables.dates import iso_dates, read_dates
+from pyrocopula.errors import OptionError
+from pyrocopula.tables.cells import SOURCE, as_numbers, as_text, is_number, read_numbers, tidy
+from pyrocopula.tables.dates import formatted_dates, read_dates
 from pyrocopula.tables.header import SAMPLE_ROWS, Row, filled_cells, warn_skipped
 
 _SUMMARY = re.compile(r"(?:grand |sub)?(?:totals?|sum|mean|average|median|std|sd|sem):?", re.I)
@@ -31,6 +32,8 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        if self.date_format is not None and "%" not in str(self.date_format):
+            raise OptionError("{date_format} must be like '%d.%m.%y', not {!r}.", self.date_format)
         row = self.header_row
         if row is not None and (not isinstance(row, int) or not 0 <= row < SAMPLE_ROWS):
             raise ValueError(
@@ -43,7 +46,7 @@ class ReadOptions:
 
 
 def finish_table(
-    body: pd.DataFrame, names: list[str] | None, source: str, lean: float, day_first: bool | None
+    body: pd.DataFrame, names: list[str] | None, source: str, lean: float, options: ReadOptions
 ) -> pd.DataFrame:
     """Name and convert the columns of `body`, without its empty rows, totals and footnotes."""
     empty = np.ones(len(body), dtype=bool)
@@ -53,14 +56,21 @@ def finish_table(
     body = _without_footer(body[~empty], source, lean)
     if body.empty:
         raise ValueError(f"{source} has no rows of data.")
-    labels, columns = [], []
+    columns = []
     for position, (_, column) in enumerate(body.items()):
         name = names[position] if names and position < len(names) else ""
-        column = _convert(column, lean, day_first)
+        label = name or (f"Unnamed: {position}" if names else f"column_{position + 1}")
+        column.name, column.attrs[SOURCE] = label, source
+        column = _convert(column, lean, options)
         if name or column.notna().any():
-            labels.append(name or (f"Unnamed: {position}" if names else f"column_{position + 1}"))
-            columns.append(column)
-    return pd.concat(columns, axis=1).set_axis(labels, axis=1)
+            columns.append(column.rename(label))
+    if not columns:
+        raise ValueError(f"{source} has no rows of data.")
+    table = pd.concat(columns, axis=1)
+    if options.date_format and not any(dtype.kind == "M" for dtype in table.dtypes):
+        template = "No column of {} has dates in the {date_format} {!r}. Write it as for strptime."
+        raise OptionError(template, source, options.date_format)
+    return table
 
 
 def _without_footer(body: pd.DataFrame, source: str, lean: float) -> pd.DataFrame:
@@ -96,11 +106,11 @@ def _is_footer(body: pd.DataFrame, cells: Row, lean: float) -> bool:
     return totals >= 2
 
 
-def _convert(column: pd.Series, lean: float, day_first: bool | None) -> pd.Series:
+def _convert(column: pd.Series, lean: float, options: ReadOptions) -> pd.Series:
     """Numbers, dates or labels. A cell in doubt stays text, to be reported if it is used."""
     if column.dtype.kind in "biu":
         return column
-    if (dates := iso_dates(column)) is not None:
+    if (dates := formatted_dates(column, options.date_format)) is not None:
         return dates
     numbers = read_numbers(column, lean)
     doubtful = numbers.words | numbers.ambiguous
@@ -109,6 +119,6 @@ def _convert(column: pd.Series, lean: float, day_first: bool | None) -> pd.Serie
     if numbers.mostly:
         return column.astype(object).where(doubtful, numbers.values)
     with suppress(ValueError):
-        if (dates := read_dates(column, day_first)) is not None:
+        if (dates := read_dates(column, options.day_first)) is not None:
             return dates
     return as_text(column)

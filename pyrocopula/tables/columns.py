@@ -7,12 +7,18 @@ import pandas as pd
 
 from pyrocopula.errors import warn
 from pyrocopula.tables.cells import Numbers, as_text, holds_booleans, place, read_numbers
-from pyrocopula.tables.dates import iso_dates, read_dates
+from pyrocopula.tables.dates import formatted_dates, read_dates
 
 _ANSWERS = {"yes": 1.0, "no": 0.0}
-_COUNTER_NAME = re.compile(r"unnamed: 0|level_0|index|row|trial|frame|(?:.*[_ ])?id", re.IGNORECASE)
-_CLOCK_NAME = re.compile(r"t|time(?:stamp|[_ ].*)?", re.IGNORECASE)
-_DATE_NAME = re.compile(r"(?<![a-z])date", re.IGNORECASE)
+_COUNTER_NAME = re.compile(
+    r"unnamed: 0(?:[._].*)?|\.\.\.[12]|level_\d|index|row|trial|frame|(?:.*[_ ])?id", re.IGNORECASE
+)
+_CLOCK_NAME = re.compile(
+    r"(?:t|times?(?:[_ ]?stamps?)?|sec(?:ond)?s?|clock|elapsed)(?:[\W_].*)?", re.I
+)
+# What R calls a column of row names. It could also be a coordinate.
+_R_NAME = re.compile(r"X(?:\.\d+)?|V1")
+_DATE_NAME = re.compile(r"(?<![a-z])(?:(date)|time|day)", re.IGNORECASE)
 _FEW_LABELS = 12
 
 
@@ -70,15 +76,14 @@ def _is_index_like(name: str, values: np.ndarray) -> bool:
     if len(values) < 2:
         return False
     steps, whole = np.diff(values), bool((values == np.round(values)).all())
-    if (
-        whole
-        and _COUNTER_NAME.fullmatch(name)
-        or (steps >= 0).all()
-        and _CLOCK_NAME.fullmatch(name)
-    ):
+    # A clock may start again in each trial.
+    rises = (steps >= 0).all() or np.mean(steps > 0) >= 0.9
+    if whole and _COUNTER_NAME.fullmatch(name) or rises and _CLOCK_NAME.fullmatch(name):
         return True
     if len(values) < 10:
         return False
+    if whole and _R_NAME.fullmatch(name) and (rises or len(np.unique(values)) == len(values) > 50):
+        return True
     step = np.median(steps)
     if step != 0 and np.isclose(steps, step, rtol=1e-6, atol=0).mean() >= 0.9:
         return True
@@ -91,7 +96,7 @@ def x_column(column: pd.Series) -> pd.Series:
         return column.dt.to_timestamp()
     if column.dtype.kind in "Mm" or isinstance(column.dtype, pd.CategoricalDtype):
         return column
-    if (dates := iso_dates(column)) is not None:
+    if (dates := formatted_dates(column)) is not None:
         return dates
     numbers = read_numbers(column)
     if numbers.mostly and not _is_few_labels(column, numbers):
@@ -115,16 +120,17 @@ def _numeric_x(column: pd.Series, values: np.ndarray) -> pd.Series:
     if holds_booleans(column):
         return x.map({0.0: False, 1.0: True})
     known = x.dropna()
-    if len(known) and _DATE_NAME.search(str(column.name)):
-        if known.between(18000101, 22001231).all():
-            dates = pd.to_datetime(x.map("{:.0f}".format), format="%Y%m%d", errors="coerce")
-            return dates if dates.count() == len(known) else x
-        if known.between(15_000, 70_000).all():
-            warn(
-                f"x ({column.name!r}) has numbers such as {known.iloc[0]:g}, which look like a "
-                "spreadsheet's day numbers. They are used as numbers; for dates in the results, "
-                "format that column as dates."
-            )
+    name = _DATE_NAME.search(str(column.name)) if len(known) else None
+    if name and name[1] and known.between(18000101, 22001231).all():
+        dates = pd.to_datetime(x.map("{:.0f}".format), format="%Y%m%d", errors="coerce")
+        return dates if dates.count() == len(known) else x
+    # A "time" may be seconds, so it must also lie within the years 2000 to 2050.
+    if name and known.between(*((15_000, 70_000) if name[1] else (36_526, 54_789))).all():
+        warn(
+            f"x ({column.name!r}) has numbers such as {known.iloc[0]:g}, which look like a "
+            "spreadsheet's day numbers. They are used as numbers; for dates in the results, "
+            "format that column as dates."
+        )
     return x
 
 

@@ -6,7 +6,7 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import islice, zip_longest
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,8 @@ import pandas as pd
 from pyrocopula import limits
 from pyrocopula.errors import warn
 from pyrocopula.tables.body import ReadOptions, finish_table
-from pyrocopula.tables.cells import MISSING, decimal_lean, is_number, readings
+from pyrocopula.tables.cells import MISSING, decimal_lean, is_number, readings, tidy
+from pyrocopula.tables.dates import format_of
 from pyrocopula.tables.header import SAMPLE_ROWS, find_header
 
 _MARKS = {
@@ -23,6 +24,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# Before 3.1, pandas' default parser moves last digits.
+_IS_OLD = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EVERY_DIGIT = {"float_precision": "round_trip"} if _IS_OLD else {}
 _CODE_PAGES = ["cp1251", "cp932", "gb18030", "cp949", "big5", "cp1253", "cp1255", "cp1256"]
 
 
@@ -36,16 +40,20 @@ def read_delimited(content: bytes, source: str, options: ReadOptions) -> pd.Data
     top = list(islice(_rows(content, separator, source), SAMPLE_ROWS))
     limits.check_size(1, max(map(len, top), default=0))
     names, skipped = find_header(top, source, options.header_row)
-    rows = _rows(content, separator, source)
-    widths = np.fromiter(map(len, rows), dtype=np.int64)[skipped:]
+    # pandas counts rows otherwise than the csv module does, where a name has a line break.
+    lines = skipped + sum(cell.count("\n") for row in top[:skipped] for cell in row)
+    content = content[sum(map(len, islice(io.BytesIO(content), lines))) :]
+    widths = np.fromiter(map(len, _rows(content, separator, source, skipped)), dtype=np.int64)
     if not widths.any():
         raise ValueError(f"{source} has no rows of data.")
     limits.check_size(len(widths), int(widths.max()))
-    lean = options.lean(_decimal_lean(top[skipped:], separator, source, options.decimal))
-    body = _parse(content, separator, skipped, int(widths.max()), lean, source)
+    dates = _date_columns(top[skipped:], options.date_format)
+    cells = [cell for row in top[skipped:] for k, cell in enumerate(row) if k not in dates]
+    lean = options.lean(_decimal_lean(cells[:5_000], separator, source, options.decimal))
+    body = _parse(content, separator, skipped, int(widths.max()), lean, source, dates)
     if names is not None:
         names = _check_widths(body, names, widths, source)
-    return finish_table(body, names, source, lean, options.day_first)
+    return finish_table(body, names, source, lean, options)
 
 
 def _to_utf8(content: bytes, source: str, encoding: str | None) -> bytes:
@@ -96,10 +104,9 @@ def _guess_code_page(content: bytes) -> str:
     return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", content) else "cp1252"
 
 
-def _rows(content: bytes, separator: str, source: str) -> Iterator[list[str]]:
+def _rows(content: bytes, separator: str, source: str, done: int = 0) -> Iterator[list[str]]:
     lines = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="")
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    done = 0
     try:
         for row in reader:
             done += 1
@@ -119,22 +126,30 @@ def _find_separator(content: bytes, source: str) -> str:
     if one_name and all(re.fullmatch(rb"-?\d+(,\d+)?\s*", line) for line in lines[1:]):
         return ";"  # One column, with decimal commas.
     lower = [line[:10_000].decode(errors="ignore") for line in lines[len(lines) // 2 :][-20:]]
-    splitting = []
+    shares = {}
     for separator in "\t;|, ":
         rows = [next(csv.reader([line.strip(" \n")], delimiter=separator)) for line in lower]
         if 2 * sum(len(row) > 1 for row in rows) > len(rows):
-            if any(map(is_number, chain.from_iterable(rows))):
-                return separator
-            splitting.append(separator)
-    return splitting[0] if splitting and splitting[0] != " " else ","
+            shares[separator] = np.mean([is_number(c) for row in rows for c in row if c] or 0)
+    # A comma may be a decimal mark between spaces.
+    is_spaced = " " in shares and not any(re.search(r"\D,|,\D", line) for line in lower)
+    if is_spaced and (shares[" "], True) > (shares.get(",", 0), b"," in lines[0]):
+        shares.pop(",", None)
+    bare = [separator for separator, share in shares.items() if share > 0]
+    return next(iter(bare or [separator for separator in shares if separator != " "]), ",")
 
 
-def _decimal_lean(rows: list[list[str]], separator: str, source: str, given: str | None) -> float:
-    cells = list(islice(chain.from_iterable(rows), 5_000))
+def _date_columns(rows: list[list[str]], date_format: str | None) -> set[int]:
+    """Columns to keep as text, since dates such as 01.2020 would pass for numbers."""
+    columns = zip_longest(*rows[:-3] or rows, fillvalue="")
+    return {k for k, c in enumerate(columns) if format_of([*filter(tidy, c)], date_format)}
+
+
+def _decimal_lean(cells: list[str], separator: str, source: str, given: str | None) -> float:
     lean = decimal_lean(cells)
-    if lean or given or separator != ";":
+    if lean or given or separator == ",":
         return lean
-    # Semicolons go with decimal commas, and there 1.234 may well be a thousand and more.
+    # Other separators go with decimal commas, and there 1.234 may well be a thousand and more.
     for cell in cells:
         point, comma = readings(cell)
         if abs(point) < abs(comma):
@@ -143,11 +158,17 @@ def _decimal_lean(rows: list[list[str]], separator: str, source: str, given: str
                 "If it separates thousands, pass decimal=',' to read_table (--decimal ,)."
             )
             return 0.0
-    return -0.5
+    return -0.5 if separator == ";" else 0.0
 
 
 def _parse(
-    content: bytes, separator: str, skipped: int, width: int, lean: float, source: str
+    content: bytes,
+    separator: str,
+    skipped: int,
+    width: int,
+    lean: float,
+    source: str,
+    dates: set[int],
 ) -> pd.DataFrame:
     try:
         with warnings.catch_warnings():
@@ -156,18 +177,18 @@ def _parse(
                 io.BytesIO(content),
                 sep=separator,
                 names=range(width),
-                skiprows=skipped,
                 skip_blank_lines=False,
                 skipinitialspace=True,
                 keep_default_na=False,
                 na_values=MISSING,
                 decimal="," if lean < 0 and separator != "," else ".",
                 # pandas would read 1.234 with a point, against the rest of the file.
-                dtype=object if lean < 0 and separator == "," else None,
+                dtype=object if lean < 0 and separator == "," else dict.fromkeys(dates, object),
+                **_EVERY_DIGIT,
             )
     except pd.errors.ParserError as error:
         start = re.search(r"EOF inside string starting at row (\d+)", str(error))
-        cause = f"a quote in row {int(start[1]) + 1} is never closed" if start else error
+        cause = f"a quote in row {int(start[1]) + skipped + 1} is never closed" if start else error
         raise ValueError(f"{source} cannot be read: {cause}.") from None
     return body.set_axis(pd.RangeIndex(skipped + 1, skipped + 1 + len(body)))
 

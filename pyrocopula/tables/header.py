@@ -4,7 +4,8 @@ Rows are numbered from 1, as a spreadsheet shows them.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
+from itertools import zip_longest
 from typing import Any
 
 from pyrocopula.errors import warn
@@ -53,16 +54,33 @@ def find_header(
         if header_row not in rows:
             raise ValueError(f"Row {header_row} of {source} is empty, so it cannot be the header.")
         return _names(top[header_row - 1]), header_row
-    header, start = _guess_header(rows)
-    notes = {n: row for n, row in rows.items() if n < start and n != header}
+    headers, start = _guess_header(rows)
+    names = _joined([top[n - 1] for n in headers])
+    # pandas writes the name of the index on a row of its own, below a header of several rows.
+    index = rows.get(start - 1, {})
+    is_below = names and list(index) == [0] and start - 1 > headers[-1]
+    if is_below and (not names[0] or start - headers[0] > 2):
+        names[0], headers = _names([index[0]])[0], [*headers, start - 1]
+    notes = {n: row for n, row in rows.items() if n < start and n not in headers}
     warn_skipped(notes, source, "notes above the data")
-    if header is None:
+    if not headers:
         warn(
             f"{source} seems to have no header, so its columns are named column_1, column_2 and so "
             f"on. If row {start} holds the names, pass header_row={start} to read_table "
             f"(--header-row {start})."
         )
-    return None if header is None else _names(top[header - 1]), start - 1
+    return names or None, start - 1
+
+
+def _joined(rows: Sequence[Sequence[Any]]) -> list[str]:
+    """One name a column from all rows of the header, as for a DataFrame's MultiIndex."""
+    levels = [_names(row) for row in rows]
+    width = max(map(len, levels), default=0)
+    for level in levels[:-1]:  # A merged cell names the columns to its right too.
+        level += [""] * (width - len(level))
+        for k in range(1, width):
+            level[k] = level[k] or level[k - 1]
+    return ["_".join(filter(None, parts)) for parts in zip_longest(*levels)]
 
 
 def _names(cells: Sequence[Any]) -> list[str]:
@@ -71,21 +89,35 @@ def _names(cells: Sequence[Any]) -> list[str]:
     return names
 
 
-def _guess_header(rows: dict[int, Row]) -> tuple[int | None, int]:
-    """The header's row, and the first row of data."""
+def _guess_header(rows: dict[int, Row]) -> tuple[list[int], int]:
+    """The header's rows, and the first row of data."""
     with_numbers = [row for row in rows.values() if any(map(is_number, row.values()))]
     if not with_numbers:
         header = max(rows, key=lambda n: len(rows[n]))
-        return header, header + 1
+        return [header], header + 1
     data = _Data(with_numbers)
     first = next((n for n, row in rows.items() if data.is_typical(row)), None)
     above = [n for n, row in rows.items() if (first is None or n < first) and data.may_name(row)]
     if not above:
         first = first or min(rows)
-        return (first, first + 1) if data.is_numbering(rows[first]) else (None, first)
+        return ([first], first + 1) if data.is_numbering(rows[first]) else ([], first)
     header = max(above, key=lambda n: (data.likeness_to_header(rows[n]), n))
-    below = (n for n, row in rows.items() if n > header and not data.is_note(row))
-    return header, next(below, header + 1)
+    headers, columns = [header], data.numbers.keys() - {0}
+    # Where names repeat, a row above or below them may tell the columns apart.
+    for n in (header - 1, header + 1, header - 2, header + 2):
+        is_next = n in rows and (n + 1 in headers or n - 1 in headers) and len(rows[n]) > 1
+        if is_next and (n < header or data.is_second_header(rows[n])):
+            more = sorted([*headers, n])
+            headers = min(headers, more, key=lambda h: _repeats([rows[k] for k in h], columns))
+    below = (n for n, row in rows.items() if n > headers[-1] and not data.is_note(row))
+    return headers, next(below, headers[-1] + 1)
+
+
+def _repeats(rows: list[Row], columns: Collection[int]) -> int:
+    """How many of these columns such a header leaves with no name of their own."""
+    width = max([*columns, 0]) + 1
+    names = _joined([[row.get(i) for i in range(width)] for row in rows])
+    return len(columns) - len({names[i] for i in columns} - {""})
 
 
 class _Data:
@@ -123,7 +155,8 @@ class _Data:
         return self._has_number(row) and not self._words(row) and 2 * len(row) > self.width
 
     def may_name(self, row: Row) -> bool:
-        return self._words(row) > 0 and 2 * len(row) >= self.width
+        # Merged cells leave a header sparse.
+        return self._words(row) > 1 or self._words(row) > 0 and 2 * len(row) >= self.width
 
     def likeness_to_header(self, row: Row) -> tuple[int, ...]:
         names = len(set(map(str, row.values())))
@@ -132,9 +165,21 @@ class _Data:
 
     def is_note(self, row: Row) -> bool:
         """Whether a row under the header holds units, descriptions or the name of an index."""
-        is_data = self._has_number(row) or self._has_label(row)
+        # The unit of a pure number is 1.
+        named = {i: cell for i, cell in row.items() if str(cell).strip() != "1"}
+        is_units = _is_units(named) and (named == row or self._words(row) > 0)
+        is_data = self._has_number(named if is_units else row) or self._has_label(row)
         names_dates = list(row) == [0] and str(self.labels.get(0, "a")[-1])[0].isdigit()
-        return not is_data and (self._words(row) > 0 or _is_units(row) or names_dates)
+        return not is_data and (self._words(row) > 0 or is_units or names_dates)
+
+    def is_second_header(self, row: Row) -> bool:
+        """Whether a row under repeated names holds more names: words, or small whole numbers."""
+        cells = {i: cell for i, cell in row.items() if i in self.numbers}
+        is_whole = all(str(cell).strip().isdigit() for cell in cells.values())
+        return self.is_note(row) or is_whole and (0 not in row or all(self._fractional(cells)))
+
+    def _fractional(self, columns: Iterable[int]) -> list[bool]:
+        return [any(readings(cell)[0] % 1 for cell in self.numbers.get(i, ())) for i in columns]
 
     def is_numbering(self, row: Row) -> bool:
         """Whether a row of numbers is a header: 0, 1, 2, or whole numbers above fractions."""
@@ -146,7 +191,7 @@ class _Data:
             or self._has_label(row)
         ):
             return False
-        fractional = [any(readings(c)[0] % 1 for c in self.numbers.get(i, ())) for i in values]
+        fractional = self._fractional(values)
         counts = names[0] in (0, 1) and names == [names[0] + k for k in range(len(names))]
         return all(fractional) or counts and (len(names) > 2 or any(fractional))
 

@@ -32,7 +32,7 @@ def read_workbook(content: bytes, source: str, options: ReadOptions) -> pd.DataF
     rows = [row + [None] * (width - len(row)) for row in rows]
     body = pd.DataFrame(rows, index=range(skipped + 1, skipped + 1 + len(rows)), dtype=object)
     lean = options.lean(decimal_lean(chain.from_iterable(rows[:SAMPLE_ROWS])))
-    return finish_table(body, names, source, lean, options.day_first)
+    return finish_table(body, names, source, lean, options)
 
 
 def _rows(sheet: Any) -> Iterator[list[Any]]:

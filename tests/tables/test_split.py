@@ -1,4 +1,5 @@
 import datetime
+import re
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from pyrocopula.tables.split import split_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 N = 40
+UNEVEN = np.cumsum(np.arange(N) % 3 + 1)
 
 
 @pytest.fixture
@@ -89,11 +91,16 @@ def test_rows_with_no_x_go_with_a_count_and_other_gaps_stay(data):
         ("seconds", np.arange(N) / 30, "index-like"),
         ("lap", np.arange(N) // 4, "index-like"),
         ("step", np.arange(N) % 20, "index-like"),
+        *(
+            (name, UNEVEN / 7, "index-like")
+            for name in ("Time(s)", "time.s", "t [ms]", "TimeStamp")
+        ),
+        *((name, UNEVEN, "index-like") for name in ("X", "...1", "Unnamed: 0.1")),
         ("mouse_id", [7, 3] * 20, "index-like"),
     ],
 )
 def test_what_is_not_a_measurement_is_left_out_and_named(data, name, column, reason):
-    with pytest.warns(CopulaWarning, match=rf"'{name}' \({reason}\)"):
+    with pytest.warns(CopulaWarning, match=rf"'{re.escape(name)}' \({reason}\)"):
         assert list(split_table(data.assign(**{name: column}), "position").values) == ["a", "b"]
 
 

@@ -9,6 +9,7 @@ import sys
 import unicodedata
 import warnings
 import zipfile
+from contextlib import nullcontext
 
 import numpy as np
 import openpyxl
@@ -17,7 +18,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pyrocopula import CopulaWarning, limits, read_table
+from pyrocopula import CopulaWarning, fit, limits, read_table
 from pyrocopula.tables.split import split_table
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -145,6 +146,7 @@ NOTED = {
     "export details": ("Rate,30\nMouse,m7\n" + CSV, "row 1 .* row 2"),
     "group names": ("When,What,Cell,Cell,Cell,Mouse\n" + CSV, "row 1"),
     "units": (HEADER + "(UTC),-,Hz,mV,counts,[bool]\n" + BODY, "row 2"),
+    "units of 1": (HEADER + "-,-,Hz,mV,1,1\n" + BODY, "row 2"),
     "name of the index": (HEADER + "Date,,,,,\n" + BODY, "row 2"),
     "totals": (CSV + "Total,,2.125,8748,22,\n", "row 8"),
     "totals in another language": (CSV + "Gesamt,,2.125,8748,22,\n", "row 8"),
@@ -205,11 +207,75 @@ def test_a_refusal_names_its_cause(save, name):
         ('a,b\n0.5,"1,234"\n1.5,987\n', {"a": [0.5, 1.5], "b": [1234, 987]}),
         ("a,b\nx,1\nmean,2\ny,3\nmean,4\n", {"a": ["x", "mean", "y", "mean"], "b": [1, 2, 3, 4]}),
         ('"a\nb",c\n1,2\n3,4\n', {"a\nb": [1, 3], "c": [2, 4]}),
+        ("a b\n1,5 2,5\n3,5 4\n", {"a": [1.5, 3.5], "b": [2.5, 4]}),
+        ("o b\nx 2,5\ny 4,5\n", {"o": ["x", "y"], "b": [2.5, 4.5]}),
+        (',"a\nb",c\nx,1,2\ny,3,4\n', {"Unnamed: 0": ["x", "y"], "a\nb": [1, 3], "c": [2, 4]}),
         ("a,b\nx,NA\ny,1\ny,2\n", {"a": ["x", "y", "y"], "b": [np.nan, 1, 2]}),
     ],
 )
 def test_small_layouts_keep_every_row_under_its_name(save, text, wanted):
     pd.testing.assert_frame_equal(read_table(save(text)), pd.DataFrame(wanted))
+
+
+@pytest.mark.parametrize("inner", [["AAPL", "KO"], [0, 1], [405, 470]])
+@pytest.mark.parametrize("names", [(None, None), ("Price", "Ticker")])
+@pytest.mark.parametrize("index", [None, "Date"])
+@pytest.mark.parametrize("form", ["to_csv", "to_excel"])
+def test_a_header_of_several_rows_is_joined_as_a_multiindex_is(save, inner, names, index, form):
+    columns = pd.MultiIndex.from_product([["Close", "High"], inner], names=names)
+    days = pd.date_range("2024-01-30", periods=6, name=index)
+    frame, content = (
+        pd.DataFrame(np.arange(24).reshape(6, 4) / 8 + 0.1, days, columns),
+        io.BytesIO(),
+    )
+    getattr(frame, form)(content)
+    table = read_table(save(content.getvalue()))
+    assert list(table)[1:] == list(split_table(frame, columns=list(table)[1:]).values)
+    assert index in (None, table.columns[0]) and table.iloc[:, 0].tolist() == list(days)
+    np.testing.assert_allclose(table.iloc[:, 1:], frame)
+
+
+DAYS = pd.date_range("2023-12-01", periods=40)
+MONTHS = pd.date_range("2020-01-01", periods=14, freq="MS")
+
+
+@pytest.mark.parametrize(
+    ("days", "form", "warning"),
+    [
+        (pd.date_range("1969-01-31", periods=40), "%d %b %y", None),
+        (pd.date_range("1968-12-01", periods=40), "%d %b %y", "either century"),
+        (DAYS, "%d/%m/%y", None),
+        (DAYS, "%y-%m-%d", "first or last.*2023-12-01"),
+        (MONTHS, "%m.%Y", None),
+        (MONTHS, "%m/%Y", None),
+        (MONTHS, "%b-%Y", None),
+        (pd.date_range("2014", periods=30, freq="h"), "%Y-%m-%d-%H", None),
+        (DAYS.tz_localize("Etc/GMT-2"), "%Y-%m-%d %H:%M GMT+2", None),
+        (DAYS.tz_localize("Etc/GMT+5"), "%a %b %d %Y %H:%M:%S GMT-0500 (EST)", None),
+    ],
+)
+def test_dates_are_read_rightly_and_a_guess_is_named(save, days, form, warning):
+    text = "when;rate\n" + "".join(f"{day:{form}};{k},5\n" for k, day in enumerate(days))
+    with pytest.warns(CopulaWarning, match=warning) if warning else nullcontext():
+        assert split_table(save(text), "when", columns="rate").x.tolist() == list(days)
+
+
+@pytest.mark.parametrize("form", ["%y-%m-%d", "%y%m%d", "%d%m%Y", "day %j of %Y"])
+def test_a_date_format_settles_any_form(save, form):
+    path = save("when,rate\n" + "".join(f"{day:{form}},0.5\n" for day in DAYS))
+    assert read_table(path, date_format=form)["when"].tolist() == list(DAYS)
+    with pytest.raises(ValueError, match="No column"), warnings.catch_warnings(action="ignore"):
+        read_table(save("a,b\n1,2\n3,4\n"), date_format=form)
+
+
+def test_a_file_and_its_frames_give_one_model(save):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.random(200), "a": rng.normal(size=200).clip(0) / 3})
+    path = save(frame.to_csv(index=False))
+    pd.testing.assert_frame_equal(read_table(path), frame, check_exact=True)
+    nudged = frame.assign(a=frame["a"] * (1 + 2e-16))
+    first, second = (fit(data, "x").transform(data) for data in (path, nudged))
+    np.testing.assert_allclose(first, second, atol=1e-8)
 
 
 def test_a_file_with_no_header_loses_no_row(save):
@@ -233,6 +299,8 @@ def test_a_lone_thousands_mark_is_never_guessed_in_silence(save):
     assert read_table(path, decimal=",")["a"].tolist() == [1.234, 987]
     with pytest.warns(CopulaWarning, match=r"1\.234"):
         read_table(save("a;b\n1.234;1\n987;2\n"))
+    with pytest.warns(CopulaWarning, match=r"2\.529"):
+        read_table(save("a\tb\n2.529\t1\n987\t2\n"))
 
 
 def test_an_unclear_order_of_day_and_month_is_asked_for(save):
