@@ -66,7 +66,8 @@ def split_table(
         variables = _named_variables(frame, list(columns), roles)
 
     keep = _rows_with_x(axes, frame)
-    index = (pd.RangeIndex(len(frame)) if SOURCE in frame.attrs else frame.index)[keep]
+    kept = pd.Series(keep, None if SOURCE in frame.attrs else frame.index)
+    index = kept.index[keep]
     values = pd.DataFrame({name: column[keep] for name, column in variables.items()}, index=index)
     axes = [axis[keep].set_axis(index).infer_objects() for axis in axes]
     x = pd.concat(axes, axis=1) if len(axes) > 1 or terms is not None else next(iter(axes), None)

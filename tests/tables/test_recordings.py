@@ -129,7 +129,7 @@ def test_trials_become_rows_whatever_the_order_of_the_axes(order):
     backwards = labelled.assign_coords(trial=range(4))["odor"][::-1]
     for data in (labelled, labelled.to_dataset("cell")):
         for x, name in (("time", "time"), ("odor", "odor"), (backwards, "odor")):
-            values, x, groups, _ = split_table(data, x, "trial")
+            values, x, groups, *_ = split_table(data, x, "trial")
             found = values.reset_index(drop=True).assign(**{name: list(x)}, trial=groups)
             found = found.sort_values("left", ignore_index=True)
             assert found.equals(LONG.sort_values("left", ignore_index=True)[list(found)])

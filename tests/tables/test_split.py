@@ -27,7 +27,7 @@ def x_of(values, name="when"):
 def test_names_pick_x_and_groups_whatever_their_case(data):
     before = data.assign(Trial=np.arange(N) // 4)
     given = before.copy()
-    values, x, groups, _ = split_table(given, "POSITION ", "trial")
+    values, x, groups, *_ = split_table(given, "POSITION ", "trial")
     pd.testing.assert_frame_equal(values, data[["a", "b"]])
     pd.testing.assert_series_equal(x, data["position"])
     np.testing.assert_array_equal(groups, before["Trial"])
@@ -38,7 +38,7 @@ def test_names_pick_x_and_groups_whatever_their_case(data):
 @pytest.mark.parametrize("convert", [np.array, torch.tensor, np.ndarray.tolist, np.ma.array])
 def test_arrays_tensors_and_lists_give_the_same_table(data, convert):
     array = data.to_numpy()
-    values, x, groups, _ = split_table(convert(array[:, 1:]), convert(array[:, 0]), [0, 1] * 20)
+    values, x, groups, *_ = split_table(convert(array[:, 1:]), convert(array[:, 0]), [0, 1] * 20)
     assert list(values) == ["y1", "y2"] and x.name == "x"
     np.testing.assert_array_equal(np.column_stack([x, values]), array)
     assert groups.tolist() == [0, 1] * 20
@@ -76,7 +76,7 @@ def test_rows_with_no_x_go_with_a_count_and_other_gaps_stay(data):
     data.loc[[103, 107], "position"] = np.nan
     data.loc[105, "a"] = np.nan
     with pytest.warns(CopulaWarning, match="2 of 40 rows.*row 103"):
-        values, x, groups, _ = split_table(data, "position", data.index.to_numpy() * 2)
+        values, x, groups, *_ = split_table(data, "position", data.index.to_numpy() * 2)
     pd.testing.assert_frame_equal(values, data.drop([103, 107])[["a", "b"]])
     assert x.index.equals(values.index) and list(groups) == list(values.index * 2)
 
