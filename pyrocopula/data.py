@@ -101,6 +101,7 @@ class Table(NamedTuple):
         kept: on the index of all the user's rows, whether each is here.
         terms, adjust: formulas for the options of those names, where x needs them. x then holds
             the columns of both, and `terms` is "" if only the margins have covariates.
+        kept: on the index of all the user's rows, whether each has an x and so is here.
     """
 
     values: pd.DataFrame
@@ -110,6 +111,7 @@ class Table(NamedTuple):
     kept: pd.Series | None = None
     terms: str | None = None
     adjust: str | None = None
+    kept: pd.Series | None = None
 
     def labelled(self) -> pd.DataFrame:
         """The values, with the labels of ordered categories."""

@@ -73,7 +73,7 @@ def fit(
         options: those of `FitOptions`, such as `adjust`, `blocks`, `period` or `max_trees`.
     """
     checked = FitOptions.of("fit", options)
-    table, x, groups, levels, terms, adjust = split_table(
+    table, x, groups, levels, terms, adjust, _ = split_table(
         data, x, groups, columns, None, bin_size, checked.terms, checked.adjust
     )
     checked = replace(checked, terms=terms or None, adjust=adjust)

@@ -107,6 +107,8 @@ class EdgeJob:
         p_value, dependent: the screen's, and its verdict.
         describes: whether a pair that is not declared dependent still gets a Gaussian fit, for
             the sake of its τ and interval.
+        validates: whether held-out groups judge the search. If not, WAIC does, on rows that count
+            for as much as their groups say.
     """
 
     data: Data
@@ -116,6 +118,7 @@ class EdgeJob:
     dependent: bool = True
     resolution: Resolution = Resolution()
     describes: bool = False
+    validates: bool = True
 
     def fit(self) -> tuple[MixtureGP, Report]:
         data, options = self.data, self.options
@@ -134,7 +137,8 @@ class EdgeJob:
                     on_fit = stack.enter_context(
                         tqdm(desc="Fitting", unit=" mixtures", leave=False)
                     ).update
-                scorer = Scorer(rows, self.prior, data.groups, steps, on_fit)
+                held = data.groups if self.validates else None
+                scorer = Scorer(rows, self.prior, held, steps, on_fit)
                 scorer, best, tests = self._choose(scorer)
             rows, fit, terms = scorer.rows, best.fit, tests.pop("terms", {})
             outcome = exact_elbo(rows, fit), len(data), fit.converged, scorer.history, data.has_ties
