@@ -98,7 +98,6 @@ class Table(NamedTuple):
         x: numbers, dates or labels on the same index, in two columns for a plane.
         groups: a label for each row, `(n,)`.
         levels: for each ordered category, the labels that its values 0, 1, ... stand for.
-        kept: on the index of all the user's rows, whether each is here.
         terms, adjust: formulas for the options of those names, where x needs them. x then holds
             the columns of both, and `terms` is "" if only the margins have covariates.
         kept: on the index of all the user's rows, whether each has an x and so is here.
@@ -108,7 +107,6 @@ class Table(NamedTuple):
     x: pd.Series | pd.DataFrame | None
     groups: np.ndarray | None
     levels: Mapping[str, list[str | int | float]] = {}
-    kept: pd.Series | None = None
     terms: str | None = None
     adjust: str | None = None
     kept: pd.Series | None = None

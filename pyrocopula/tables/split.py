@@ -72,7 +72,7 @@ def split_table(
     axes = [axis[keep].set_axis(index).infer_objects() for axis in axes]
     x = pd.concat(axes, axis=1) if len(axes) > 1 or terms is not None else next(iter(axes), None)
     groups = _group_labels(grouping[0][keep]) if grouping else None
-    return Table(values, x, groups, levels, terms, adjust, pd.Series(keep, everything))
+    return Table(values, x, groups, levels, terms, adjust, kept)
 
 
 def _covariates(

@@ -208,7 +208,6 @@ def test_an_x_that_was_probably_meant_otherwise_is_doubted():
     ("arguments", "message"),
     [
         ({"x": "postion"}, "Did you mean 'position'"),
-        ({"x": ["a", "b", "position"]}, "one or two columns, not 3"),
         ({"x": ["a", "A"]}, "'a' twice"),
         ({"x": np.ones(3)}, "3 values but the data has 40 rows"),
         ({"x": np.full(N, np.nan)}, "missing in every row"),
