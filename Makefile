@@ -1,10 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
+IS_RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint notebooks docs
+.PHONY: demo test lint notebooks docs environment
 
-demo: $(READY)
+demo: $(READY)-for-demo
 	$(BIN)/pyrocopula demo
 
 test: $(READY)
@@ -23,7 +25,19 @@ docs: $(READY)
 	$(BIN)/mkdocs build --quiet
 	@echo "The manual is in site/. To read and search it, run: $(BIN)/mkdocs serve"
 
-$(READY): pyproject.toml constraints.txt
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
-	touch $@
+$(READY)-for-demo: pyproject.toml constraints.txt | environment
+	$(INSTALL) .
+	@touch $@
+
+$(READY): pyproject.toml constraints.txt | environment
+	$(INSTALL) ".[dev]"
+	@touch $@ $@-for-demo
+
+# An environment that exists may be the user's own, so it is never deleted here.
+environment:
+	@test -e .venv || $(PYTHON) $(IS_RECENT) || { \
+	    echo "This needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12" >&2; exit 1; }
+	@test -e .venv || $(PYTHON) -m venv .venv
+	@{ $(BIN)/python $(IS_RECENT) && $(BIN)/pip --version; } > /dev/null 2>&1 || { \
+	    echo ".venv is broken, has been moved, or has a Python older than 3.11." \
+	        "Remove it with 'rm -rf .venv', and run make again." >&2; exit 1; }

@@ -75,7 +75,7 @@ class Report:
         )
         history = [dict(step) for step in state["history"]]
         return cls(
-            measures,
+            cls().measures | measures,
             float(state["elbo"]),
             int(state["rows"]),
             bool(state["converged"]),

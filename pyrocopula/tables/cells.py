@@ -65,7 +65,8 @@ def is_gap(cell: Any) -> bool:
 def readings(cell: Any) -> tuple[float, float]:
     """A cell's value with a decimal point, and with a decimal comma; NaN where it has none."""
     if isinstance(cell, numbers.Real | Decimal | np.bool_):
-        return float(cell), float(cell)
+        value = float(Decimal(cell) if isinstance(cell, int) else cell)  # A huge int is infinite.
+        return value, value
     if not isinstance(cell, str) or len(cell) > _LONGEST_NUMBER:
         return math.nan, math.nan
     # Other compatibility forms are left alone: NFKC would turn 10² into 102.

@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import os
+import traceback
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -120,11 +121,9 @@ def _reading(source: str, kind: str, extra: str | None = None) -> Iterator[None]
             f"pip install 'pyrocopula[{extra}]'."
         ) from None
     except Exception as error:
-        if (
-            isinstance(error, Warning | OptionError | MemoryError)
-            or source in str(error)
-            or "the limit" in str(error)
-        ):
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        is_ours = frame.f_globals.get("__name__", "").startswith("pyrocopula.")
+        if isinstance(error, Warning | MemoryError) or is_ours and isinstance(error, ValueError):
             raise
         raise ValueError(
             f"{source} cannot be read as {kind} ({error}). It may be damaged or cut short: copy "

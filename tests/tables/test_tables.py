@@ -15,8 +15,6 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from pyrocopula import CopulaWarning, fit, limits, read_table
 from pyrocopula.tables.split import split_table
@@ -375,30 +373,3 @@ def test_the_size_limit_counts_unpacked_bytes(save, monkeypatch, pack):
     monkeypatch.setattr(limits, "MAX_TABLE_BYTES", 1000)
     with pytest.raises(ValueError, match="the limit of 1,000"):
         read_table(save(pack(HEADER + BODY * 20)))
-
-
-PIECES = [
-    *',;\t \n\n\n"#-',
-    "1",
-    "2.5",
-    "3,5",
-    "a",
-    "NA",
-    "inf",
-    "Total",
-    "1/2/2024",
-    "1:30",
-    "True",
-]
-
-
-@settings(derandomize=True, deadline=None, database=None, max_examples=300)
-@given(st.lists(st.sampled_from(PIECES), max_size=40).map("".join))
-def test_any_text_gives_a_table_or_an_error_that_names_the_file(tmp_path_factory, text):
-    path = tmp_path_factory.getbasetemp() / "any.csv"
-    path.write_text(text)
-    try:
-        with warnings.catch_warnings(action="ignore", category=CopulaWarning):
-            assert not read_table(path).empty
-    except ValueError as error:
-        assert "any.csv" in str(error)

@@ -1,0 +1,185 @@
+"""Damaged tables, formulas and model files give a result or one of our errors, within caps.
+
+python -m benchmarks.fuzz [--inputs 10000] [--seed 0] [tables] [formulas] [models]
+"""
+
+import argparse
+import gzip
+import io
+import json
+import random
+import resource
+import signal
+import sys
+import tempfile
+import traceback
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import psutil
+
+import pyrocopula as pc
+from pyrocopula.tables.formula import parse_terms
+from pyrocopula.tables.split import split_table
+
+CPU_SECONDS = 5
+GIGABYTES = 2
+PACKAGE = Path(pc.__file__).parent
+MODELS = sorted((Path(__file__).parent.parent / "tests" / "fixtures").glob("*.pcop"))
+CELLS = [
+    *',;\t|"\n\r\0#% ',
+    *("", "NA", "inf", "-", "1e999", "9" * 400, "1,5", "1.234", "(3)", "True", "Total", "é", "１"),
+    *("31/01/24", "23-12-01", "0/0/0", "99/99/9999", "01.2020", "5 Feb 69", "2024-02-30", "9:30"),
+    *("99999:99", "2024-01-31 09:30 GMT+99", "0001-01-01", "2024-01-31 10:00 EST", "sep=", "cm"),
+]
+WORDS = [
+    *"()+,=*\"'` ",
+    "s(",
+    "by=",
+    "period=",
+    "pi",
+    "2",
+    "1e999",
+    "a",
+    "b",
+    "c d",
+    "A",
+    "π",
+    "\n",
+]
+VALUES = [None, True, -1, 0, 1, 3, 10**6, 10**12, 10**30, 0.5, -1e300, "", "a", [], [0], [[]], {}]
+VALUES += [{"$float": "nan"}, {"$float": "inf"}, {"$array": 0}, {"$array": 1}, [10**9, 10**9]]
+
+
+def damaged(content: bytes, rng: random.Random) -> bytes:
+    """A stretch of the bytes is cut out, repeated or overwritten."""
+    start = rng.randrange(len(content) + 1)
+    stop = start + rng.choice([0, 1, 1, 4, 30, len(content)])
+    middle = rng.choice([b"", content[start:stop] * 3, rng.randbytes(min(stop - start, 30))])
+    return content[:start] + middle + content[stop:]
+
+
+@cache
+def binary_tables() -> list[bytes]:
+    frame = pd.DataFrame({"x": np.arange(12) / 7, "a": np.cos(np.arange(12)), "b": [*"ab"] * 6})
+    book, arrays = io.BytesIO(), io.BytesIO()
+    frame.to_excel(book, index=False)
+    np.savez(arrays, x=frame["x"], y=np.eye(12)[:, :2])
+    packed = gzip.compress(frame.to_csv().encode(), mtime=0)
+    return [book.getvalue(), arrays.getvalue(), frame.to_parquet(), packed]
+
+
+def tables(rng: random.Random, path: Path) -> None:
+    if rng.random() < 0.2:
+        content = damaged(rng.choice(binary_tables()), rng)
+    else:
+        form = rng.choice(["2024-01-{}", "{}/01/24", "{} Jan 2024", "{}.2020", "9:{}", "0.{}"])
+        rows = [["x", "a", "b"]] * rng.choice([0, 1, 1, 1, 2])
+        rows += [[form.format(10 + k), f"{rng.gauss():.3f}", str(k % 3)] for k in range(12)]
+        rows = [list(row) for row in rows[: rng.choice([2, 4, 99])]]
+        for _ in range(rng.choice([1, 2, 5, 20])):
+            row, k = rng.choice(rows), rng.randrange(3)
+            row[k] = rng.choice(["", row[k]]) + rng.choice(CELLS)
+        text = "\n".join(map(rng.choice(",,;\t ").join, rows))
+        content = text.encode(rng.choice(["utf-8"] * 6 + ["utf-16", "cp932"]), "replace")
+        content = damaged(content, rng) if rng.random() < 0.3 else content
+    path.write_bytes(content)
+    split_table(path, rng.choice([None, "x", "x"]))
+
+
+def formulas(rng: random.Random, _: Path) -> None:
+    words = ["s(", "a", ",", "by=", "b", ")", "+", "s(", '"c d"', ",", "period=", "2", "pi", ")"]
+    for _ in range(rng.choice([1, 1, 2, 5])):
+        k = rng.randrange(len(words) + 1)
+        words[k : k + rng.randrange(3)] = [rng.choice(WORDS) * rng.choice([0, 1, 1, 1, 2000])]
+    parse_terms("".join(words), ["a", "b", "c d", "a + b"])
+
+
+def models(rng: random.Random, path: Path) -> None:
+    source = rng.choice(MODELS)
+    if rng.random() < 0.1:
+        path.write_bytes(damaged(source.read_bytes(), rng))
+    else:  # With right checksums, so that the damage reaches the code behind them.
+        with zipfile.ZipFile(source) as archive:
+            document, block = json.loads(archive.read("model.json")), archive.read("arrays.bin")
+        if rng.random() < 0.15:
+            block = damaged(block, rng)
+        else:
+            change(document[rng.choice(["state"] * 5 + ["arrays"])], rng)
+        with zipfile.ZipFile(path, "w") as archive:
+            archive.writestr("model.json", json.dumps(document))
+            archive.writestr("arrays.bin", block)
+    repr(pc.load(path))
+
+
+def change(tree: Any, rng: random.Random) -> None:
+    """Remove or replace one value, anywhere in the JSON."""
+    places, waiting = [], [tree]
+    for node in waiting:
+        for key in list(node) if isinstance(node, dict) else range(len(node)):
+            places.append((node, key))
+            waiting += [node[key]] * isinstance(node[key], dict | list)
+    if places:
+        node, key = rng.choice(places)
+        if rng.random() < 0.2:
+            del node[key]
+        else:
+            node[key] = rng.choice(VALUES)
+
+
+def outcome(target: Callable[[random.Random, Path], None], seed: str, path: Path) -> str:
+    """Either "result" or "our error", or else the exception and where it came from."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            target(random.Random(seed), path)
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        last = [frame for frame in frames if frame.filename.startswith(str(PACKAGE))][-1]
+        if isinstance(error, ValueError) and last is frames[-1] and last.line.startswith("raise"):
+            return "our error"
+        return f"{type(error).__name__} at {Path(last.filename).name}:{last.lineno}"
+    return "result"
+
+
+def fuzz(target: Callable[[random.Random, Path], None], inputs: int, seed: int = 0) -> Counter:
+    """Each outcome's count. A failure is listed with the first seed that gave it."""
+    counts, first = Counter(), {"result": "", "our error": ""}
+    before = signal.signal(signal.SIGPROF, lambda *_: sys.exit("out of time"))
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            for number in range(inputs):
+                signal.setitimer(signal.ITIMER_PROF, CPU_SECONDS)
+                found = outcome(target, f"{seed}-{number}", Path(folder) / "input")
+                counts[found + first.setdefault(found, f" (seed {seed}-{number})")] += 1
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, before)
+    return counts
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("targets", nargs="*", default=["tables", "formulas", "models"])
+    parser.add_argument("--inputs", type=int, default=10_000)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    binary_tables(), pc.load(MODELS[0])
+    cap = psutil.Process().memory_info().vms + GIGABYTES * 10**9
+    resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
+    failed = False
+    for name in args.targets:
+        counts = fuzz(globals()[name], args.inputs, args.seed)
+        print(name, *(f"{count:7,} {what}" for what, count in counts.most_common()), sep="\n")
+        failed |= bool(counts.keys() - {"result", "our error"})
+    sys.exit(failed)
+
+
+if __name__ == "__main__":
+    main()
