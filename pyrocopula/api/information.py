@@ -9,19 +9,16 @@ import pandas as pd
 from tqdm import tqdm
 
 from pyrocopula.api.copulas import fit_vine
-from pyrocopula.api.table import fit, fit_options, usable_columns, with_gaps
+from pyrocopula.api.scores import checked_table, fit_table, held_out
+from pyrocopula.api.table import fit_options
 from pyrocopula.checks import UserValues, check_choice, check_count
-from pyrocopula.covariates import Basis
 from pyrocopula.data import Table
 from pyrocopula.errors import warn
 from pyrocopula.groups import group_codes
 from pyrocopula.information.baselines import BASELINES, baseline_entropy, baseline_information
 from pyrocopula.information.estimate import Estimate
-from pyrocopula.information.held_out import held_out_information
 from pyrocopula.information.integration import Integration
 from pyrocopula.information.mutual import entropy_drop, estimated_information
-from pyrocopula.margins.joint import ConditionalJoint
-from pyrocopula.models.joint import JointModel
 from pyrocopula.models.vine import VineModel
 from pyrocopula.selection.options import OF_X, FitOptions
 from pyrocopula.tables.alignment import aligned
@@ -65,41 +62,22 @@ def mutual_information(
     """
     check_choice("method", method, METHODS)
     how = Integration(tolerance, seed, progress)
-    bin_size = options.pop("bin_size", None)
-    checked = fit_options(options)
     if x is None:
         raise ValueError("Pass x: the name of the column to measure information about, or values.")
-    if method in ("estimated", "held_out") and options.get("checkpoint") is not None:
-        raise ValueError(f"method={method!r} fits several models; leave checkpoint= out.")
-    table = split_table(data, x, groups, columns, bin_size=bin_size)
-    values = with_gaps(table.values, options.get("missing"))
-    values = values[usable_columns(values)] if columns is None else values
-    kinds = options.get("kinds")
-    if table.levels and not isinstance(kinds, str):
-        options["kinds"] = {name: "discrete" for name in table.levels if name in values} | dict(
-            kinds or {}
-        )
-    table = Table(values, table.x, group_codes(table.groups, blocks, len(values)))
-    basis = checked.basis(table.x)
+    options |= {"blocks": blocks, "seed": seed, "progress": progress}
+    table, options = checked_table(data, x, groups, columns, options)
     if method in BASELINES:
+        basis = fit_options(options).basis(table.x)
         return baseline_information(table, basis, method, neighbours, hidden, how)
-    options |= {"seed": seed, "progress": progress}
     if method == "held_out":
-        options.pop("folds", None)
-
-        def fit_fold(rows: Table) -> tuple[ConditionalJoint, Basis]:
-            # A nearly silent column may be constant in a fold.
-            usable = rows.values[usable_columns(rows.values)]
-            return _fitted(Table(usable, rows.x, rows.groups), options)
-
-        return held_out_information(table, basis, checked.folds, seed, fit_fold)
+        return held_out(table, options).information()
+    if method == "estimated" and options.get("checkpoint") is not None:
+        raise ValueError("method='estimated' fits two models; leave checkpoint= out.")
+    model = fit_table(table, options)
     if method == "integrated":
-        return _fit(table, options).mutual_information(
-            tolerance=tolerance, seed=seed, progress=progress
-        )
-    joint, basis = _fitted(table, options)
-    static, _ = _fitted(Table(table.values, None, table.groups), without_x(options))
-    return estimated_information(joint, basis, static, how)
+        return model.mutual_information(tolerance=tolerance, seed=seed, progress=progress)
+    static = fit_table(table._replace(x=None), without_x(options))
+    return estimated_information(model.at_mean(), model.basis, static.at_mean(), how)
 
 
 def bi_ksg_entropy(
@@ -122,15 +100,6 @@ def bi_ksg_entropy(
     """
     table = split_table(data, x, None, columns)
     return baseline_entropy(table, neighbours, check_count("seed", seed, 0))
-
-
-def _fit(table: Table, options: dict[str, Any]) -> JointModel:
-    return fit(table.values, x=table.x, groups=table.groups, columns=list(table.values), **options)
-
-
-def _fitted(table: Table, options: dict[str, Any]) -> tuple[ConditionalJoint, Basis]:
-    model = _fit(table, options)
-    return model.at_mean(), model.basis
 
 
 def without_x(options: dict[str, Any]) -> dict[str, Any]:

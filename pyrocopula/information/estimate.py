@@ -11,9 +11,12 @@ _LEGEND = {
     "mc_se": "integration error",
     "se": "sampling error",
     "lower": "95% posterior band",
-    "margins": "margins' share (the sum over single columns)",
-    "copula": "copula's share (the remainder)",
 }
+_SHARES_OF_ENTROPY = "sum over single columns", "the copula's share"
+_SHARES_OF_INFORMATION = (
+    "sum over single columns",
+    "synergy less redundancy, which independent columns have too",
+)
 _COLUMNS = ("value", "mc_se", "se", "posterior_sd", "lower", "upper", "margins", "copula")
 
 
@@ -31,7 +34,9 @@ class Estimate:
         posterior_sd, lower, upper: with `draws=`, the standard deviation and the central 95%
             of the GP posterior. Otherwise None.
         margins, copula: for a whole model, the two shares that add up to the value. Otherwise
-            None. In an information, the second is negative where columns repeat each other.
+            None. The first is the sum over single columns. In an information, the second is
+            synergy less redundancy: columns with like tuning make it negative with no copula at
+            all. `cross_validate` measures what the dependence itself does.
         x: where the values were taken, as a pandas index; None for a single number.
     """
 
@@ -77,7 +82,9 @@ class Estimate:
         if self.lower is not None:
             lines.append(f"  {_LEGEND['lower']}: {self.lower:.4f} to {self.upper:.4f}")
         if self.margins is not None:
-            lines += [f"  {_LEGEND[c]}: {getattr(self, c):.4f}" for c in ("margins", "copula")]
+            meanings = _SHARES_OF_INFORMATION if self.name.startswith("I(") else _SHARES_OF_ENTROPY
+            for column, meaning in zip(("margins", "copula"), meanings, strict=True):
+                lines.append(f"  {meaning} ({column}): {getattr(self, column):.4f}")
         return "\n".join(lines)
 
     def _table(self) -> str:

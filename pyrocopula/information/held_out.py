@@ -1,109 +1,186 @@
-"""Mutual information from rows that the model never saw.
+"""Scores of rows that the model never saw, beside those of its margins alone.
 
 For any model q, E[log q(x | y) − log p(x)] ≤ I(X; Y), with equality if q is right.
 """
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import pandas as pd
 
 from pyrocopula.covariates import Basis
 from pyrocopula.data import Table
-from pyrocopula.errors import CopulaWarning
+from pyrocopula.errors import CopulaWarning, OptionError
 from pyrocopula.groups import MIN_GROUPS, assign_folds, independent_units, standard_error
+from pyrocopula.information.decoding import Cells
 from pyrocopula.information.estimate import Estimate
-from pyrocopula.information.integration import BITS
-from pyrocopula.information.mutual import in_chunks, log_ratio
+from pyrocopula.information.mutual import in_chunks
 from pyrocopula.margins.joint import ConditionalJoint
 
-
-def held_out_information(
-    table: Table,
-    basis: Basis,
-    fold_count: int | None,
-    seed: int,
-    fit: Callable[[Table], tuple[ConditionalJoint, Basis]],
-) -> Estimate:
-    """`fit` is called on the training rows of each fold. `table.groups` holds group codes."""
-    assert table.x is not None
-    codes, values = table.groups, table.values
-    # x is rounded to its nearest cell. Rounding can only lose information, so the bound holds.
-    used, cells = np.unique(
-        KDTree(basis.support).query(basis.encode(table.x))[1], return_inverse=True
-    )
-    centres, mass = basis.decode(basis.support[used]), np.bincount(cells) / len(cells)
-    units = np.random.default_rng(seed).permutation(len(cells)) if codes is None else codes
-    folds = assign_folds(units, fold_count, partial(basis.bins, basis.encode(table.x)))
-    _check_folds(folds, units, basis, cells)
-
-    bits = np.empty((len(cells), 2))
-    for fold in range(folds.max() + 1):
-        train, held = folds != fold, folds == fold
-        groups = None if codes is None else codes[train]
-        model, own_basis = fit(Table(values[train], table.x[train], groups))
-        with warnings.catch_warnings():
-            # The ends of the range of x are bound to be missing from some fold.
-            warnings.simplefilter("ignore", CopulaWarning)
-            positions = own_basis.encode(centres)
-        bits[held] = _decoded_bits(
-            model,
-            values[held][[m.fitted.name for m in model.margins]].to_numpy(),
-            cells[held],
-            positions,
-            mass,
-        )
-
-    value, margins = bits.mean(axis=0)
-    has_atoms = any(margin.fitted.form.has_atoms for margin in model.margins)
-    return Estimate(
-        name="I(X; Y), held out",
-        value=value,
-        mc_se=np.nan if has_atoms else 0.0,
-        se=standard_error(bits[:, 0], None if codes is None else independent_units(codes)),
-        margins=margins,
-        copula=value - margins,
-    )
+_ROWS_A_SHUFFLE = 32
 
 
-def _decoded_bits(
-    model: ConditionalJoint,
-    y: np.ndarray,
-    cells: np.ndarray,
-    positions: np.ndarray,
-    mass: np.ndarray,
-) -> np.ndarray:
-    """log q(x | y) − log p(x) for each row: from all columns, and summed over single columns."""
+class _Fold(NamedTuple):
+    """A fold's model; and, as it encodes them, every row's x and every cell's."""
 
-    def score(rows: np.ndarray) -> np.ndarray:
-        def at_true_x(log_density: np.ndarray) -> np.ndarray:
-            return log_ratio(log_density, mass)[np.arange(len(rows)), cells[rows]]
-
-        apart = np.zeros(len(rows))
-        for margin, column in zip(model.margins, y[rows].T, strict=True):
-            if margin.fitted.varies:
-                present = ~np.isnan(column)[:, None]
-                log_density = margin.log_prob(column[:, None], positions)
-                apart += at_true_x(np.where(present, log_density, 0.0))
-        return np.column_stack([at_true_x(model.log_prob(y[rows, None, :], positions)), apart])
-
-    return BITS * in_chunks(score, np.arange(len(y)), len(mass))
+    model: ConditionalJoint
+    positions: np.ndarray
+    cells: np.ndarray
 
 
-def _check_folds(folds: np.ndarray, units: np.ndarray, basis: Basis, cells: np.ndarray) -> None:
-    for fold in range(folds.max() + 1):
-        train = folds != fold
-        if len(np.unique(units[train])) < MIN_GROUPS:
-            raise ValueError(
-                f"method='held_out' needs {MIN_GROUPS} groups to train on beside those held out, "
-                f"but there are {units.max() + 1} in {folds.max() + 1} folds. Use smaller groups."
-            )
-        if basis.is_labels and len(unseen := np.setdiff1d(cells, cells[train])):
-            label = basis.decode(basis.support).tolist()[unseen[0]]
-            raise ValueError(
-                f"Every row with {basis.names[0]} = {label!r} falls in one "
-                "fold, so that fold's model never sees it. Pass another number of folds=, or "
-                "remove the label if it occurs in one group only."
-            )
+class HeldOut:
+    """A model for each fold, fitted by `fit` to the other rows. `table.groups` holds group codes.
+
+    Attributes:
+        folds: each row's fold, `(n,)`.
+        cells: the values of x that are decoded.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        basis: Basis,
+        fold_count: int | None,
+        seed: int,
+        fit: Callable[[Table], tuple[ConditionalJoint, Basis]],
+    ) -> None:
+        codes, rows = table.groups, len(table.values)
+        self._values, self._rng = table.values, np.random.default_rng(seed)
+        self._codes = self._rng.permutation(rows) if codes is None else codes
+        self._units = None if codes is None else independent_units(codes)
+        positions = basis.encode(table.x, rows)
+        self._binning, self.cells = partial(basis.bins, positions), Cells(basis, positions)
+        self.folds = assign_folds(self._codes, fold_count, self._binning)
+        self._check_folds(basis)
+        self._fitted = []
+        for fold in range(self.folds.max() + 1):
+            train = self.folds != fold
+            x, groups = (part if part is None else part[train] for part in (table.x, codes))
+            model, own = fit(table._replace(values=table.values[train], x=x, groups=groups))
+            with warnings.catch_warnings():
+                # The ends of the range of x are bound to be missing from some fold.
+                warnings.simplefilter("ignore", CopulaWarning)
+                located = own.encode(table.x, rows), own.encode(self.cells.values)
+            self._fitted.append(_Fold(model, *located))
+
+    def _check_folds(self, basis: Basis) -> None:
+        codes, folds, cells = self._codes, self.folds, self.cells
+        for fold in range(folds.max() + 1):
+            train = folds != fold
+            if len(np.unique(codes[train])) < MIN_GROUPS:
+                raise ValueError(
+                    f"Each fold's model needs {MIN_GROUPS} groups to train on beside those held "
+                    f"out, but there are {codes.max() + 1} in {folds.max() + 1} folds. Use smaller "
+                    "groups."
+                )
+            if basis.is_labels and len(unseen := np.setdiff1d(cells.true, cells.true[train])):
+                raise OptionError(
+                    "Every row with {} = {!r} falls in one fold, so that fold's model never sees "
+                    "it. Pass another number of {folds=}, or remove the label if it occurs in one "
+                    "group only.",
+                    basis.names[0],
+                    cells.values.tolist()[unseen[0]],
+                )
+
+    def standard_error(self, values: np.ndarray | pd.Series) -> float:
+        """Of the mean of a score for each row."""
+        return standard_error(np.asarray(values), self._units)
+
+    def estimate(self, name: str, bits: np.ndarray | pd.Series) -> Estimate:
+        return Estimate(name=name, value=bits.mean(), mc_se=0.0, se=self.standard_error(bits))
+
+    def information(self) -> Estimate:
+        """I(X; Y), with the sum of the single columns' as the margins' share."""
+        scores = self.decoded()
+        whole, margins = self.estimate("I(X; Y), held out", scores["bits"]), scores["single"].mean()
+        return replace(whole, margins=margins, copula=whole.value - margins)
+
+    def _each_row(
+        self, score: Callable[[_Fold, np.ndarray, np.ndarray], np.ndarray], width: int
+    ) -> np.ndarray:
+        """`score(fold, y, rows)` for every row, under the model that left it out."""
+        parts = []
+        for number, fold in enumerate(self._fitted):
+            y = self._values[[margin.fitted.name for margin in fold.model.margins]].to_numpy()
+            own = np.flatnonzero(self.folds == number)
+            parts.append(in_chunks(lambda r, f=fold, y=y: score(f, y[r], r), own, width))  # type: ignore[misc]
+        return np.concatenate(parts)[np.argsort(np.argsort(self.folds, kind="stable"))]
+
+    def log_densities(self) -> np.ndarray:
+        """log q(y | x) in nats, `(n, 2)`: of the model, and of its margins alone."""
+
+        def score(fold: _Fold, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            models = fold.model, _independent(fold.model)
+            return np.column_stack([model.log_prob(y, fold.positions[rows]) for model in models])
+
+        return self._each_row(score, 1)
+
+    def decoded(self) -> pd.DataFrame:
+        """For each row, log q(x | y) − log p(x) in `bits`, and the cell that is the best `guess`.
+
+        With `_independent`, those of the margins alone. `single` sums each column's own bits.
+        """
+        cells = self.cells
+
+        def score(fold: _Fold, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            whole = fold.model.log_prob(y[:, None], fold.cells)
+            apart, single = np.zeros_like(whole), np.zeros(len(rows))
+            for margin, column in zip(fold.model.margins, y.T[..., None], strict=True):
+                if margin.fitted.varies:
+                    term = np.where(np.isnan(column), 0.0, margin.log_prob(column, fold.cells))
+                    apart += term
+                    single += cells.bits(term, rows)
+            both = [(cells.bits(each, rows), cells.guess(each)) for each in (whole, apart)]
+            return np.column_stack([*both[0], *both[1], single])
+
+        names = ["bits", "guess", "bits_independent", "guess_independent", "single"]
+        return pd.DataFrame(self._each_row(score, len(cells.mass)), columns=names)
+
+    def shuffled_bits(self) -> np.ndarray:
+        """The margins' `bits` for each row, once each column is shuffled among rows of like x.
+
+        A row takes a donor's quantile, and is scored by the model that left out the donor. So a
+        margin's errors count against it here just as they do on the real rows.
+        """
+        cells, donors = self.cells, self._donors()
+        quantiles = np.full(donors.shape, np.nan)
+        margins = [{m.fitted.name: m for m in fold.model.margins} for fold in self._fitted]
+        varying = [
+            (k, number, own[name])
+            for k, name in enumerate(self._values)
+            for number, own in enumerate(margins)
+            if name in own and own[name].fitted.varies
+        ]
+        for k, number, margin in varying:
+            rows = np.flatnonzero(self.folds == number)
+            y, at = self._values.iloc[rows, k].to_numpy(), self._fitted[number].positions[rows]
+            quantiles[rows, k] = margin.transform(y, at, int(self._rng.integers(2**63)))
+
+        def score(rows: np.ndarray) -> np.ndarray:
+            total = np.zeros((len(rows), len(cells.mass)))
+            for k, number, margin in varying:
+                u, fold = quantiles[donors[rows, k], k], self._fitted[number]
+                if (own := (self.folds[donors[rows, k]] == number) & ~np.isnan(u)).any():
+                    y = margin.icdf(u[own], fold.positions[rows[own]])
+                    total[own] += margin.log_prob(y[:, None], fold.cells)
+            return cells.bits(total, rows)
+
+        return in_chunks(score, np.arange(len(donors)), len(cells.mass) // len(self._fitted))
+
+    def _donors(self) -> np.ndarray:
+        """A row for each value, `(n, d)`, from its bin of x, spread over different groups."""
+        rows, columns = self._values.shape
+        bins = self._binning(int(np.clip(rows // _ROWS_A_SHUFFLE, 1, len(self.cells.mass))))
+        order, sizes = np.lexsort((self._codes, bins)), np.bincount(bins)
+        turns = self._rng.permuted(np.tile(np.arange(columns), (len(sizes), 1)), axis=1)
+        size, start = sizes[bins, None], (np.cumsum(sizes) - sizes)[bins, None]
+        place = np.argsort(order)[:, None] - start
+        return order[start + (place + turns[bins] * size // columns) % size]
+
+
+def _independent(model: ConditionalJoint) -> ConditionalJoint:
+    return model.around(replace(model.vine, edges={}))

@@ -5,7 +5,7 @@ from scipy.special import ndtr
 from sklearn.feature_selection import mutual_info_regression
 
 import pyrocopula as pc
-from pyrocopula.api import information as held_out
+from pyrocopula.api import scores
 
 METHODS = ["integrated", "estimated", "held_out", "ksg", "bi-ksg", "mine"]
 TRUTH = -np.log2(1 - 0.75**2) / 2
@@ -68,12 +68,12 @@ def test_held_out_fits_never_see_the_groups_that_score_them(monkeypatch):
     data = pd.DataFrame({"y": y, "x": x, "trial": np.arange(600) // 50})
     trained = []
 
-    def spy(values, **options):
+    def spy(values, x, **options):
         trained.append(set(data.trial[values.index]))
         assert len(values) == 50 * len(trained[-1])
-        return pc.fit(values, **options)
+        return pc.fit(values, x, **options)
 
-    monkeypatch.setattr(held_out, "fit", spy)
+    monkeypatch.setattr(scores, "fit", spy)
     pc.mutual_information(data, x="x", groups="trial", method="held_out", folds=3, **QUICK)
     assert sorted(t for seen in trained for t in set(range(12)) - seen) == list(range(12))
 
