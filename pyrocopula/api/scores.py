@@ -13,6 +13,7 @@ from pyrocopula.covariates import Basis
 from pyrocopula.data import Table
 from pyrocopula.errors import OptionError
 from pyrocopula.groups import group_codes
+from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.held_out import HeldOut
 from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.models.base import html_summary
@@ -38,11 +39,15 @@ class Scores:
         delta_i_diag: ΔI_diag, the information lost by a decoder that ignores the correlations.
     """
 
+    information: Estimate | None = None
+    delta_i_shuffled: Estimate | None = None
+    delta_i_diag: Estimate | None = None
+
     def __init__(self, held: HeldOut, table: Table) -> None:
         self._held, self._rows = held, dict[str, list[Any]]()
         self._names, self._columns = tuple(table.values), {"fold": held.folds}
-        self._compare("log_density", "nats a row", *held.log_densities().T, "log_density")
-        self.information = self.delta_i_shuffled = self.delta_i_diag = None
+        model, independent = held.log_densities().T
+        self._compare("log_density", "nats a row", model, independent, "log_density")
         if table.x is not None:
             self._decode(held)
         self.predictions = pd.DataFrame(self._columns, table.values.index)
@@ -121,11 +126,12 @@ def checked_table(
     columns: UserValues,
     options: dict[str, Any],
 ) -> tuple[Table, dict[str, Any]]:
-    """The usable columns, with NaN at their gaps and codes for groups; and `fit`'s other options."""
+    """The usable columns, with NaN at gaps and codes for groups; and `fit`'s other options."""
     options = dict(options)
     bin_size = options.pop("bin_size", None)
     fit_options(options)
-    table, blocks = split_table(data, x, groups, columns, bin_size=bin_size), options.pop("blocks", None)
+    table = split_table(data, x, groups, columns, bin_size=bin_size)
+    blocks = options.pop("blocks", None)
     for what in options.keys() & _BY_COLUMN:
         if isinstance(options[what], Mapping):
             options[what] = {find_column(k, table.values): v for k, v in options[what].items()}

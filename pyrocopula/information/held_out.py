@@ -102,12 +102,12 @@ class HeldOut:
     def _each_row(
         self, score: Callable[[_Fold, np.ndarray, np.ndarray], np.ndarray], width: int
     ) -> np.ndarray:
-        """`score(fold, y, rows)` for every row, under the model that left it out."""
+        """`score(fold, all rows' y, rows)` for every row, under the model that left it out."""
         parts = []
         for number, fold in enumerate(self._fitted):
             y = self._values[[margin.fitted.name for margin in fold.model.margins]].to_numpy()
             own = np.flatnonzero(self.folds == number)
-            parts.append(in_chunks(lambda r, f=fold, y=y: score(f, y[r], r), own, width))  # type: ignore[misc]
+            parts.append(in_chunks(partial(score, fold, y), own, width))
         return np.concatenate(parts)[np.argsort(np.argsort(self.folds, kind="stable"))]
 
     def log_densities(self) -> np.ndarray:
@@ -115,7 +115,7 @@ class HeldOut:
 
         def score(fold: _Fold, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
             models = fold.model, _independent(fold.model)
-            return np.column_stack([model.log_prob(y, fold.positions[rows]) for model in models])
+            return np.column_stack([m.log_prob(y[rows], fold.positions[rows]) for m in models])
 
         return self._each_row(score, 1)
 
@@ -127,9 +127,9 @@ class HeldOut:
         cells = self.cells
 
         def score(fold: _Fold, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-            whole = fold.model.log_prob(y[:, None], fold.cells)
+            whole = fold.model.log_prob(y[rows, None], fold.cells)
             apart, single = np.zeros_like(whole), np.zeros(len(rows))
-            for margin, column in zip(fold.model.margins, y.T[..., None], strict=True):
+            for margin, column in zip(fold.model.margins, y[rows].T[..., None], strict=True):
                 if margin.fitted.varies:
                     term = np.where(np.isnan(column), 0.0, margin.log_prob(column, fold.cells))
                     apart += term
