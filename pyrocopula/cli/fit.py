@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> None:
     table = _read(args)
     options = _options(args, list(table.values))
     results.make_folder(args.out)
-    results.check_not_a_result(args.file, args.out)
+    results.check_not_a_result(args.file, args.out, "fit")
     checkpoint = None if args.no_checkpoint else args.checkpoint or args.out / "checkpoint"
     resume = f"Finished edges are kept in {checkpoint}: run the same command again to resume."
     with _on_failure(resume if checkpoint else None, KeyboardInterrupt, MemoryError, OSError):

@@ -13,18 +13,19 @@ MODEL_FILE = "model.pcop"
 
 
 def run(args: argparse.Namespace) -> None:
-    describe(open_model(args.model))
+    file = model_file(args.model)
+    describe(pc.load(file))
 
 
-def open_model(path: Path) -> Any:
-    """The model in a file, or in a folder that `fit` wrote."""
+def model_file(path: Path) -> Path:
+    """The file itself, or the one in a folder that `fit` wrote."""
     if path.is_dir() and not (path / MODEL_FILE).exists():
         raise ValueError(
             f"{path} has no {MODEL_FILE}. Name a model file, or the --out folder of a finished fit."
         )
     file = path / MODEL_FILE if path.is_dir() else path
     file.stat()  # A mistyped path need not wait for torch to load.
-    return pc.load(file)
+    return file
 
 
 def describe(model: Any, most: int | None = None) -> None:

@@ -1,5 +1,7 @@
 """The folder of results: a model, with its tables and figures beside it."""
 
+import hashlib
+import os
 import re
 import tempfile
 from pathlib import Path
@@ -11,7 +13,11 @@ from pyrocopula.data import Table
 from pyrocopula.tables.names import safe_file_name, write_csv
 
 _PAIR_FIGURES = 5
-_RESULT = re.compile(r"(?:edges|entropy)\.csv|(?:entropy|vine|parameters_\d_[\w-]+)\.png")
+_FIGURES = {
+    "fit": r"(?:entropy|vine|parameters_\d_[\w-]+)\.png",
+    "pairwise": r"(?:pairs|tau|tuning)\.png",
+}
+_TABLES = {"fit": r"model\.pcop|(?:edges|entropy)\.csv", "pairwise": r"pairs\.csv"}
 
 
 def make_folder(folder: Path) -> None:
@@ -24,17 +30,42 @@ def make_folder(folder: Path) -> None:
         raise ValueError(f"Cannot write into {folder}: {cause}. Choose another --out.") from None
 
 
-def check_not_a_result(file: Path, folder: Path) -> None:
-    """Refuse an input file that the results would replace."""
-    if _RESULT.fullmatch(file.name) and file.parent.samefile(folder):
-        raise ValueError(f"The results would replace {file}. Choose another --out.")
+def check_not_a_result(file: Path, folder: Path, command: str) -> None:
+    """Refuse an input file that the results would replace, under any of its names."""
+    for path in folder.iterdir():
+        if re.fullmatch(f"{_TABLES[command]}|{_FIGURES[command]}", path.name):
+            check_not_the_input(file, path)
+
+
+def check_not_the_input(file: Path, out: Path) -> None:
+    if out.exists() and out.samefile(file):
+        raise ValueError(f"The results would replace {file}, the input. Choose another --out.")
+
+
+def remove_figures(folder: Path, command: str) -> None:
+    """Remove an earlier run's figures, which would pass for this one's."""
+    for path in folder.iterdir():
+        if re.fullmatch(_FIGURES[command], path.name):
+            _remove_if_marked(path, _mark(path))
+
+
+def _mark(figure: Path) -> str:
+    """What a figure of ours says of itself. It holds for no copy under another name."""
+    return f"pyrocopula {hashlib.sha256(os.fsencode(figure.name)).hexdigest()[:16]}"
+
+
+def _remove_if_marked(path: Path, mark: str) -> None:
+    if path.is_file() and os.access(path, os.R_OK):
+        with path.open("rb") as stream:
+            is_ours = mark.encode() in stream.read(1024)
+        if is_ours:
+            path.unlink()
 
 
 def write_edges(model: "pc.JointModel", folder: Path) -> None:
-    """Write edges.csv. An earlier fit's results go first: they would pass for this model's."""
-    for path in folder.iterdir():
-        if _RESULT.fullmatch(path.name) and path.is_file():
-            path.unlink()
+    """Write edges.csv, in place of an earlier fit's results."""
+    remove_figures(folder, "fit")
+    _remove_if_marked(folder / "entropy.csv", "copula_entropy,mc_se")
     write_csv(model.vine.summary(), folder / "edges.csv")
 
 
@@ -69,5 +100,5 @@ def save_figure(figure: Any, path: Path) -> None:
     from matplotlib import pyplot
 
     with atomic_write(path) as stream:
-        figure.savefig(stream, format="png", dpi=150)
+        figure.savefig(stream, format="png", dpi=150, metadata={"Source": _mark(path)})
     pyplot.close(figure)

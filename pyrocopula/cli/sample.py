@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+import pyrocopula as pc
 from pyrocopula import limits
 from pyrocopula.checks import listing
-from pyrocopula.cli import console
-from pyrocopula.cli.info import open_model
+from pyrocopula.cli import console, results
+from pyrocopula.cli.info import model_file
 from pyrocopula.cli.lists import by_column
 from pyrocopula.covariates import Basis
 from pyrocopula.covariates.continuous import seconds
@@ -20,7 +21,10 @@ from pyrocopula.tables.names import matching_columns, write_csv
 
 
 def run(args: argparse.Namespace) -> None:
-    model = open_model(args.model)
+    file = model_file(args.model)
+    if args.out is not None:
+        results.check_not_the_input(file, args.out.expanduser())
+    model = pc.load(file)
     basis = model.basis
     limits.check_size(args.n * len(args.x or [None]), len(model.names))
     given = _given(args.given, model) if args.given else None

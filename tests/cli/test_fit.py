@@ -5,6 +5,7 @@ import socket
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 
 import pyrocopula as pc
 from pyrocopula.cli import fit, results
@@ -19,8 +20,9 @@ def no_figures(monkeypatch):
 
 
 def test_fit_saves_the_librarys_model_with_its_tables_and_figures(run, csv, tmp_path):
-    (tmp_path / "parameters_2_old_pair.png").touch()
-    (tmp_path / "notes.png").touch()
+    results.save_figure(pyplot.figure(), old := tmp_path / "parameters_2_old_pair.png")
+    (tmp_path / "parameters_2_kept_copy.png").write_bytes(old.read_bytes())
+    (tmp_path / "parameters_1_mine.png").touch()
     done = run(
         "fit",
         csv,
@@ -48,7 +50,8 @@ def test_fit_saves_the_librarys_model_with_its_tables_and_figures(run, csv, tmp_
 
     pair = f"parameters_1_{edges['first'][0]}_{edges['second'][0]}.png"
     figures = {path.name: path.read_bytes()[1:4] for path in tmp_path.glob("*.png")}
-    assert figures == {"notes.png": b"", **dict.fromkeys(["entropy.png", "vine.png", pair], b"PNG")}
+    drawn = ["entropy.png", "vine.png", pair, "parameters_2_kept_copy.png"]
+    assert figures == {"parameters_1_mine.png": b"", **dict.fromkeys(drawn, b"PNG")}
     assert list((tmp_path / "checkpoint").iterdir())
 
 
@@ -176,6 +179,9 @@ def test_results_never_replace_the_table_that_is_fitted(run, csv, tmp_path):
     (tmp_path / "entropy.csv").write_bytes(csv.read_bytes())
     done = run("fit", tmp_path / "entropy.csv", "--columns", "a,b", "--out", tmp_path)
     assert done.status == 1 and "would replace" in done.err
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "edges.csv").symlink_to(tmp_path / "entropy.csv")
+    assert "would replace" in run("fit", tmp_path / "entropy.csv", "--out", tmp_path / "out").err
     assert (tmp_path / "entropy.csv").read_bytes() == csv.read_bytes()
 
 

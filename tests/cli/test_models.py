@@ -57,6 +57,17 @@ def test_samples_are_the_models_own_and_follow_the_seed(run, folder, tmp_path):
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "s.csv"), drawn)
 
 
+def test_a_sample_replaces_any_file_but_its_model(run, folder, tmp_path):
+    before = (folder / "model.pcop").read_bytes()
+    (tmp_path / "link").symlink_to(folder / "model.pcop")
+    for out in (folder / "model.pcop", tmp_path / "link"):
+        assert "would replace" in run("sample", folder, "--out", out).err
+    assert (folder / "model.pcop").read_bytes() == before
+    (tmp_path / "old.csv").write_text("old")
+    assert run("sample", folder, "-n", 1, "--out", tmp_path / "old.csv").status == 0
+    assert (tmp_path / "old.csv").read_text().startswith("position,")
+
+
 def test_without_x_it_is_drawn_as_in_the_data(run, folder, table):
     drawn, seen = rows(run("sample", folder))["position"], table["position"]
     assert abs(drawn.mean() - seen.mean()) < 4 * seen.std() / np.sqrt(len(drawn))
