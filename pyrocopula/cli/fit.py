@@ -1,62 +1,23 @@
 """`pyrocopula fit`: from a file to a saved model, its tables and its figures."""
 
 import argparse
-from collections.abc import Iterator
-from concurrent.futures import Executor
-from contextlib import contextmanager
-from typing import Any
-
-import pandas as pd
 
 import pyrocopula as pc
 from pyrocopula.cli import console, results
 from pyrocopula.cli.info import MODEL_FILE, describe
-from pyrocopula.cli.lists import by_column, column_list
+from pyrocopula.cli.table import fitted, on_failure
 from pyrocopula.data import Table
-from pyrocopula.tables.body import ReadOptions
-from pyrocopula.tables.cells import SOURCE
-from pyrocopula.tables.files import read_numbered
-from pyrocopula.tables.names import find_column
-from pyrocopula.tables.split import split_table
 
-# Flags that `pyrocopula.fit` takes under the same name.
-_PASSED_ON = (
-    "blocks folds period grid_size mixture select structure weight max_trees workers seed progress"
-)
 _SHOWN_ROWS = 25
-_CONNECT_SECONDS = 15
 
 
 def run(args: argparse.Namespace) -> None:
-    table = _read(args)
-    options = _options(args, list(table.values))
-    results.make_folder(args.out)
-    results.check_not_a_result(args.file, args.out, "fit")
-    checkpoint = None if args.no_checkpoint else args.checkpoint or args.out / "checkpoint"
-    resume = f"Finished edges are kept in {checkpoint}: run the same command again to resume."
-    with _on_failure(resume if checkpoint else None, KeyboardInterrupt, MemoryError, OSError):
-        if not args.quiet:
-            rows, columns = table.values.shape
-            console.tell(f"Fitting {columns} column{'s' * (columns != 1)} of {rows:,} rows.")
-        with _executor(args.scheduler) as executor:
-            options |= {"groups": table.groups, "executor": executor, "checkpoint": checkpoint}
-            model = pc.fit(table.labelled(), table.x, **options)
-            model.save(args.out / MODEL_FILE)
-    with _on_failure(f"The model is saved as {args.out / MODEL_FILE}.", BaseException):
+    with fitted(args, pc.fit) as (model, table):
+        model.save(args.out / MODEL_FILE)
+    with on_failure(f"The model is saved as {args.out / MODEL_FILE}.", BaseException):
         _report(model, table, args)
     if not args.quiet:
         console.tell(f"Wrote {MODEL_FILE}, edges.csv, entropy.csv and figures into {args.out}.")
-
-
-@contextmanager
-def _on_failure(note: str | None, *kinds: type[BaseException]) -> Iterator[None]:
-    """Tell the user what was not lost."""
-    try:
-        yield
-    except kinds as error:
-        if note:
-            error.add_note(note)
-        raise
 
 
 def _report(model: "pc.JointModel", table: Table, args: argparse.Namespace) -> None:
@@ -71,64 +32,3 @@ def _report(model: "pc.JointModel", table: Table, args: argparse.Namespace) -> N
     else:
         console.show(f"\nMutual information {model.mutual_information(**common)}")
     results.write_figures(model, entropy, table, args.out)
-
-
-def _read(args: argparse.Namespace) -> Table:
-    day_first = None if args.dates is None else args.dates == "day-first"
-    options = ReadOptions(args.sheet, args.header_row, args.decimal, day_first, args.encoding)
-    data = read_numbered(args.file, options)
-    # Parquet keeps an index, such as the date.
-    has_index = SOURCE not in data.attrs and not isinstance(data.index, pd.RangeIndex)
-    index = [str(name or "index") for name in data.index.names if name not in data] * has_index
-    names = [str(name) for name in data.columns]
-    x = column_list(args.x, names + index) if args.x else None
-    groups = find_column(args.groups, names + index) if args.groups is not None else None
-    columns = column_list(args.columns, names, [*(x or ()), groups]) if args.columns else None
-    return split_table(data, x, groups, columns)
-
-
-def _options(args: argparse.Namespace, names: list[str]) -> dict[str, Any]:
-    """The keyword arguments of `fit` that were given as flags. The rest keep its defaults."""
-    options = {name: getattr(args, name) for name in _PASSED_ON.split()}
-    options = {name: value for name, value in options.items() if value is not None}
-    if args.columns:
-        options["columns"] = names
-    if args.families is not None:
-        options["families"] = [name.strip() for name in args.families.split(",")]
-    if args.order:
-        options["order"] = column_list(args.order, names)
-    if args.missing:
-        options["missing"] = [code for text in args.missing for code in text.split(",")]
-    for name in ("margins", "kinds", "bounds"):
-        if getattr(args, name):
-            common, settings = by_column(getattr(args, name), names)
-            options[name] = settings if common is None else dict.fromkeys(names, common) | settings
-    if args.bounds:
-        options["bounds"] = {
-            k: [end or None for end in v.split(":")] for k, v in options["bounds"].items()
-        }
-    return options
-
-
-@contextmanager
-def _executor(address: str | None) -> Iterator[Executor | None]:
-    if address is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ValueError("--scheduler needs Dask: pip install 'pyrocopula[dask]'.") from None
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ValueError(
-            f"No Dask scheduler answers at {address} ({error}). Give the address that "
-            "'dask scheduler' printed."
-        ) from None
-    with client:
-        if not client.nthreads():
-            console.tell(
-                f"warning: The scheduler at {address} has no workers yet. Waiting for one."
-            )
-        yield client.get_executor(pure=False)

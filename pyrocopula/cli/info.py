@@ -32,6 +32,8 @@ def describe(model: Any, most: int | None = None) -> None:
     """Print a model's x, margins and edges, with at most `most` rows in each table."""
     console.show(console.plain(model))
     console.show(console.plain(f"x: {model.basis.describe()}"))
+    for line in _provenance(model.provenance):
+        console.show(console.plain(line))
     if isinstance(model, pc.JointModel):
         console.show("\nMargins (distance: from uniform, in the worst bin of x)")
         show_table(model.margin_summary(), most)
@@ -47,19 +49,35 @@ def describe(model: Any, most: int | None = None) -> None:
     show_table(edges, most)
 
 
-def show_table(table: pd.DataFrame, most: int | None = None) -> None:
+def _provenance(made: dict[str, Any]) -> list[str]:
+    if not {"rows", "groups", "options", "seed", "version"} <= made.keys():
+        return ["Its rows, options, seed and version were not recorded."]
+    options = ", ".join(f"{name}={value}" for name, value in dict(made["options"]).items())
+    return [
+        f"rows: {made['rows']}, "
+        + (f"in {made['groups']} groups" if made["groups"] else "in no groups"),
+        f"options: {options or 'the defaults'}",
+        f"seed: {made['seed']}; fitted by pyrocopula version {made['version']}",
+    ]
+
+
+def show_table(
+    table: pd.DataFrame, most: int | None = None, rest: str = "'pyrocopula info'"
+) -> None:
     """Print a table with its text to the left and its numbers to the right."""
     columns = []
     for name, column in table.iloc[:most].items():
-        cells = [str(name), *map(_cell, column)]
+        cells = [str(name), *(_cell(value, str(name)) for value in column)]
         align = str.rjust if column.dtype.kind in "fiu" else str.ljust
         columns.append([align(cell, max(map(len, cells))) for cell in cells])
     console.show("\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True)))
     if most is not None and len(table) > most:
-        console.show(f"... and {len(table) - most:,} more, which 'pyrocopula info' lists")
+        console.show(f"... and {len(table) - most:,} more, which {rest} lists")
 
 
-def _cell(value: Any) -> str:
+def _cell(value: Any, column: str) -> str:
+    if column[:2] in ("p_", "q_"):
+        return "untested" if pd.isna(value) else f"{value:.2g}"
     if isinstance(value, tuple):
         names = list(map(str, value))
         value = ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more"

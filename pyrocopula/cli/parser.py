@@ -57,6 +57,7 @@ def _build_parser() -> argparse.ArgumentParser:
     for name, add_flags, purpose in (
         ("demo", _demo, "fit a simulated recording, and print the estimate beside the truth"),
         ("fit", _fit, "fit a table, and write the model, its edges, its entropy and figures"),
+        ("pairwise", _pairwise, "test every pair of columns, and write their table and figures"),
         ("info", _model, "describe a saved model"),
         ("sample", _sample, "draw rows from a saved model, as CSV"),
     ):
@@ -109,9 +110,28 @@ def _sample(parser: argparse.ArgumentParser) -> None:
     _seed(parser)
 
 
+def _pairwise(parser: argparse.ArgumentParser) -> None:
+    model = _table(parser, "one family for each pair")
+    model.add_argument(
+        "--alpha", type=float, metavar="Q", help="false discovery rate (default: 0.05)"
+    )
+
+
 def _fit(parser: argparse.ArgumentParser) -> None:
+    add = _table(parser, "auto").add_argument
+    add("--structure", choices=["cvine", "rvine"], help="(default: cvine)")
+    add("--order", action="append", metavar="A,B", help="the first roots of a C-vine")
+    add("--weight", choices=["local", "tau"], help="what chooses the structure (default: local)")
+    add("--max-trees", type=_whole(0), metavar="N", help="treat later trees as independent")
+    add("--draws", type=_whole(2), default=0, metavar="N", help="for a posterior band on entropy")
+
+
+def _table(parser: argparse.ArgumentParser, search: str) -> argparse._ActionsContainer:
+    """The flags of the commands that fit a table. Returns their group for the model."""
     parser.usage = "%(prog)s FILE --x COLUMN [--groups COLUMN] [--columns A,B] --out DIR [flags]"
-    parser.add_argument("file", type=Path, metavar="FILE", help="CSV, TSV, Excel, Parquet or NPZ")
+    parser.add_argument(
+        "file", type=Path, metavar="FILE", help="CSV, TSV, Excel, Parquet, NPZ or NWB"
+    )
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for results")
 
     data = parser.add_argument_group("data")
@@ -123,7 +143,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--groups", metavar="COLUMN", help="trials, or other groups of rows to hold out whole")
     add("--blocks", type=_whole(2), metavar="N", help="N runs of rows, in place of trials")
 
-    add = parser.add_argument_group("model").add_argument
+    model = parser.add_argument_group("model")
+    add = model.add_argument
     add(
         "--margins",
         action="append",
@@ -141,14 +162,9 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--missing", action="append", metavar="A,B", help="numbers that mark gaps, such as -999")
     add("--families", metavar="A,B", help="to select from (default: gaussian,frank,clayton,gumbel)")
     add("--mixture", metavar="A+B", help="fit this on every edge, and select nothing")
-    add("--select", choices=["auto", "greedy", "heuristic"], help="(default: auto)")
-    add("--structure", choices=["cvine", "rvine"], help="(default: cvine)")
-    add("--order", action="append", metavar="A,B", help="the first roots of a C-vine")
-    add("--weight", choices=["local", "tau"], help="what chooses the structure (default: local)")
-    add("--max-trees", type=_whole(0), metavar="N", help="treat later trees as independent")
+    add("--select", choices=["auto", "greedy", "heuristic"], help=f"(default: {search})")
     add("--folds", type=_whole(2), metavar="N", help="folds of held-out groups (default: 5)")
     add("--grid-size", type=_whole(4), metavar="N", help="nodes along x (default: 128, plane: 32)")
-    add("--draws", type=_whole(2), default=0, metavar="N", help="for a posterior band on entropy")
 
     running = parser.add_argument_group("running")
     add = running.add_mutually_exclusive_group().add_argument
@@ -165,4 +181,11 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--header-row", type=_whole(0), metavar="N", help="row of the names, from 1; 0 for none")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--dates", choices=["day-first", "month-first"], help="how to read 01/02/2024")
+    add("--date-format", metavar="FORMAT", help="such as %%y-%%m-%%d, for dates of any other form")
     add("--encoding", metavar="NAME", help="such as cp1250")
+
+    add = parser.add_argument_group("reading an NWB file").add_argument
+    add("--bin-size", type=float, metavar="SECONDS", help="count spikes in bins of this length")
+    add("--series", metavar="NAME", help="the series that holds the variables (default: the units)")
+    add("--intervals", metavar="NAME", help="the times to keep (default: trials; '' keeps all)")
+    return model

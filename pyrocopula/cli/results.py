@@ -79,9 +79,7 @@ def write_figures(
     model: "pc.JointModel", entropy: "pc.Estimate", table: Table, folder: Path
 ) -> None:
     """Draw the entropy, the vine, and the strongest edges with the data's correlation."""
-    import matplotlib
-
-    matplotlib.use("agg")  # The command owns its process, and opens no window.
+    open_no_window()
     vine = model.vine
     if entropy.x is not None:
         save_figure(pc.plot.entropy(entropy), folder / "entropy.png")
@@ -93,6 +91,13 @@ def write_figures(
         starts, ends = vine.pair_data(*pair, upper, table.x, lower=lower)
         figure = pc.plot.parameters(vine.pair(*pair), ends, table.x, lower=starts)
         save_figure(figure, folder / f"parameters_{rank}_{'_'.join(map(safe_file_name, pair))}.png")
+
+
+def open_no_window() -> None:
+    """The command owns its process, and so may choose the backend."""
+    import matplotlib
+
+    matplotlib.use("agg")
 
 
 def save_figure(figure: Any, path: Path) -> None:

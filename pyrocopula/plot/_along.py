@@ -16,7 +16,7 @@ _SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 
 
 class XAxis:
-    """QueryPoints values of x on a panel's horizontal axis.
+    """Places values of x on a panel's horizontal axis.
 
     Args:
         index: the values that the axis must hold; None if there is no x.

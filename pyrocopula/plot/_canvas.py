@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pyrocopula.plot._text import PLAIN, characters, wrap
+from pyrocopula.plot._text import PLAIN, characters, say_given, wrap
 
 # Okabe and Ito's palette, without its yellow, which is faint on white.
 BLUE, VERMILION, *_ = PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9")
@@ -17,17 +17,26 @@ GREY, PALE_GREY = "#777777", "#ECECEC"
 SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
 
 _DASHES = ("-", "--", "-.", ":")
+MOST_LINES = 12
 
 
 def line_style(number: int) -> dict[str, Any]:
-    """A colour and a dash, so that lines differ in grey print too. Twelve are distinct."""
+    """A colour and a dash, so that lines differ in grey print too."""
     return {"color": PALETTE[number % len(PALETTE)], "linestyle": _DASHES[number % len(_DASHES)]}
 
 
 def panels(
-    ax: Any, count: int, size: tuple[float, float], columns: int = 3, title: str | None = None
+    ax: Any,
+    count: int,
+    size: tuple[float, float],
+    columns: int = 3,
+    title: str | None = None,
+    pair: object = None,
 ) -> tuple[Figure, list[Axes]]:
-    """A figure and `count` axes. A new figure has panels of `size` inches, and gets the title."""
+    """A figure and `count` axes. A new figure has panels of `size` inches, and gets the title.
+
+    A user's axes get none, so the first of them says what the `pair` is given, if anything.
+    """
     if ax is None:
         figure, axes = _new_figure(count, size, columns, title)
     else:
@@ -40,6 +49,7 @@ def panels(
                 f"{count}, or leave ax out to get a new figure."
             )
         figure = axes[0].figure.figure  # that of a subfigure is the whole one
+        say_given(axes[0], pair)
     figure._ipython_display_ = partial(_display_once, figure)  # type: ignore[attr-defined]
     return figure, axes
 

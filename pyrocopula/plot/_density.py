@@ -14,7 +14,15 @@ from pyrocopula.diagnostics.goodness import intervals_of_x, placed
 from pyrocopula.models.pair import PairModel
 from pyrocopula.plot._canvas import A_PAIR, VERMILION, check_kind, panels
 from pyrocopula.plot._maps import CELLS, cell_masses, draw_density
-from pyrocopula.plot._text import PLAIN, label, legend, shorten, shorten_all, variable_name
+from pyrocopula.plot._text import (
+    PLAIN,
+    given_text,
+    label,
+    legend,
+    shorten,
+    shorten_all,
+    variable_name,
+)
 from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.uniforms import observed
 
@@ -90,7 +98,9 @@ def density(
     names = shorten_all(map(variable_name, pair.names), 40)
     size = (max(2.6, 4.6 / len(spans)), 3.5 if len(spans) > 1 else 4.2)
     columns = 4 if len(spans) <= 16 else 6
-    figure, axes = panels(ax, len(spans), size, columns, pair.mixture.replace("+", " + "))
+    figure, axes = panels(
+        ax, len(spans), size, columns, pair.mixture.replace("+", " + ") + given_text(pair), pair
+    )
     for k, panel in enumerate(axes):
         panel.set(xlim=(low, high), ylim=(low, high))
         ticks = [0, 0.5, 1] if scale == "uniform" else [-2, 0, 2]

@@ -59,7 +59,7 @@ def entropy(
             )
             draws = 0 if slow else _DRAWS
         estimate = model.entropy(x, draws=draws, seed=seed, progress=progress)
-        title = pair_name(names) if len(names) <= 2 else f"{len(names)} variables"
+        title = pair_name(copula) if len(names) <= 2 else f"{len(names)} variables"
 
     value, posterior = np.atleast_1d(estimate.value), estimate.lower is not None
     if posterior:
@@ -74,14 +74,14 @@ def entropy(
     if isinstance(estimate.x, pd.MultiIndex):
         maps = {name: value - offset for name, offset in shown.items()}
         maps |= {"width of the 95% band": band[1] - band[0]} if posterior else {}
-        figure, axes = panels(ax, len(maps), MAP_SIZE, title=title)
+        figure, axes = panels(ax, len(maps), MAP_SIZE, title=title, pair=model)
         for panel, (name, values) in zip(axes, maps.items(), strict=True):
             draw_map(panel, estimate.x, values, f"{name}, bits")
         return figure
 
     along = XAxis(estimate.x, basis)
     size = panel_size(basis, 6.0 if len(shown) == 1 else 4.6, 3.4)
-    figure, axes = panels(ax, len(shown), size, title=title)
+    figure, axes = panels(ax, len(shown), size, title=title, pair=model)
     meaning = "95% posterior band" if posterior else "±2 × integration error"
     for panel, (name, offset) in zip(axes, shown.items(), strict=True):
         along.curve(panel, estimate.x, value - offset, band - offset, color=BLUE)

@@ -28,8 +28,8 @@ def history(pair: PairModel, *, ax: Any = None) -> Figure:
         for step in table.itertuples()
     ]
     size = (5.2 + 0.07 * max(map(len, names)), 1.5 + 0.21 * len(table))
-    title = f"{pair_name(pair.names)}: {table['note'].iloc[-1]}"
-    figure, (panel,) = panels(ax, 1, size, title=title)
+    title = f"{pair_name(pair)}: {table['note'].iloc[-1]}"
+    figure, (panel,) = panels(ax, 1, size, title=title, pair=pair)
     gain, rows, grouped = -table["score"].to_numpy(), np.arange(len(table)), "gain_se" in table
     if grouped:
         bars: dict[str, Any] = {"color": GREY, "markersize": 4, "linewidth": 1, "zorder": 1}

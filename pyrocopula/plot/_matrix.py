@@ -23,7 +23,7 @@ from pyrocopula.plot._text import (
 )
 
 _MOST_ANNOTATED = 8
-_NAME_WIDTH = 24
+NAME_WIDTH = 24
 _SMALLEST_FONT = 5.5
 
 
@@ -38,7 +38,7 @@ def vine_matrix(vine: Any, *, ax: Any = None) -> Figure:
     """
     vine = getattr(vine, "vine", vine)
     check_kind("vine_matrix", vine, VineModel, "a VineModel or a JointModel")
-    names = shorten_all(map(variable_name, vine.order), _NAME_WIDTH)
+    names = shorten_all(map(variable_name, vine.order), NAME_WIDTH)
     side, edges = len(names) - 1, vine.edges
     inches = max(2.4, 1.0 * side) if side <= _MOST_ANNOTATED else min(16.0, 4.5 + 0.07 * side)
     margin = 0.07 * max(map(len, names))
@@ -80,7 +80,7 @@ def vine_matrix(vine: Any, *, ax: Any = None) -> Figure:
         )
     if inches / side > 0.7:
         _annotate(panel, edges, cells, inches / side)
-    _name_variables(panel, names, inches)
+    name_variables(panel, names[:-1], names[1:], inches)
     label(panel, title=f"{len(edges)} of {side * (side + 1) // 2} edges dependent")
     return figure
 
@@ -96,16 +96,16 @@ def _annotate(ax: Axes, edges: pd.DataFrame, colours: ScalarMappable, inches: fl
         ax.text(edge.column, edge.row, text, ha="center", va="center", **style)
 
 
-def _name_variables(ax: Axes, names: list[str], inches: float) -> None:
+def name_variables(ax: Axes, across: list[str], down: list[str], inches: float) -> None:
     """Name every row and column, or every few once the font would be too small to read."""
-    side = len(names) - 1
+    side = len(across)
     points = 0.75 * 72 * inches / side
     step = math.ceil(_SMALLEST_FONT / points)
     style = {"fontsize": min(9.0, points * step), **PLAIN}
-    upright = max(map(len, names)) > characters(inches / side, 9) or side > _MOST_ANNOTATED
+    upright = max(map(len, across)) > characters(inches / side, 9) or side > _MOST_ANNOTATED
     ticks = range(0, side, step)
-    ax.set_xticks(ticks, names[:-1:step], rotation=90 * upright, **style)
-    ax.set_yticks(ticks, names[1::step], **style)
+    ax.set_xticks(ticks, across[::step], rotation=90 * upright, **style)
+    ax.set_yticks(ticks, down[::step], **style)
     ax.tick_params(length=0)
     ax.set(xlim=(-0.5, side - 0.5), ylim=(side - 0.5, -0.5))
     ax.spines[:].set_visible(False)

@@ -55,18 +55,22 @@ def parameters(
     counted = _binned_tau(data) if data is not None and data.has_ties else None
     observed = None if data is None or data.has_ties else _binned_correlation(data)
     curves = pair.curves(index)
-    title = f"{pair_name(pair.names)}: {pair.mixture.replace('+', ' + ')}"
+    title = f"{pair_name(pair)}: {pair.mixture.replace('+', ' + ')}"
     if basis.axes == 2:
         seen = {} if observed is None else {"Pearson r, data": observed}
         return _maps(
-            curves, seen if counted is None else {"τ of the counts": counted["tau"]}, ax, title
+            curves,
+            seen if counted is None else {"τ of the counts": counted["tau"]},
+            ax,
+            title,
+            pair,
         )
 
     elements = canonical(pair.edge.elements)
     latents = [(k, e, p) for k, e in enumerate(elements) for p in e.family.parameters]
     count = len(latents) + (len(elements) > 1) + 1
     size = panel_size(basis, 3.6 if count > 1 else 5.0, 2.9)
-    figure, axes = panels(ax, count, size, title=title)
+    figure, axes = panels(ax, count, size, title=title, pair=pair)
     along = XAxis(index, basis)
 
     def draw(panel: Axes, name: str, **style: Any) -> None:
@@ -107,14 +111,16 @@ def parameters(
     return figure
 
 
-def _maps(curves: pd.DataFrame, seen: dict[str, pd.Series], ax: Any, title: str) -> Figure:
+def _maps(
+    curves: pd.DataFrame, seen: dict[str, pd.Series], ax: Any, title: str, pair: PairModel
+) -> Figure:
     names = [name for name in curves if f"{name}_lower" in curves and name != "tau"]
     maps = {name: curves[name] for name in names} | {
         "Kendall's τ": curves["tau"],
         "width of τ's ±2σ band": curves["tau_upper"] - curves["tau_lower"],
     }
     maps |= seen
-    figure, axes = panels(ax, len(maps), MAP_SIZE, title=title)
+    figure, axes = panels(ax, len(maps), MAP_SIZE, title=title, pair=pair)
     for panel, (name, values) in zip(axes, maps.items(), strict=True):
         draw_map(panel, values.index, values, name, (0, 1) if name.endswith(".weight") else None)
         panel.set(xlim=axes[0].get_xlim(), ylim=axes[0].get_ylim())

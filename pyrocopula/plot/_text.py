@@ -100,6 +100,29 @@ def variable_name(name: object) -> str:
     return name if isinstance(name, str) else f"column {name}"
 
 
-def pair_name(names: Iterable[object]) -> str:
-    """Such as "cell_1 and speed"."""
-    return " and ".join(shorten_all(map(variable_name, names), 40))
+def legend_names(names: Iterable[object]) -> list[str]:
+    """matplotlib would leave a name that starts with an underscore out of a legend."""
+    return [f" {text}" if text[:1] == "_" else text for text in shorten_all(names, 60)]
+
+
+def given_text(pair: Any) -> str:
+    """For an edge of a later tree, such as ", given cell_2 and speed"."""
+    names = shorten_all(map(variable_name, getattr(pair, "given", ())), 24)
+    names = names if len(names) <= 3 else [*names[:2], f"{len(names) - 2} more"]
+    return (
+        f", given {', '.join(names[:-1])}{' and ' * (len(names) > 1)}{names[-1]}" if names else ""
+    )
+
+
+def pair_name(pair: Any) -> str:
+    """Such as "cell_1 and speed, given cell_2"."""
+    return " and ".join(shorten_all(map(variable_name, pair.names), 40)) + given_text(pair)
+
+
+def say_given(ax: Axes, pair: Any) -> None:
+    """Write it in a corner of the panel."""
+    if text := given_text(pair)[2:]:
+        style: dict[str, Any] = {"ha": "right", "va": "bottom", "fontsize": "small", **PLAIN}
+        box = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
+        text = wrap(text, characters(size_in_inches(ax)[0], 8.5))
+        ax.text(0.98, 0.02, text, transform=ax.transAxes, bbox=box, **style)

@@ -8,7 +8,8 @@ import pytest
 from matplotlib import pyplot
 
 import pyrocopula as pc
-from pyrocopula.cli import fit, results
+from pyrocopula.cli import results
+from pyrocopula.cli import table as shared
 from pyrocopula.cli.lists import by_column, column_list
 
 QUICK = ("--families", "gaussian", "--margins", "ranks", "--quiet")
@@ -41,6 +42,11 @@ def test_fit_saves_the_librarys_model_with_its_tables_and_figures(run, csv, tmp_
     np.testing.assert_array_equal(model.log_prob(csv), same.log_prob(csv))
 
     assert f"{same.mutual_information().value:.4f} bits" in done.out
+    told = run("info", tmp_path).out
+    assert (
+        "rows: 400, in 20 groups" in told
+        and f"seed: 0; fitted by pyrocopula version {pc.__version__}" in told
+    )
     edges = pd.read_csv(tmp_path / "edges.csv")
     assert [{*pair} for pair in edges[["first", "second"]].to_numpy()] == [{"a", "b"}]
     assert f"{edges['gain'][0]:.4f}" in done.out
@@ -133,6 +139,17 @@ def test_a_model_with_no_edge_is_reported_as_such(run, table, tmp_path, columns)
     assert not pd.read_csv(tmp_path / "entropy.csv")["copula_entropy"].any()
 
 
+def test_pairwise_writes_every_pair_and_leaves_a_fit_beside_it(run, csv, tmp_path):
+    results.save_figure(pyplot.figure(), tmp_path / "vine.png")
+    flags = "--x", "position", "--groups", "trial", "--columns", "a,b,c", *QUICK
+    done = run("pairwise", csv, *flags, "--out", tmp_path)
+    assert (done.status, done.err) == (0, "") and "1 dependent" in done.out
+    table = pd.read_csv(tmp_path / "pairs.csv")
+    assert (table["q_dependent"] < 0.05).tolist() == [True, False, False]
+    drawn = {path.stem for path in tmp_path.glob("*.png")}
+    assert drawn == {"vine", "pairs", "tau", "tuning"}
+
+
 def test_draws_add_a_posterior_band(run, csv, tmp_path, no_figures):
     run("fit", csv, "--x", "odor", "--columns", "a,b", "--draws", 20, "--out", tmp_path, *QUICK)
     entropy = pc.read_table(tmp_path / "entropy.csv")
@@ -217,7 +234,7 @@ def test_a_dask_cluster_fits_the_same_model(run, csv, tmp_path, no_figures):
 
 def test_a_scheduler_that_does_not_answer_is_named(run, csv, tmp_path, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(fit, "_CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr(shared, "_CONNECT_SECONDS", 0.3)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"

@@ -18,6 +18,10 @@ class Case(NamedTuple):
     u: pd.DataFrame
     x: Any
 
+    @property
+    def pairs(self):
+        return _pairs()
+
 
 def _x_of_kind(kind, cm):
     far = "distance from the start of the $\\virtual$ corridor, measured at the wheel (cm)"
@@ -44,6 +48,12 @@ def _fitted(kind):
     u = model.transform(data, x)[names[:2]]
     pair = pc.fit_pair(u, x, mixture="gaussian+clayton_90", **options)
     return Case(model, pair, data, u, x)
+
+
+@cache
+def _pairs():
+    case = _fitted("line")
+    return pc.pairwise(case.data, case.x, margins="kernel", mixture="gaussian", workers=1)
 
 
 @pytest.fixture

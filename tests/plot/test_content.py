@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from matplotlib.figure import Figure
+from matplotlib.text import Text
 from scipy.stats import kstest
 
 import pyrocopula as pc
@@ -199,3 +201,35 @@ def test_of_many_margins_the_least_calibrated_are_shown():
     worst = model.margin_summary().nlargest(6, "distance")["column"]
     assert {ax.get_ylabel() for ax in figure.axes[::2]} == set(worst)
     assert figure.get_suptitle() == "The 6 least calibrated of 8 columns"
+
+
+def test_tuning_curves_are_means():
+    rng = np.random.default_rng(0)
+    x = rng.random(3000)
+    margin = pc.fit_margin(rng.poisson(0.2 + 2 * x), x, method="poisson")
+    places, means = pc.plot.tuning(margin).axes[0].lines[0].get_data()
+    # About 400 rows inform each place.
+    assert (np.abs(means - (0.2 + 2 * places)) < 4 * np.sqrt((0.2 + 2 * places) / 400)).all()
+
+
+def test_the_matrix_is_signed_and_marks_each_test_on_its_own_side():
+    rng = np.random.default_rng(0)
+    x, (a, b, c) = rng.random(600), rng.standard_normal((3, 600))
+    data = {"a": a, "b": b - a, "c": c + (4 * x - 2) * (a + b)}
+    pairs = pc.pairwise(data, x, margins="normal", mixture="gaussian", workers=1)
+    panel = pc.plot.pair_matrix(pairs, q=0.001, columns=["b", "a"]).axes[0]
+    assert panel.collections[0].get_array()[0, 1] == pytest.approx(-0.5, abs=0.08)
+    assert [line.get_xydata().tolist() for line in panel.lines] == [[[0, 1]], []]
+    assert pc.plot.pair_matrix(pairs, q=0.001).axes[0].lines[1].get_xydata().tolist() == [[2, 0]]
+
+
+@pytest.mark.parametrize("plot", ["tau", "parameters", "density", "entropy", "history"])
+@pytest.mark.parametrize("own_axes", [False, True])
+def test_an_edge_of_a_later_tree_says_what_it_is_given(plot, own_axes):
+    u, x = pc.simulate.equicorrelated_gaussian(200, 3)
+    u = pd.DataFrame(u, columns=["root", "b", "c"])
+    pair = pc.fit_vine(u, x, order=["root"], mixture="gaussian", grid_size=8).pair("b", "c")
+    data = (u[["b", "c"]], x) if plot == "density" else ()
+    count = {"parameters": 2, "density": 4}.get(plot, 1)
+    figure = getattr(pc.plot, plot)(pair, *data, ax=Figure().subplots(count) if own_axes else None)
+    assert any("given root" in " ".join(t.get_text().split()) for t in figure.findobj(Text))

@@ -16,6 +16,8 @@ from pyrocopula.plot._text import shorten_all, wrap
 ALONG_X = {
     "parameters": lambda c: pc.plot.parameters(c.pair, c.u, c.x),
     "density": lambda c: pc.plot.density(c.pair, c.u, c.x),
+    "tau": lambda c: pc.plot.tau([c.pair, c.model.vine.pair(*c.model.vine.order[1:])]),
+    "tuning": lambda c: pc.plot.tuning(c.model, c.model.names[1:]),
     "entropy": lambda c: pc.plot.entropy(c.pair, draws=4),
     "margins": lambda c: pc.plot.margins(c.model, c.data, c.x, columns=c.model.names[1:]),
 }
@@ -24,6 +26,7 @@ OTHERS = {
     "normal density": lambda c: pc.plot.density(c.pair, c.u, c.x, [0, 80, 160], scale="normal"),
     "history": lambda c: pc.plot.history(pc.fit_pair(c.u, c.x, blocks=20)),
     "matrix": lambda c: pc.plot.vine_matrix(c.model),
+    "pairs": lambda c: pc.plot.pair_matrix(c.pairs, 50),
     "families": lambda c: pc.plot.families(c.model),
     "one family": lambda c: pc.plot.families(families="student"),
 }
