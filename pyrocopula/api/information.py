@@ -23,6 +23,7 @@ from pyrocopula.models.vine import VineModel
 from pyrocopula.selection.options import OF_X, FitOptions
 from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.split import split_table
+from pyrocopula.tables.terms import bases
 from pyrocopula.tables.uniforms import observed
 
 METHODS = ("integrated", "estimated", "held_out", *BASELINES)
@@ -45,6 +46,8 @@ def mutual_information(
 ) -> Estimate:
     """I(X; Y), the information that a table's columns carry about x, in bits.
 
+    With `adjust=`, it is I(X; Y | Z): what they add to the adjusted covariates Z.
+
     Args:
         data, x, groups, blocks, columns: as in `fit`.
         method: one of
@@ -62,12 +65,18 @@ def mutual_information(
     """
     check_choice("method", method, METHODS)
     how = Integration(tolerance, seed, progress)
-    if x is None:
+    if x is None and not options.get("terms"):
         raise ValueError("Pass x: the name of the column to measure information about, or values.")
     options |= {"blocks": blocks, "seed": seed, "progress": progress}
     table, options = checked_table(data, x, groups, columns, options)
+    basis, wider = bases(table.x, table.terms, table.adjust, fit_options(options))
+    if method not in ("integrated", "held_out") and (
+        wider is not basis or (method in BASELINES and len(basis.terms) > 1)
+    ):
+        raise ValueError(
+            f"method={method!r} takes one covariate. For more, use 'integrated' or 'held_out'."
+        )
     if method in BASELINES:
-        basis = fit_options(options).basis(table.x)
         return baseline_information(table, basis, method, neighbours, hidden, how)
     if method == "held_out":
         return held_out(table, options).information()
@@ -76,7 +85,7 @@ def mutual_information(
     model = fit_table(table, options)
     if method == "integrated":
         return model.mutual_information(tolerance=tolerance, seed=seed, progress=progress)
-    static = fit_table(table._replace(x=None), without_x(options))
+    static = fit_table(table._replace(x=None, terms=None), without_x(options))
     return estimated_information(model.at_mean(), model.basis, static.at_mean(), how)
 
 

@@ -130,7 +130,9 @@ class Pairs:
             if f"q_{test}" in table and table[f"q_{test}"].notna().any()
         ]
         verdict = f"; at q ≤ 0.05, {', '.join(found)}" if found else ""
-        return f"Pairs({len(table):,} of {len(self.names)} columns, {along(self.basis)}{verdict})"
+        adjusted = " and ".join(self.independent.adjusted)
+        about = along(self.basis) + f", adjusted for {adjusted}" * bool(adjusted)
+        return f"Pairs({len(table):,} of {len(self.names)} columns, {about}{verdict})"
 
     def _repr_html_(self) -> str:
         return html_summary(repr(self), self.summary().sort_values("p_dependent"))
@@ -164,13 +166,18 @@ def pairwise(
     model = fit_table(table, options | {"max_trees": 0})
     lower, upper = (ends.to_numpy() for ends in model.intervals(table.labelled(), table.x))
     basis = model.vine.basis
-    positions = basis.encode(table.x, len(upper))
+    positions = basis.encode(None if basis.is_constant else table.x, len(upper))
     held = Groups.of(table.groups, asked.folds, partial(basis.bins, positions))
     uniforms = Data(lower, upper, model.names, basis, positions, held)
     is_quick = not options.keys() & {"select", "mixture", "max_elements"}
     with single_threaded():
         fits = _fit_all(uniforms, asked, is_quick)
-    return Pairs(model, fits, asked, provenance(uniforms, asked))
+    return Pairs(
+        model,
+        fits,
+        asked,
+        provenance(uniforms, replace(asked, terms=table.terms or None, adjust=table.adjust)),
+    )
 
 
 @dataclass(frozen=True)
@@ -222,6 +229,7 @@ def _fit_all(data: Data, options: FitOptions, is_quick: bool) -> dict[tuple[int,
         options.for_one_edge(options.seed, alpha),
         resolution=Resolution.of(options),
         describes=True,
+        validates=not is_quick,
     )
     jobs, short = {}, []
     for a, b, p, q in zip(

@@ -20,6 +20,7 @@ from pyrocopula.models.base import html_summary
 from pyrocopula.models.joint import JointModel
 from pyrocopula.tables.names import find_column
 from pyrocopula.tables.split import split_table
+from pyrocopula.tables.terms import bases
 
 _BY_COLUMN = {"margins", "kinds", "bounds", "missing"}
 _COLUMNS = ["unit", "model", "model_se", "independent", "independent_se", "difference", "se"]
@@ -32,8 +33,10 @@ class Scores:
         predictions: a row for each row of the data, on its index; NaN where it has no x. It holds
             the row's `fold`; its `log_density` in nats; its `information`, log q(x | y) − log p(x)
             in bits; the `predicted` x, which is the posterior's median or the likeliest label;
-            and that prediction's `error`. Each comes again with `_independent`.
+            and that prediction's `error`. Each comes again with `_independent`. With several
+            covariates, each has its own, such as `predicted_speed` and `error_speed`.
         information: I(X; Y), held out, as an `Estimate` in bits. It and the next two need an x.
+            With `adjust=`, they and the predictions are given the adjusted covariates.
         delta_i_shuffled: ΔI_shuffled, the information less that of columns shuffled at each x.
             It is negative where correlations cost information.
         delta_i_diag: ΔI_diag, the information lost by a decoder that ignores the correlations.
@@ -48,9 +51,11 @@ class Scores:
         self._names, self._columns = tuple(table.values), {"fold": held.folds}
         model, independent = held.log_densities().T
         self._compare("log_density", "nats a row", model, independent, "log_density")
-        if table.x is not None:
+        if held.targets:
             self._decode(held)
-        self.predictions = pd.DataFrame(self._columns, table.values.index)
+        assert table.kept is not None
+        found = pd.DataFrame(self._columns, np.flatnonzero(table.kept))
+        self.predictions = found.reindex(range(len(table.kept))).set_axis(table.kept.index)
 
     def _compare(
         self, name: str, unit: str, model: np.ndarray, other: np.ndarray, column: str = ""
@@ -61,19 +66,23 @@ class Scores:
             self._columns |= {column: model, f"{column}_independent": other}
 
     def _decode(self, held: HeldOut) -> None:
-        cells, decoded, shuffled = held.cells, held.decoded(), held.shuffled_bits()
-        bits, diagonal = decoded[["bits", "bits_independent"]].to_numpy().T
-        guesses = decoded[["guess", "guess_independent"]].to_numpy(int).T
+        (scores, guesses), shuffled = held.decoded(), held.shuffled_bits()
+        bits, diagonal, _ = scores.T
         self._compare("information", "bits", bits, diagonal, "information")
-        for end, guess in zip(("", "_independent"), guesses, strict=True):
-            for axis, name in enumerate(cells.values.names):
-                own = f"_{name}" * (cells.values.nlevels > 1)
-                self._columns[f"predicted{own}{end}"] = cells.values.get_level_values(axis)[guess]
-        errors = [cells.errors(guess) for guess in guesses]
-        self._compare("decoding_error", cells.unit, errors[0], errors[1], "error")
+        for target, both in zip(held.targets, np.moveaxis(guesses, 0, -1), strict=True):
+            is_alone = len(held.targets) == 1
+            for end, guess in zip(("", "_independent"), both, strict=True):
+                for name in target.names:
+                    own = "" if is_alone and len(target.names) == 1 else f"_{name}"
+                    self._columns[f"predicted{own}{end}"] = target.values.get_level_values(name)[
+                        guess
+                    ]
+            error = "error" if is_alone else "_".join(["error", *target.names])
+            model, independent = map(target.errors, both)
+            self._compare(f"decoding_{error}", target.unit, model, independent, error)
         self._compare("ΔI_shuffled", "bits", bits, shuffled)
         self._compare("ΔI_diag", "bits", bits, diagonal)
-        self.information = held.estimate("I(X; Y), held out", bits)
+        self.information = held.estimate(f"{held.subject}, held out", bits)
         self.delta_i_shuffled = held.estimate("ΔI_shuffled, held out", bits - shuffled)
         self.delta_i_diag = held.estimate("ΔI_diag, held out", bits - diagonal)
 
@@ -88,7 +97,9 @@ class Scores:
 
     def _title(self) -> str:
         folds = self._held.folds
-        return f"Scores({len(self._names)} columns, {len(folds):,} rows in {folds.max() + 1} folds)"
+        about = f"; information is {self._held.subject}" if self._held.targets else ""
+        size = f"{len(self._names)} columns, {len(folds):,} rows in {folds.max() + 1} folds"
+        return f"Scores({size}{about})"
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{self.summary().to_string(float_format='{:.4f}'.format)}"
@@ -130,7 +141,8 @@ def checked_table(
     options = dict(options)
     bin_size = options.pop("bin_size", None)
     fit_options(options)
-    table = split_table(data, x, groups, columns, bin_size=bin_size)
+    formulas = options.pop("terms", None), options.pop("adjust", None)
+    table = split_table(data, x, groups, columns, None, bin_size, *formulas)
     blocks = options.pop("blocks", None)
     for what in options.keys() & _BY_COLUMN:
         if isinstance(options[what], Mapping):
@@ -143,7 +155,7 @@ def checked_table(
 
 def fit_table(table: Table, options: dict[str, Any]) -> JointModel:
     """`fit`, on a table from `checked_table`. Choices for columns that it lacks are passed over."""
-    names, options = list(table.values), dict(options)
+    names, options = list(table.values), options | {"terms": table.terms, "adjust": table.adjust}
     for what in options.keys() & _BY_COLUMN:
         if isinstance(options[what], Mapping):
             options[what] = {k: v for k, v in options[what].items() if k in names}
@@ -164,4 +176,5 @@ def held_out(table: Table, options: dict[str, Any]) -> HeldOut:
             bar.update()
             return model.at_mean(), model.basis
 
-        return HeldOut(table, checked.basis(table.x), checked.folds, checked.seed, fit_fold)
+        basis, wider = bases(table.x, table.terms, table.adjust, checked)
+        return HeldOut(table, basis, wider, checked.folds, checked.seed, fit_fold)

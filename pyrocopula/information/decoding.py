@@ -2,51 +2,72 @@
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 from scipy.special import softmax
+from tqdm import tqdm
 
 from pyrocopula.checks import as_array
 from pyrocopula.covariates import Basis
-from pyrocopula.information.integration import BITS
-from pyrocopula.information.mutual import log_ratio
+from pyrocopula.information.candidates import Candidates, PriorOfX, axes_of
+from pyrocopula.margins.joint import ConditionalJoint
 
 
-class Cells:
-    """The rows' x, rounded to cells. Rounding can only lose information, so bounds still hold.
+def posterior_of_x(
+    model: ConditionalJoint,
+    basis: Basis,
+    wider: Basis,
+    y: np.ndarray,
+    z: pd.DataFrame | None,
+    progress: bool,
+) -> np.ndarray:
+    """p(x | y, z) on the support of `basis`, `(n, m)`. `wider` is the margins' basis."""
+    candidates = Candidates.of(basis, wider)
+    prior = PriorOfX(basis, basis.support, basis.mass, wider, independent_rows(model))
+    rows = np.zeros((len(y), 0)) if z is None else candidates.locate(z)
+    result = np.empty((len(y), len(basis.mass)))
+    chunks = list(model.batches(*result.shape))
+    for chunk in tqdm(chunks, "decoding", disable=not progress, leave=False):
+        log_density = candidates.log_density(model.log_prob, y[chunk], rows[chunk])
+        result[chunk] = softmax(log_density + prior(rows[chunk]), axis=1)
+    return result
+
+
+def independent_rows(model: ConditionalJoint) -> float:
+    return max(margin.fitted.column.rows for margin in model.margins)
+
+
+class Target:
+    """One covariate of x, or one plane, as something to be guessed.
 
     Attributes:
-        values, mass: each cell's x in the user's units, and its share of the rows, `(m,)`.
-        true: each row's cell, `(n,)`.
+        values: its value in each cell, `(m,)`.
     """
 
-    def __init__(self, basis: Basis, positions: np.ndarray) -> None:
-        used, self.true = np.unique(KDTree(basis.support).query(positions)[1], return_inverse=True)
-        self.values, self.mass = (
-            basis.decode(basis.support[used]),
-            np.bincount(self.true) / len(self.true),
-        )
-        self._basis, self._exact = basis, basis.decode(positions)
+    def __init__(self, basis: Basis, cells: pd.Index, exact: pd.Index) -> None:
+        self._basis, self.names = basis, basis.names
+        self.values, self._exact = self._own(cells), self._own(exact)
         centres = self._numbers(self.values)
         self._losses = self._length(centres[:, None] - centres)
+
+    @classmethod
+    def each(cls, basis: Basis, cells: pd.Index, exact: pd.Index) -> list["Target"]:
+        """One for each covariate. `exact` is every row's x."""
+        first = dict(reversed(axes_of(basis)))
+        return [cls(own, cells, exact) for own in dict.fromkeys(map(first.get, basis.names)) if own]
+
+    def _own(self, x: pd.Index) -> pd.Index:
+        levels = [x.get_level_values(name) for name in self.names]
+        return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
     @property
     def unit(self) -> str:
         """That of `errors`."""
         if self._basis.is_labels:
-            return "share of labels wrong"
-        return (
-            "days"
-            if self.values.dtype.kind in "mM"
-            else f"units of {' and '.join(self._basis.names)}"
-        )
+            return "share wrong"
+        return "days" if self.values.dtype.kind in "mM" else f"as {' and '.join(self.names)}"
 
-    def bits(self, log_density: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """log q(x | y) − log p(x) at these rows' own x, from log q(y | x), `(rows, m)`."""
-        return BITS * log_ratio(log_density, self.mass)[np.arange(len(rows)), self.true[rows]]
-
-    def guess(self, log_density: np.ndarray) -> np.ndarray:
+    def guess(self, posterior: np.ndarray) -> np.ndarray:
         """The cell of least expected error: the posterior's median, or the likeliest label."""
-        return (softmax(log_density + np.log(self.mass), axis=1) @ self._losses).argmin(axis=1)
+        return (posterior @ self._losses).argmin(axis=1)
 
     def errors(self, guesses: np.ndarray) -> np.ndarray:
         """From each row's guess to its x: the short way round a circle; 0 or 1 for labels."""
@@ -55,7 +76,7 @@ class Cells:
     def _numbers(self, x: pd.Index) -> np.ndarray:
         """`(n, axes)`."""
         if self._basis.is_labels:
-            return self.values.get_indexer(x)[:, None]
+            return self._basis.encode(x)
         if x.dtype.kind in "mM":
             return ((x - self.values[0]) / pd.Timedelta(days=1)).to_numpy()[:, None]
         return as_array(x).astype(float).reshape(len(x), -1)
@@ -64,4 +85,4 @@ class Cells:
         if period := getattr(self._basis, "period", None):
             steps = (steps + period / 2) % period - period / 2
         lengths = np.linalg.norm(steps, axis=-1)
-        return lengths.clip(max=1) if self._basis.is_labels else lengths
+        return np.sign(lengths) if self._basis.is_labels else lengths

@@ -11,13 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 from pyrocopula.covariates import Basis
 from pyrocopula.data import Table
 from pyrocopula.errors import CopulaWarning, OptionError
 from pyrocopula.groups import MIN_GROUPS, assign_folds, independent_units, standard_error
-from pyrocopula.information.decoding import Cells
+from pyrocopula.information.candidates import Candidates, PriorOfX, log_ratio, nearest, subject
+from pyrocopula.information.decoding import Target
 from pyrocopula.information.estimate import Estimate
+from pyrocopula.information.integration import BITS
 from pyrocopula.information.mutual import in_chunks
 from pyrocopula.margins.joint import ConditionalJoint
 
@@ -25,25 +28,32 @@ _ROWS_A_SHUFFLE = 32
 
 
 class _Fold(NamedTuple):
-    """A fold's model; and, as it encodes them, every row's x and every cell's."""
+    """A fold's model; and, as it encodes them, every row's covariates and the cells of x."""
 
     model: ConditionalJoint
     positions: np.ndarray
-    cells: np.ndarray
+    cells: Candidates
 
 
 class HeldOut:
     """A model for each fold, fitted by `fit` to the other rows. `table.groups` holds group codes.
 
+    x is rounded to its nearest cell. Rounding can only lose information, so the bound holds.
+
+    Args:
+        basis, wider: those of x, and of x with the adjusted covariates.
+
     Attributes:
         folds: each row's fold, `(n,)`.
-        cells: the values of x that are decoded.
+        subject: such as "I(X; Y | speed)".
+        targets: the covariates that are decoded.
     """
 
     def __init__(
         self,
         table: Table,
         basis: Basis,
+        wider: Basis,
         fold_count: int | None,
         seed: int,
         fit: Callable[[Table], tuple[ConditionalJoint, Basis]],
@@ -52,10 +62,17 @@ class HeldOut:
         self._values, self._rng = table.values, np.random.default_rng(seed)
         self._codes = self._rng.permutation(rows) if codes is None else codes
         self._units = None if codes is None else independent_units(codes)
-        positions = basis.encode(table.x, rows)
-        self._binning, self.cells = partial(basis.bins, positions), Cells(basis, positions)
+        self._positions = positions = wider.encode(table.x, rows)
+        self._binning, self.subject = partial(wider.bins, positions), subject(basis, wider)
         self.folds = assign_folds(self._codes, fold_count, self._binning)
-        self._check_folds(basis)
+        used, self._true = np.unique(nearest(basis, basis.support, positions), return_inverse=True)
+        cells, self._count = basis.decode(basis.support[used]), len(used)
+        self._check_folds(cells if wider.is_labels and wider is basis else None)
+        self.targets = []
+        if not basis.is_constant:
+            mass = np.bincount(self._true) / rows
+            self._prior = PriorOfX(basis, basis.support[used], mass, wider, rows)
+            self.targets = Target.each(basis, cells, wider.decode(positions))
         self._fitted = []
         for fold in range(self.folds.max() + 1):
             train = self.folds != fold
@@ -64,11 +81,12 @@ class HeldOut:
             with warnings.catch_warnings():
                 # The ends of the range of x are bound to be missing from some fold.
                 warnings.simplefilter("ignore", CopulaWarning)
-                located = own.encode(table.x, rows), own.encode(self.cells.values)
-            self._fitted.append(_Fold(model, *located))
+                located = own.encode(table.x, rows)
+                own_cells = cells if self.targets else own.decode(own.support[:1])
+                self._fitted.append(_Fold(model, located, Candidates(own_cells, own)))
 
-    def _check_folds(self, basis: Basis) -> None:
-        codes, folds, cells = self._codes, self.folds, self.cells
+    def _check_folds(self, labels: pd.Index | None) -> None:
+        codes, folds = self._codes, self.folds
         for fold in range(folds.max() + 1):
             train = folds != fold
             if len(np.unique(codes[train])) < MIN_GROUPS:
@@ -77,27 +95,31 @@ class HeldOut:
                     f"out, but there are {codes.max() + 1} in {folds.max() + 1} folds. Use smaller "
                     "groups."
                 )
-            if basis.is_labels and len(unseen := np.setdiff1d(cells.true, cells.true[train])):
+            if labels is not None and len(unseen := np.setdiff1d(self._true, self._true[train])):
                 raise OptionError(
                     "Every row with {} = {!r} falls in one fold, so that fold's model never sees "
                     "it. Pass another number of {folds=}, or remove the label if it occurs in one "
                     "group only.",
-                    basis.names[0],
-                    cells.values.tolist()[unseen[0]],
+                    labels.name,
+                    labels.tolist()[unseen[0]],
                 )
 
-    def standard_error(self, values: np.ndarray | pd.Series) -> float:
+    def standard_error(self, values: np.ndarray) -> float:
         """Of the mean of a score for each row."""
-        return standard_error(np.asarray(values), self._units)
+        return standard_error(values, self._units)
 
-    def estimate(self, name: str, bits: np.ndarray | pd.Series) -> Estimate:
+    def estimate(self, name: str, bits: np.ndarray) -> Estimate:
         return Estimate(name=name, value=bits.mean(), mc_se=0.0, se=self.standard_error(bits))
 
     def information(self) -> Estimate:
-        """I(X; Y), with the sum of the single columns' as the margins' share."""
-        scores = self.decoded()
-        whole, margins = self.estimate("I(X; Y), held out", scores["bits"]), scores["single"].mean()
+        """I(X; Y), with the sum of the single columns' as `margins`."""
+        bits = self.decoded()[0]
+        whole, margins = self.estimate(f"{self.subject}, held out", bits[:, 0]), bits[:, 2].mean()
         return replace(whole, margins=margins, copula=whole.value - margins)
+
+    def _bits(self, log_density: np.ndarray, prior: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """log q(x | y) − log p(x) at these rows' own x, from log q(y | x), `(rows, m)`."""
+        return BITS * log_ratio(log_density, prior)[np.arange(len(rows)), self._true[rows]]
 
     def _each_row(
         self, score: Callable[[_Fold, np.ndarray, np.ndarray], np.ndarray], width: int
@@ -119,26 +141,30 @@ class HeldOut:
 
         return self._each_row(score, 1)
 
-    def decoded(self) -> pd.DataFrame:
-        """For each row, log q(x | y) − log p(x) in `bits`, and the cell that is the best `guess`.
+    def decoded(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's log q(x | y) − log p(x) in bits, and its guesses at x.
 
-        With `_independent`, those of the margins alone. `single` sums each column's own bits.
+        The bits, `(n, 3)`, are the model's, its margins', and the sum of each column's own. The
+        guesses, `(n, targets, 2)`, are the cells that the model and its margins choose.
         """
-        cells = self.cells
 
         def score(fold: _Fold, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-            whole = fold.model.log_prob(y[rows, None], fold.cells)
+            at, prior = fold.positions[rows], self._prior(self._positions[rows])
+            whole = fold.cells.log_density(fold.model.log_prob, y[rows], at)
             apart, single = np.zeros_like(whole), np.zeros(len(rows))
-            for margin, column in zip(fold.model.margins, y[rows].T[..., None], strict=True):
+            for margin, column in zip(fold.model.margins, y[rows].T, strict=True):
                 if margin.fitted.varies:
-                    term = np.where(np.isnan(column), 0.0, margin.log_prob(column, fold.cells))
+                    term = fold.cells.log_density(margin.log_prob, column, at)
+                    term[np.isnan(column)] = 0
                     apart += term
-                    single += cells.bits(term, rows)
-            both = [(cells.bits(each, rows), cells.guess(each)) for each in (whole, apart)]
-            return np.column_stack([*both[0], *both[1], single])
+                    single += self._bits(term, prior, rows)
+            posteriors = [softmax(each + prior, axis=1) for each in (whole, apart)]
+            guesses = [target.guess(each) for target in self.targets for each in posteriors]
+            bits = [self._bits(each, prior, rows) for each in (whole, apart)]
+            return np.column_stack([*bits, single, *guesses])
 
-        names = ["bits", "guess", "bits_independent", "guess_independent", "single"]
-        return pd.DataFrame(self._each_row(score, len(cells.mass)), columns=names)
+        scores = self._each_row(score, self._count)
+        return scores[:, :3], scores[:, 3:].astype(int).reshape(len(scores), -1, 2)
 
     def shuffled_bits(self) -> np.ndarray:
         """The margins' `bits` for each row, once each column is shuffled among rows of like x.
@@ -146,7 +172,7 @@ class HeldOut:
         A row takes a donor's quantile, and is scored by the model that left out the donor. So a
         margin's errors count against it here just as they do on the real rows.
         """
-        cells, donors = self.cells, self._donors()
+        donors = self._donors()
         quantiles = np.full(donors.shape, np.nan)
         margins = [{m.fitted.name: m for m in fold.model.margins} for fold in self._fitted]
         varying = [
@@ -161,20 +187,22 @@ class HeldOut:
             quantiles[rows, k] = margin.transform(y, at, int(self._rng.integers(2**63)))
 
         def score(rows: np.ndarray) -> np.ndarray:
-            total = np.zeros((len(rows), len(cells.mass)))
+            total = np.zeros((len(rows), self._count))
             for k, number, margin in varying:
                 u, fold = quantiles[donors[rows, k], k], self._fitted[number]
                 if (own := (self.folds[donors[rows, k]] == number) & ~np.isnan(u)).any():
-                    y = margin.icdf(u[own], fold.positions[rows[own]])
-                    total[own] += margin.log_prob(y[:, None], fold.cells)
-            return cells.bits(total, rows)
+                    at = fold.positions[rows[own]]
+                    total[own] += fold.cells.log_density(
+                        margin.log_prob, margin.icdf(u[own], at), at
+                    )
+            return self._bits(total, self._prior(self._positions[rows]), rows)
 
-        return in_chunks(score, np.arange(len(donors)), len(cells.mass) // len(self._fitted))
+        return in_chunks(score, np.arange(len(donors)), self._count // len(self._fitted))
 
     def _donors(self) -> np.ndarray:
         """A row for each value, `(n, d)`, from its bin of x, spread over different groups."""
         rows, columns = self._values.shape
-        bins = self._binning(int(np.clip(rows // _ROWS_A_SHUFFLE, 1, len(self.cells.mass))))
+        bins = self._binning(int(np.clip(rows // _ROWS_A_SHUFFLE, 1, self._count)))
         order, sizes = np.lexsort((self._codes, bins)), np.bincount(bins)
         turns = self._rng.permuted(np.tile(np.arange(columns), (len(sizes), 1)), axis=1)
         size, start = sizes[bins, None], (np.cumsum(sizes) - sizes)[bins, None]

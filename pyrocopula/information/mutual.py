@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import torch
-from scipy.special import logsumexp
 
 from pyrocopula.checks import listing
 from pyrocopula.covariates import Basis
@@ -14,6 +13,8 @@ from pyrocopula.errors import Message, warn
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.latents import LatentSet
 from pyrocopula.gp.vine import VineGP
+from pyrocopula.information.candidates import Candidates, LogProb, PriorOfX, log_ratio, subject
+from pyrocopula.information.decoding import independent_rows
 from pyrocopula.information.entropy import (
     QueryPoints,
     copula_entropy,
@@ -32,18 +33,10 @@ Sampler = Callable[[np.ndarray, np.ndarray], np.ndarray]
 GridDensity = Callable[[np.ndarray], np.ndarray]
 
 
-def log_ratio(log_density: np.ndarray, mass: np.ndarray) -> np.ndarray:
-    """log p(x | y) − log p(x) in nats, from log p(y | x) with x along the last axis."""
-    log_mass = np.log(mass)
-    # The last term is 0 but for rounding. With it, no information comes out as exactly 0.
-    evidence = logsumexp(log_density + log_mass, axis=-1, keepdims=True) - logsumexp(log_mass)
-    return log_density - evidence
-
-
-def _divergence(log_density: np.ndarray, mass: np.ndarray) -> np.ndarray:
+def _divergence(log_density: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
     """KL(p(x | y) ‖ p(x)) in bits."""
-    ratio = log_ratio(log_density, mass)
-    return BITS * (np.exp(ratio) * np.where(np.isneginf(ratio), 0.0, ratio)) @ mass
+    ratio = log_ratio(log_density, log_prior)
+    return BITS * (np.exp(ratio + log_prior) * np.where(np.isneginf(ratio), 0.0, ratio)).sum(-1)
 
 
 def in_chunks(function: GridDensity, y: np.ndarray, width: int) -> np.ndarray:
@@ -63,28 +56,86 @@ def integrated_information(
 
     def integrand(points: np.ndarray) -> np.ndarray:
         y = sample(points[:, 1:], pick(mass, points[:, 0]))
-        return in_chunks(lambda rows: _divergence(log_density(rows), mass), y, len(mass))
+        return in_chunks(lambda rows: _divergence(log_density(rows), np.log(mass)), y, len(mass))
 
     return integrate(integrand, dimensions + 1, how)
 
 
+class _Channel:
+    """Integrates the information about x, given any further covariates z of `wider`."""
+
+    def __init__(self, basis: Basis, wider: Basis | None = None, rows: float = 0) -> None:
+        if basis.is_constant:
+            raise ValueError(
+                "This model was fitted without x, so it has no information about x. Fit it with x, "
+                "or use entropy() for the dependence among the variables."
+            )
+        self.basis, self.wider = basis, wider or basis
+        self._candidates = Candidates.of(basis, self.wider)
+        self._prior = PriorOfX(basis, basis.support, basis.mass, self.wider, rows)
+
+    def __call__(
+        self, draw: LogProb, log_prob: LogProb, dimensions: int, how: Integration
+    ) -> Integral:
+        """`draw` turns uniforms and positions into y."""
+        support, mass, candidates = self.wider.support, self.wider.mass, self._candidates
+        if not candidates.adjusted:
+            return integrated_information(
+                lambda p, cells: draw(p, support[cells]),
+                lambda y: log_prob(y[:, None], support),
+                mass,
+                dimensions,
+                how,
+            )
+
+        def divergence(points: np.ndarray) -> np.ndarray:
+            at = support[pick(mass, points[:, 0])]
+            y = draw(points[:, 1:], at)
+            return _divergence(candidates.log_density(log_prob, y, at), self._prior(at))
+
+        width = len(self.basis.mass)
+        return integrate(lambda p: in_chunks(divergence, p, width), dimensions + 1, how)
+
+    def whole(
+        self,
+        model: ConditionalVine | ConditionalJoint,
+        how: Integration,
+        log_prob: LogProb | None = None,
+    ) -> Integral:
+        value, error = self(model.draw, log_prob or model.log_prob, model.dimensions, how)
+        how.warn_if_unmet(error)
+        _warn_near_ceiling(value.max(), self.basis)
+        return value, error
+
+    def margins(self, margins: Sequence[ConditionalMargin], how: Integration) -> Integral:
+        """Σᵢ I(X; Yᵢ)."""
+
+        def information(margin: ConditionalMargin, own: Integration) -> Integral:
+            return self(lambda p, at: margin.icdf(p[:, 0], at), margin.log_prob, 1, own)
+
+        return sum_over_margins([m for m in margins if m.fitted.varies], information, how)
+
+
 def copula_information(vine: ConditionalVine, basis: Basis, how: Integration) -> Estimate:
     """I(X; U), in bits."""
-    _check(basis)
-    value, error = _integrated(vine, basis, how) if vine.edges else (0, 0)
+    channel = _Channel(basis)
+    value, error = channel.whole(vine, how) if vine.edges else (0, 0)
     return Estimate(name="I(X; U), integrated", value=value, mc_se=error)
 
 
-def joint_information(joint: ConditionalJoint, basis: Basis, how: Integration) -> Estimate:
-    """I(X; Y), in bits: equation 4 on the full density, with Σᵢ I(X; Yᵢ) as the margins' share."""
-    _check(basis)
-    value, error = margins, margins_error = _of_margins(joint.margins, basis, how.part(0.5))
+def joint_information(
+    joint: ConditionalJoint, basis: Basis, how: Integration, wider: Basis | None = None
+) -> Estimate:
+    """I(X; Y | Z) in bits: equation 4 on the full density. Z are the further covariates of the
+    margins' basis, `wider`. The sum over single columns comes with it."""
+    channel = _Channel(basis, wider, independent_rows(joint))
+    value, error = margins, margins_error = channel.margins(joint.margins, how.part(0.5))
     how.warn_if_unmet(margins_error)
     if joint.vine.edges or sum(margin.fitted.varies for margin in joint.margins) > 1:
-        value, error = _integrated(joint, basis, how)
+        value, error = channel.whole(joint, how)
     else:
         _warn_near_ceiling(value, basis)
-    name = "I(X; Y), integrated"
+    name = f"{subject(basis, channel.wider)}, integrated"
     return Estimate(name=name, value=value, mc_se=error, margins=margins, copula=value - margins)
 
 
@@ -95,7 +146,7 @@ def estimated_information(
 
     Uˣ comes from margins given x, and U from those of `static`, which was fitted without x.
     """
-    margins, margins_error = _of_margins(joint.margins, basis, how.part(0.5))
+    margins, margins_error = _Channel(basis).margins(joint.margins, how.part(0.5))
     points = QueryPoints.of(basis, None)
     given_x, given_x_error, _ = copula_share(joint, [], points, how.part(0.5))
     overall, overall_error, _ = copula_share(static, [], points.first(), how.part(0.5, 1))
@@ -118,65 +169,28 @@ def information_by_size(vine: ConditionalVine, basis: Basis, how: Integration) -
 
     The density of the first k variables is a partial sum over edges, so one pass gives every k.
     """
-    _check(basis)
     rank = {variable: k for k, variable in enumerate(vine.structure.order)}
 
-    def log_densities(u: np.ndarray) -> np.ndarray:
-        columns = vine.columns(u[:, None], basis.support)
+    def log_densities(u: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        columns = vine.columns(u, positions)
         terms = columns[0].new_zeros((len(rank), *columns[0].shape))
-        for pair, term in edge_log_probs(vine.plan, vine.lookup(basis.support), columns):
+        for pair, term in edge_log_probs(vine.plan, vine.lookup(positions), columns):
             terms[max(rank[pair[0]], rank[pair[1]])] += term
         return torch.cumsum(terms, dim=0).movedim(0, 1).numpy()
 
-    return _integrated(vine, basis, how, log_densities)
-
-
-def _integrated(
-    distribution: ConditionalVine | ConditionalJoint,
-    basis: Basis,
-    how: Integration,
-    log_density: GridDensity | None = None,
-) -> Integral:
-    value, error = integrated_information(
-        lambda p, cells: distribution.draw(p, basis.support[cells]),
-        log_density or (lambda y: distribution.log_prob(y[:, None], basis.support)),
-        basis.mass,
-        distribution.dimensions,
-        how,
-    )
-    how.warn_if_unmet(error)
-    _warn_near_ceiling(value.max(), basis)
-    return value, error
-
-
-def _of_margins(margins: Sequence[ConditionalMargin], basis: Basis, how: Integration) -> Integral:
-    """Σᵢ I(X; Yᵢ)."""
-
-    def information(margin: ConditionalMargin, own: Integration) -> Integral:
-        return integrated_information(
-            lambda p, cells: margin.icdf(p[:, 0], basis.support[cells]),
-            lambda y: margin.log_prob(y[:, None], basis.support),
-            basis.mass,
-            1,
-            own,
-        )
-
-    return sum_over_margins([m for m in margins if m.fitted.varies], information, how)
-
-
-def _check(basis: Basis) -> None:
-    if basis.is_constant:
-        raise ValueError(
-            "This model was fitted without x, so it has no information about x. Fit it with x, "
-            "or use entropy() for the dependence among the variables."
-        )
+    return _Channel(basis).whole(vine, how, log_densities)
 
 
 def _warn_near_ceiling(value: np.ndarray, basis: Basis) -> None:
     """A continuous x is summed over the cells of its grid, whose entropy caps the result."""
     ceiling = -float(basis.mass @ np.log2(basis.mass))
     binned = basis.axes and len(basis.mass) > 0.75 * basis.size
-    if binned and value > max(ceiling - 1, ceiling / 2):
+    if len(basis.terms) > 1 and ceiling > 7 and value > ceiling - 2:
+        warn(
+            f"The information, {float(value):.2f} bits, is near the {ceiling:.2f} that the "
+            f"{len(basis.mass)} rows that stand for x can hold, so it may be too low."
+        )
+    elif binned and value > max(ceiling - 1, ceiling / 2):
         template = (
             "The information, {:.2f} bits, is near the {:.2f} that a grid of {} values of x can "
             "hold, so it may be too low. Fit with a larger {grid_size}."

@@ -50,10 +50,12 @@ def test_predictions_go_round_the_circle_and_keep_every_row():
     angle = rng.uniform(0, 360, 900)
     y = np.column_stack([np.cos(np.radians(angle)), np.sin(np.radians(angle))])
     data = pd.DataFrame(y + rng.normal(0, 0.2, y.shape), np.arange(900) // 2, ["east", "north"])
-    data["angle"] = angle
-    scores = pc.cross_validate(data, "angle", period=360, **QUICK)
+    data["angle"] = np.where(np.arange(900) == 7, np.nan, angle)
+    with pytest.warns(pc.CopulaWarning, match="no"):
+        scores = pc.cross_validate(data, "angle", period=360, **QUICK)
     found = scores.predictions
     assert found.index.equals(data.index)
+    assert np.flatnonzero(found["predicted"].isna()).tolist() == [7]
     miss = np.abs(found["predicted"] - data["angle"])
     np.testing.assert_allclose(found["error"], np.minimum(miss, 360 - miss), atol=1e-6)
     # Noise of 0.2 radians across the ring, whose mean size is √(2/π) of that.
