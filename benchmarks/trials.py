@@ -84,6 +84,12 @@ BANDS = {
     **{f"random ρ, {curve}": Case(curve, lag=0.9, jitter=0.3) for curve in ("constant", "sine")},
     **{f"20 trials, {c}": Case(c, trials=20, lag=0.9) for c in ("constant", "sine", "bump")},
     **{f"independent rows, {c}": Case(c, trials=30) for c in ("constant", "sine", "bump")},
+    **{
+        f"20 trials, given mixture, {curve}": Case(
+            curve, trials=20, lag=0.9, options={"mixture": "gaussian"}
+        )
+        for curve in ("constant", "sine", "bump")
+    },
     "60 trials, mixture": Case(
         "sine", lag=0.9, noise="mixture", options={"mixture": "gaussian+clayton"}
     ),

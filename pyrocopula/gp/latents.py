@@ -120,7 +120,7 @@ class LatentSet(nn.Module):
 
 
 def follow_fits(basis: Basis, fitted: Sequence[LatentSet]) -> None:
-    """Give each term, in `basis` and in the fits' grids, the median lengthscale as its reach."""
+    """Give each term, in `basis` and in the fits' grids, the shortest lengthscale as its reach."""
     lengths = defaultdict(list)
     for latents in fitted:
         for term, latent in zip(cycle(latents.basis.terms), latents.latents):
@@ -128,7 +128,7 @@ def follow_fits(basis: Basis, fitted: Sequence[LatentSet]) -> None:
                 lengths[term.label].append(float(latent.lengthscale))
     for grid in (basis, *(latents.basis for latents in fitted)):
         for term in grid.terms:
-            term.remember(float(np.median(lengths[term.label] or _USUAL_LENGTHSCALE)))
+            term.remember(min(lengths[term.label], default=_USUAL_LENGTHSCALE))
 
 
 class JointDraws:

@@ -167,7 +167,9 @@ class Evidence:
         if prior.size == 1:
             return [Hyperparameters(0, 0.0)] * len(shares)
         indices = list(range(self._near.index % 2, len(prior.lengthscales), 2))
-        lengths = (prior.lengthscale_log_prior + np.log(prior.lengthscales))[indices]
+        # The cells are even in log ℓ. That favours short ones more than the prior does, so that a
+        # band allows for detail that the rows cannot rule out.
+        lengths = prior.lengthscale_log_prior[indices]
         logs = log_softmax(lengths)[:, None] + log_softmax(prior.scale_log_prior(_LOG_SCALES))
         logs += [self.over_constant(index) for index in indices]
         chosen = np.searchsorted(np.cumsum(softmax(np.append(logs, 0.0)))[:-1], shares)

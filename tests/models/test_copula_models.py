@@ -93,10 +93,11 @@ def test_resampling_warns_when_its_effective_sample_is_small(vine):
         vine.sample(150, 20, given={"<b>": 1 - 1e-6, "c": 1e-6}, seed=0)
 
 
-def test_beyond_the_training_range_the_edge_value_holds_with_a_warning(vine):
+def test_far_beyond_the_training_range_the_density_is_the_average_over_x(vine):
     with pytest.warns(pc.CopulaWarning, match="beyond the training range"):
         far = vine.log_prob(U[:3], 1000)
-    np.testing.assert_array_equal(far, vine.log_prob(U[:3], 160))
+    each = [vine.log_prob(U[:3], x) for x in np.linspace(0, 160, 81)]
+    np.testing.assert_allclose(far, np.log(np.exp(each).mean(0)), atol=0.05)
 
 
 @pytest.mark.parametrize(

@@ -133,11 +133,13 @@ def test_posterior_draws_stay_near_the_mean(model, table):
     assert 0 < np.abs(change).mean() < 0.1
 
 
-def test_x_beyond_the_training_range_warns_once_and_gets_the_edge(model, table):
+def test_x_beyond_the_training_range_warns_once_and_gets_the_long_run_model(model, table):
     with pytest.warns(pc.CopulaWarning, match="beyond the training range") as caught:
-        beyond = model.sample(1e3, n=5, seed=0)
+        beyond = model.sample(1e5, n=4000, seed=0)
     assert len(caught) == 1
-    pd.testing.assert_frame_equal(beyond, model.sample(table.position.max(), n=5, seed=0))
+    error = table.speed.std() * np.sqrt(1 / 4000 + 1 / len(table))
+    assert beyond.speed.mean() == pytest.approx(table.speed.mean(), abs=4 * error)
+    assert beyond.speed.std() == pytest.approx(table.speed.std(), abs=4 * error)
 
 
 def test_summary_shows_every_column_and_its_kind_with_names_escaped(table):
