@@ -87,14 +87,16 @@ class Composite(Basis):
     def remember(self, reach: float) -> None:
         self.parts[0].remember(reach)
 
-    def observe(self, positions: np.ndarray, grid: Basis | None = None) -> None:
+    def observe(
+        self, positions: np.ndarray, grid: Basis | None = None, most: int = _SUPPORT_ROWS
+    ) -> None:
         """p(x) is the distinct rows if they are few, and else a fixed sample of the rows."""
         for part, own in self.split(positions):
             part.observe(own)
         self.support, counts = np.unique(positions, axis=0, return_counts=True)
-        if len(counts) > _SUPPORT_ROWS:
-            self.support = positions[np.sort(scrambled(len(positions)).argsort()[:_SUPPORT_ROWS])]
-            counts = np.ones(_SUPPORT_ROWS, dtype=np.intp)
+        if len(counts) > most:
+            self.support = positions[np.sort(scrambled(len(positions)).argsort()[:most])]
+            counts = np.ones(most, dtype=np.intp)
         self.mass = counts / counts.sum()
 
     def with_grid(self, state: State | None) -> Self:

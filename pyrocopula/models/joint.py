@@ -8,11 +8,9 @@ import numpy as np
 import pandas as pd
 import pyro
 import torch
-from scipy.special import softmax
 from torch import Tensor, nn
-from tqdm import tqdm
 
-from pyrocopula.checks import State, UserValues, check_count
+from pyrocopula.checks import State, UserValues, check_count, listing
 from pyrocopula.covariates import Basis, basis_from_state
 from pyrocopula.covariates.beyond import drawn_positions, mixed_log_prob
 from pyrocopula.data import Data
@@ -23,6 +21,7 @@ from pyrocopula.gp.elements import FamilySpec
 from pyrocopula.gp.latents import JointDraws
 from pyrocopula.gp.nesting import outside_rows, record, row_batch
 from pyrocopula.gp.sampling import draw_within, sample_rows
+from pyrocopula.information.decoding import posterior_of_x
 from pyrocopula.information.entropy import default_tolerance, joint_entropy
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import Integration
@@ -153,18 +152,20 @@ class JointModel(nn.Module):
         """p(x | row) ∝ p(x)·p(row | x), with a column for each value of x. Rows sum to 1.
 
         Those values are the training rows' own if they are few, else one for each occupied cell
-        of the grid. p(x) is the share of training rows at each. The data's x is never read.
+        of the grid; for several covariates, up to 1,024 training rows. p(x) is the share of
+        training rows at each. The data's x is never read. Its `adjusted` covariates z are: the
+        result is then p(x | row, z) ∝ p(x | z)·p(row | x, z), and NaN where z is missing.
         """
-        basis = self.basis
+        basis = self.vine.basis
         if basis.is_constant:
             raise ValueError("This model was fitted without x, so there is nothing to decode.")
         seen = Observations.checked(data, self._fitted)
-        result = np.empty((len(seen.values), len(basis.mass)))
-        model = self.at_mean()
-        chunks = list(model.batches(len(seen.values), len(basis.mass)))
-        for chunk in tqdm(chunks, "decoding", disable=not progress, leave=False):
-            log_likelihood = model.log_prob(seen.values[chunk, None], basis.support)
-            result[chunk] = softmax(log_likelihood + np.log(basis.mass), axis=1)
+        rows, z = np.arange(len(seen.values)), None
+        if self.adjusted:
+            rows, z = seen.named(list(self.adjusted), f"{listing(self.adjusted)} in the data")
+        result = np.full((len(seen.values), len(basis.mass)), np.nan)
+        y = seen.values[rows]
+        result[rows] = posterior_of_x(self.at_mean(), basis, self.basis, y, z, progress)
         return pd.DataFrame(result, index=seen.index, columns=basis.decode(basis.support))
 
     def sample(
@@ -233,9 +234,9 @@ class JointModel(nn.Module):
     def mutual_information(
         self, *, tolerance: float = 0.01, seed: int = 0, progress: bool = False
     ) -> Estimate:
-        """I(X; Y) in bits, with the margins' share and the copula's."""
+        """I(X; Y) in bits; with `adjusted` covariates Z, I(X; Y | Z), what y adds to them."""
         how = Integration(tolerance, seed, progress)
-        estimate = joint_information(self.at_mean(), self.basis, how)
+        estimate = joint_information(self.at_mean(), self.vine.basis, how, self.basis)
         counted = {name: (margin, margin.column.rows) for name, margin in self._fitted.items()}
         self.vine.warn_if_fragile(estimate.value, counted)
         return estimate

@@ -52,11 +52,8 @@ class Observations(NamedTuple):
             return rows, basis.encode(None, len(rows))
         if x is None or _names_columns(x, basis):
             wanted = list(basis.names) if x is None else x
-            try:
-                table = split_table(self.data, wanted, rows, list(self.levels), self.levels)
-            except ValueError as error:
-                raise ValueError(f"This model needs x, in the data or as x=. {error}") from None
-            return np.asarray(table.groups), basis.encode(table.x)
+            rows, x = self.named(wanted, "x, in the data or as x=")
+            return rows, basis.encode(x)
         (x,) = on_rows(self.index if has_labels(self.data) else None, x=x)
         if not basis.is_single(x):
             x = basis.own_columns(x)
@@ -66,6 +63,15 @@ class Observations(NamedTuple):
                 is_pandas = isinstance(x, pd.DataFrame | pd.Series | pd.Index)
                 rows, x = rows[present], (x if is_pandas else as_array(x))[present]
         return rows, basis.encode(x, len(rows))
+
+    def named(self, names: UserValues, what: str) -> tuple[np.ndarray, UserValues]:
+        """The numbers of the rows that have these covariates, and their values."""
+        rows = np.arange(len(self.values))
+        try:
+            table = split_table(self.data, names, rows, list(self.levels), self.levels)
+        except ValueError as error:
+            raise ValueError(f"This model needs {what}. {error}") from None
+        return np.asarray(table.groups), table.x
 
 
 def _levels(margins: Mapping[str, FittedMargin]) -> dict[str, Levels]:

@@ -19,6 +19,8 @@ from pyrocopula.tables.names import matching_columns
 # Nodes along each axis of a sum's later terms, by their number of axes; and for all of `by=`.
 _LATER_NODES = {1: 64, 2: 24}
 _DEVIATION_NODES = 768
+# How x goes with the adjusted covariates is learnt from so many rows, which the model keeps.
+_ADJUSTED_ROWS = 10_000
 
 
 def bases(
@@ -44,7 +46,10 @@ def bases(
     _add_terms(parts, own, x, options.grid_size)
     inner = _summed(parts, x)
     _add_terms(parts, others, x, options.grid_size)
-    return inner, _summed(parts, x) if others else inner
+    wider = _summed(parts, x) if others else inner
+    if isinstance(wider, Sum) and wider is not inner:
+        wider.observe(wider.encode(x), most=_ADJUSTED_ROWS)
+    return inner, wider
 
 
 def named_columns(x: UserValues, terms: UserValues) -> UserValues:
