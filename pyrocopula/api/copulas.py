@@ -16,6 +16,7 @@ from pyrocopula.models.pair import PairModel
 from pyrocopula.models.vine import VineModel
 from pyrocopula.scheduling.schedule import Scheduler, TreeProgress
 from pyrocopula.selection.edge import EdgeJob, Resolution
+from pyrocopula.selection.free_form import is_unexplained, warn_of_unexplained
 from pyrocopula.selection.growth import VineSearch
 from pyrocopula.selection.options import OF_A_PAIR, FitOptions
 from pyrocopula.selection.screen import Screen
@@ -61,6 +62,8 @@ def fit_pair(
         p_value = float(screen.test(features, np.array([0]), np.array([1])).p_values[0])
         job = replace(job, p_value=p_value, dependent=p_value <= alpha)
         gp, report = job.fit()
+        if checked.elements is None and is_unexplained(gp, report, job.data, p_value):
+            warn_of_unexplained(["{!r} and {!r}".format(*data.names)])
     if not report.converged:
         warn(
             Message(

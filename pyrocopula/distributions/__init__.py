@@ -6,6 +6,7 @@ from pyrocopula.distributions.clayton import ClaytonCopula
 from pyrocopula.distributions.family import BivariateCopula
 from pyrocopula.distributions.frank import FrankCopula
 from pyrocopula.distributions.gaussian import GaussianCopula
+from pyrocopula.distributions.grid import GridCopula
 from pyrocopula.distributions.gumbel import GumbelCopula
 from pyrocopula.distributions.independence import IndependenceCopula
 from pyrocopula.distributions.joe import JoeCopula
@@ -16,6 +17,7 @@ from pyrocopula.distributions.numerics import EPSILON
 from pyrocopula.distributions.pair import PairCopula
 from pyrocopula.distributions.structure import VineStructure
 from pyrocopula.distributions.student import StudentCopula
+from pyrocopula.distributions.tawn import TawnCopula
 from pyrocopula.distributions.vine import VineCopula
 
 __all__ = [
@@ -26,6 +28,7 @@ __all__ = [
     "ClaytonCopula",
     "FrankCopula",
     "GaussianCopula",
+    "GridCopula",
     "GumbelCopula",
     "IndependenceCopula",
     "JoeCopula",
@@ -34,6 +37,7 @@ __all__ = [
     "PairCopula",
     "Parameter",
     "StudentCopula",
+    "TawnCopula",
     "VineCopula",
     "VineStructure",
 ]

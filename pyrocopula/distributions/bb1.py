@@ -52,3 +52,7 @@ class BB1Copula(BivariateCopula):
     @staticmethod
     def kendall_tau(theta: Tensor, delta: Tensor) -> Tensor:
         return 1 - 2 / (delta * (theta + 2))
+
+    @staticmethod
+    def tail_coefficients(theta: Tensor, delta: Tensor) -> tuple[Tensor | float, ...]:
+        return 2 ** (-1 / (theta * delta)), 2 - 2 ** (1 / delta), 0, 0

@@ -87,3 +87,7 @@ class ClaytonCopula(BivariateCopula):
     @staticmethod
     def kendall_tau(theta: Tensor) -> Tensor:
         return theta / (theta + 2)
+
+    @staticmethod
+    def tail_coefficients(theta: Tensor) -> tuple[Tensor | float, ...]:
+        return 2 ** (-1 / theta), 0, 0, 0

@@ -18,7 +18,13 @@ _FORMULA_FOR_METHOD = {
     "cdf": "joint_cdf",
     "tau": "kendall_tau",
 }
-_FORMULAS = (*_FORMULA_FOR_METHOD.values(), "prepare", "generator", "inverse_generator")
+_FORMULAS = (
+    *_FORMULA_FOR_METHOD.values(),
+    "prepare",
+    "generator",
+    "inverse_generator",
+    "tail_coefficients",
+)
 _NAME = re.compile(r"[a-z][a-z0-9]*(_[a-z][a-z0-9]+)*")
 _INSTANCE_ATTRIBUTES = (
     "name",

@@ -12,7 +12,7 @@ from pyrocopula.distributions.definition import check_class_body, check_complete
 from pyrocopula.distributions.inversion import Residual
 from pyrocopula.distributions.links import Parameter
 from pyrocopula.distributions.numerics import broadcast_shapes
-from pyrocopula.distributions.pair import PairCopula
+from pyrocopula.distributions.pair import CORNERS, PairCopula
 
 Formula = Callable[..., Tensor]
 
@@ -50,6 +50,10 @@ def expanded(result: Tensor, shape: torch.Size) -> Tensor:
     return result.expand(broadcast_shapes(result.shape, shape)).contiguous()
 
 
+def no_tails(*parameters: Tensor) -> tuple[float, ...]:
+    return 0, 0, 0, 0
+
+
 class BivariateCopula(PairCopula):
     """A parametric family: `Family(*parameters, rotation=0)`.
 
@@ -63,7 +67,8 @@ class BivariateCopula(PairCopula):
 
     These are computed numerically unless it writes them: `h1_inverse(u, p, *parameters)`,
     `h2_inverse(p, v, *parameters)`, `joint_cdf(u, v, *parameters)` and
-    `kendall_tau(*parameters)`.
+    `kendall_tau(*parameters)`. So is `tail_coefficients(*parameters)`: the tail dependence in the
+    corners (0, 0), (1, 1), (0, 1) and (1, 0).
 
     For speed it may write `prepare(u, v)`, which returns transforms of the data that a fit
     computes only once. `log_density` then takes those in place of u and v.
@@ -86,8 +91,13 @@ class BivariateCopula(PairCopula):
     h2_inverse: ClassVar[Formula | None] = None
     joint_cdf: ClassVar[Formula | None] = None
     kendall_tau: ClassVar[Formula | None] = None
-    # A one-parameter family's (log c, ∂ log c / ∂θ), safe in float32 wherever its `Link` reaches.
-    fast_score: ClassVar[Callable[..., tuple[Tensor, Tensor]] | None] = None
+    tail_coefficients: ClassVar[Callable[..., tuple[Tensor | float, ...]] | None] = None
+    # log c and each ∂ log c / ∂θ, safe in float32 wherever the parameters' `Link`s reach. It takes
+    # what `fast_prepare` gives, or else `prepare`.
+    fast_score: ClassVar[Callable[..., tuple[Tensor, ...]] | None] = None
+    fast_prepare: ClassVar[Callable[..., tuple[Tensor, ...]] | None] = None
+    # Whether swapping u and v gives another member of the family, though it is not exchangeable.
+    has_mirror_images: ClassVar[bool] = False
     # An exchangeable family's `conditional_on`, from `(u, *parameters)`, in their dtype.
     fast_conditional: ClassVar[Callable[..., Residual] | None] = None
     _required: ClassVar[dict[str, str]] = {"log_density": "u, v", "h1": "u, v"}
@@ -104,7 +114,7 @@ class BivariateCopula(PairCopula):
         if "name" not in own:
             cls.name = re.sub(r"[^a-z0-9]", "", cls.__name__.removesuffix("Copula").lower())
         # A parent's fast paths know nothing of a child's formulas or links.
-        for shortcut in ("fast_score", "fast_conditional"):
+        for shortcut in ("fast_score", "fast_prepare", "fast_conditional", "tail_coefficients"):
             if shortcut not in own and own.keys() & {"log_density", "h1", "parameters"}:
                 setattr(cls, shortcut, None)
         if "parameters" in own:
@@ -226,3 +236,12 @@ class BivariateCopula(PairCopula):
             return super().tau_with_order(order)
         tau = formula(*self._values(self._tensor(0.0)))
         return -tau if self.rotation in (90, 270) else tau
+
+    def tails(self) -> list[Tensor]:
+        formula = type(self).tail_coefficients
+        if formula is None:
+            return super().tails()
+        zeros = self._tensor(0.0).expand(self.batch_shape)
+        values = dict(zip(CORNERS, formula(*self._values(zeros)), strict=True))
+        turned = (unrotate(u, v, self.rotation, self.transposed) for u, v in CORNERS)  # type: ignore[arg-type]
+        return [zeros + values[corner] for corner in turned]  # type: ignore[index]

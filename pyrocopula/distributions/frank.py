@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.nn.functional import logsigmoid
 
-from pyrocopula.distributions.family import BivariateCopula
+from pyrocopula.distributions.family import BivariateCopula, no_tails
 from pyrocopula.distributions.inversion import Residual
 from pyrocopula.distributions.links import Link, Parameter
 from pyrocopula.distributions.numerics import (
@@ -121,3 +121,5 @@ class FrankCopula(BivariateCopula):
             return theta.sign() * (1 - 4 / size + 4 * integral / size**2)
 
         return patch(theta, 0.02, debye_form, lambda t: t / 9 - t**3 / 900)
+
+    tail_coefficients = staticmethod(no_tails)

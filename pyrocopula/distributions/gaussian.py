@@ -8,7 +8,7 @@ from torch.distributions import constraints
 from torch.special import ndtri
 
 from pyrocopula.distributions.bivariate_normal import normal_covariance
-from pyrocopula.distributions.family import BivariateCopula, expanded, unexpanded
+from pyrocopula.distributions.family import BivariateCopula, expanded, no_tails, unexpanded
 from pyrocopula.distributions.inversion import Residual
 from pyrocopula.distributions.links import Link, Parameter
 from pyrocopula.distributions.numerics import exp_, normal_cdf
@@ -100,3 +100,5 @@ class GaussianCopula(BivariateCopula):
     @staticmethod
     def kendall_tau(rho: Tensor) -> Tensor:
         return 2 / math.pi * rho.asin()
+
+    tail_coefficients = staticmethod(no_tails)

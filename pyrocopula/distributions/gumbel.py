@@ -106,3 +106,7 @@ class GumbelCopula(BivariateCopula):
     @staticmethod
     def kendall_tau(theta: Tensor) -> Tensor:
         return 1 - 1 / theta
+
+    @staticmethod
+    def tail_coefficients(theta: Tensor) -> tuple[Tensor | float, ...]:
+        return 0, 2 - 2 ** (1 / theta), 0, 0

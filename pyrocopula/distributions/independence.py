@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from pyrocopula.distributions.family import BivariateCopula
+from pyrocopula.distributions.family import BivariateCopula, no_tails
 
 
 class IndependenceCopula(BivariateCopula):
@@ -28,3 +28,5 @@ class IndependenceCopula(BivariateCopula):
     @staticmethod
     def kendall_tau() -> Tensor:
         return torch.zeros((), dtype=torch.float64, device="cpu")
+
+    tail_coefficients = staticmethod(no_tails)

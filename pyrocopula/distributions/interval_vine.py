@@ -16,7 +16,7 @@ from pyrocopula.distributions.numerics import broadcast_shapes
 from pyrocopula.distributions.pair import Copula
 from pyrocopula.distributions.plan import Plan
 from pyrocopula.distributions.rectangle import Interval, Rectangle, invert_given
-from pyrocopula.distributions.vine import Lookup, as_vine
+from pyrocopula.distributions.vine import NO_LIMITS, Limits, Lookup, as_vine
 
 
 def walk(
@@ -59,21 +59,35 @@ def draw(
     columns: Sequence[Tensor],
     observe: Callable[[int, Tensor], Interval],
     given: Mapping[int, Interval],
+    limits: Limits = NO_LIMITS,
+    weight_only: bool = False,
 ) -> Tensor:
     """Draw each variable in turn from independent uniforms, given the intervals before it.
 
     `observe(variable, u)` turns a drawn uniform into a value, which it keeps, and returns that
-    value's interval. The result is the log of the importance weight for the `given` variables.
+    value's interval. The result is the log of the importance weight for the `given` variables,
+    and for the `limits` that others are drawn within.
     """
     slots, reads, log_weight = dict(given), plan.reads.copy(), torch.zeros_like(columns[0])
-    for variable, chain in plan.chains(given):
+    for variable, chain in plan.chains({*given, *limits}, weight_only):
         if variable not in given:
             u = columns[variable]
+            if variable in limits:
+                ends = Interval(*limits[variable])
+                for step in chain:
+                    side, copula = step.pair.index(variable), copula_of(step.pair)
+                    turned = copula if side else copula.transpose()
+                    ends = Rectangle(turned, slots[step.inputs[1 - side]], ends).conditional(1)
+                u, chance = ends.lower + u * (ends.upper - ends.lower), ends.upper - ends.lower
+                log_weight = log_weight + chance.clamp_min(1e-300).log()
             for step in chain[::-1]:
                 side, copula = step.pair.index(variable), copula_of(step.pair)
                 u = invert_given(
                     copula if side else copula.transpose(), slots[step.inputs[1 - side]], u
                 )
+            if variable in limits:  # rounding must not take it to the next count
+                low, high = limits[variable]
+                u = u.clamp(low.lerp(high, 1e-7), high.lerp(low, 1e-7))
             slots[variable] = observe(variable, u)
         for step in chain:
             edge = Rectangle(copula_of(step.pair), slots[step.inputs[0]], slots[step.inputs[1]])

@@ -29,3 +29,7 @@ class JoeCopula(ArchimedeanCopula):
     @staticmethod
     def inverse_generator(s: Tensor, theta: Tensor) -> Tensor:
         return -(_log_one_minus_exp(-s) / theta).expm1()
+
+    @staticmethod
+    def tail_coefficients(theta: Tensor) -> tuple[Tensor | float, ...]:
+        return 0, 2 - 2 ** (1 / theta), 0, 0

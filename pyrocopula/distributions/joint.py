@@ -128,6 +128,8 @@ def draw_values(
     margins: Sequence[Distribution],
     p: Tensor,
     given: Collection[int] = (),
+    limits: vines.Limits = vines.NO_LIMITS,
+    weight_only: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """y from independent uniforms `(..., d)`, whose `given` columns are values of y to keep; and
     the log of the draw's importance weight."""
@@ -138,5 +140,7 @@ def draw_values(
         return uniform_interval(evaluate(margins[variable], values[variable]))
 
     known = {k: uniform_interval(evaluate(margins[k], values[k])) for k in given}
-    log_weight = interval_vine.draw(plan, copula_of, p.unbind(-1), observe, known)
+    log_weight = interval_vine.draw(
+        plan, copula_of, p.unbind(-1), observe, known, limits, weight_only
+    )
     return torch.stack(values, dim=-1), log_weight

@@ -10,6 +10,7 @@ from pyrocopula.distributions.archimedean import ArchimedeanCopula
 from pyrocopula.distributions.family import BivariateCopula
 from pyrocopula.distributions.numerics import EPSILON, integrate_across_diagonals
 from pyrocopula.distributions.pair import PairCopula
+from pyrocopula.distributions.vine import Method
 
 INTERIOR = (0.3, 0.62, 0.9, 0.05, 0.99, 0.002)
 BORDER = (0.5, 1e-5, 1 - 1e-5, EPSILON, 1 - EPSILON)
@@ -168,13 +169,19 @@ class Laws:
         copula, u, v = self.copula, self.u, self.v
         if self.family.joint_cdf is not None:
             law = "joint_cdf does not match the integral of h1"
-            expected = PairCopula.cdf_at(copula, u, v)
-            self._agree(copula.cdf_at(u, v), expected, _INTEGRAL_TOLERANCE, law, u=u, v=v)
+            found = copula.cdf_at(u, v)
+            expected = _integral(copula, lambda c, v, s: c.hfunc1_at(s, v), v, u, found)
+            self._agree(found, expected, _INTEGRAL_TOLERANCE, law, u=u, v=v)
 
     def tau(self) -> None:
         copula, u = self.copula, self.u
         if self.family.kendall_tau is not None:
-            expected = PairCopula.tau_with_order(copula, 32).expand(len(u), 1)
+            expected = PairCopula.tau_with_order(copula, 32).expand(len(u), 1).clone()
+            rows = ((copula.tau - expected).abs() > 1e-3).flatten().nonzero()[:, 0]
+            if len(rows):  # a ridge off the diagonals needs a finer rule
+                expected[rows, 0] = PairCopula.tau_with_order(
+                    copula.take(expected.shape, rows), 256
+                )
             self._agree(copula.tau, expected, 1e-3, "kendall_tau does not match 1 − 4 ∫∫ h1 h2")
 
 
@@ -183,13 +190,27 @@ def _methods(copula: BivariateCopula) -> list[tuple[str, Callable[[Tensor, Tenso
 
 
 def _mass(copula: PairCopula, u: Tensor, upper: Tensor, claimed: Tensor) -> Tensor:
-    """∫₀^upper c(u, s) ds. A finer rule has the last word before a claim is rejected."""
+    return _integral(copula, lambda c, u, s: c.log_prob_at(u, s).exp(), u, upper, claimed)
 
-    def density(s: Tensor) -> Tensor:
-        return copula.log_prob_at(u.expand(s.shape), s).exp()
 
-    for order in (48, 500):
-        mass = integrate_across_diagonals(density, u, upper, order)
-        if ((mass - claimed).abs() <= _INTEGRAL_TOLERANCE).all():
+def _integral(
+    copula: PairCopula, formula: Method, fixed: Tensor, upper: Tensor, claimed: Tensor
+) -> Tensor:
+    """∫₀^upper formula(fixed, s) ds. A finer rule has the last word before a claim is rejected."""
+
+    def at(rows: Tensor, order: int) -> Tensor:
+        own, given = copula.take(fixed.shape, rows), fixed.take(rows)
+        return integrate_across_diagonals(
+            lambda s: formula(own, given.expand(s.shape), s), given, upper.take(rows), order
+        )
+
+    total, rows = (
+        torch.zeros_like(fixed).flatten(),
+        torch.arange(fixed.numel(), device=fixed.device),
+    )
+    for order in (48, 500, 1500):
+        total[rows] = at(rows, order)
+        rows = rows[~((total[rows] - claimed.take(rows)).abs() <= _INTEGRAL_TOLERANCE)]
+        if not len(rows):
             break
-    return mass
+    return total.reshape(fixed.shape)

@@ -104,3 +104,7 @@ class MixtureCopula(PairCopula):
 
     def cdf_at(self, u: Tensor, v: Tensor) -> Tensor:
         return self.average([part.cdf_at(u, v) for part in self.components])
+
+    def tails(self) -> list[Tensor]:
+        corners = zip(*(part.tails() for part in self.components), strict=True)
+        return list(map(self.average, corners))

@@ -82,7 +82,9 @@ def normal_cdf(z: Tensor) -> Tensor:
 
 @cache
 def _rule(order: int) -> tuple[np.ndarray, np.ndarray]:
-    t, weights = np.polynomial.legendre.leggauss(order)
+    from scipy.special import roots_legendre
+
+    t, weights = roots_legendre(order)
     t = (t + 1) / 2
     return t**3 * (10 - 15 * t + 6 * t**2), 15 * weights * (t * (1 - t)) ** 2
 
@@ -96,6 +98,13 @@ def quadrature(order: int, like: Tensor) -> tuple[Tensor, Tensor]:
     shape = (order,) + (1,) * like.dim()
     nodes, weights = (like.new_tensor(values).reshape(shape) for values in _rule(order))
     return nodes, weights
+
+
+def sobol_points(count: int, dimensions: int) -> np.ndarray:
+    """Fixed, evenly spread points inside the unit cube. `count` is rounded up to a power of 2."""
+    from scipy.stats.qmc import Sobol
+
+    return Sobol(dimensions, rng=0).random_base2(math.ceil(math.log2(count))) + 2.0**-31
 
 
 def integrate_across_diagonals(

@@ -10,6 +10,7 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
+from pyrocopula.distributions.foreign import to_bicop
 from pyrocopula.distributions.inversion import Residual, invert_hfunc1
 from pyrocopula.distributions.numerics import (
     broadcast_shapes,
@@ -19,6 +20,8 @@ from pyrocopula.distributions.numerics import (
     quadrature,
 )
 from pyrocopula.memory import FORMULA, batches
+
+CORNERS = ((0, 0), (1, 1), (0, 1), (1, 0))
 
 
 def working_dtype(device: torch.device) -> torch.dtype:
@@ -150,6 +153,40 @@ class PairCopula(Copula):
         """Kendall's τ, of the batch's shape."""
         tau = self.tau_with_order(order=48).expand(self.batch_shape)
         return tau.to(self.dtype or tau.dtype)
+
+    @property
+    def tail_lower(self) -> Tensor:
+        """The limit of P(U₂ ≤ q | U₁ ≤ q) as q → 0, of the batch's shape."""
+        return self.tails()[0].expand(self.batch_shape).to(self.dtype or torch.float64)
+
+    @property
+    def tail_upper(self) -> Tensor:
+        """The limit of P(U₂ > q | U₁ > q) as q → 1, of the batch's shape."""
+        return self.tails()[1].expand(self.batch_shape).to(self.dtype or torch.float64)
+
+    def tails(self) -> list[Tensor]:
+        """The tail dependence in each of the `CORNERS`.
+
+        With no formula it is the slope of the corner's probability along the diagonal, which is a
+        sum of two h-functions, at three small q and extrapolated by Aitken's rule.
+        """
+        zeros = self._tensor(0.0).expand(self.batch_shape)
+
+        def slope(corner: tuple[int, int], q: float) -> Tensor:
+            u, v = (zeros + abs(end - q) for end in corner)
+            return (corner[1] - self.hfunc1_at(u, v)).abs() + (
+                corner[0] - self.hfunc2_at(u, v)
+            ).abs()
+
+        def limit(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+            ratio = ((c - b) / (b - a)).nan_to_num(0).clamp(0, 0.99)
+            return (c + (c - b) * ratio / (1 - ratio)).clamp(0, 1)
+
+        return [limit(*(slope(corner, q) for q in (1e-5, 1e-7, 1e-9))) for corner in CORNERS]
+
+    def to_pyvinecopulib(self) -> Any:
+        """The same copula as a `Bicop`. It must be one family, with one value of each parameter."""
+        return to_bicop(self)
 
     def transpose(self) -> Self:
         """The copula of (U₂, U₁)."""

@@ -60,13 +60,16 @@ class Plan:
             for variable, chain in sorted(self.chains())
         ]
 
-    def chains(self, early: Collection[int] = ()) -> list[tuple[int, list[Step]]]:
+    def chains(
+        self, early: Collection[int] = (), stop: bool = False
+    ) -> list[tuple[int, list[Step]]]:
         """The variables in a sampling order, each with the steps that tie it to earlier ones.
 
-        The order is the structure's, except that `early` variables come as soon as they can.
+        The order is the structure's, except that `early` variables come as soon as they can. With
+        `stop`, it ends at the last of them.
         """
         steps, left = self.steps, list(self.structure.order)
-        chains = []
+        chains: list[tuple[int, list[Step]]] = []
         while left:
             for variable in sorted(left, key=lambda v: v not in early)[::-1]:
                 chain = [step for step in steps if variable in step.ancestors]
@@ -74,7 +77,8 @@ class Plan:
                     break
             left.remove(variable)
             steps = [step for step in steps if variable not in step.ancestors]
-            chains.append((variable, chain))
+            if chains or not stop or variable in early:
+                chains.append((variable, chain))
         return chains[::-1]
 
 

@@ -12,8 +12,8 @@ from pyrocopula.distributions.gaussian import CORRELATION, GaussianCopula
 from pyrocopula.distributions.links import Link, Parameter
 from pyrocopula.distributions.numerics import quadrature
 
-# df = 2 + 6 exp(0.5 f), from 2.005 to 1,000.
-_LINK = Link(lambda f: 2 + 6 * (0.5 * f).exp(), lambda f, df: 0.5 * (df - 2), low=-14, high=10.23)
+# df = 2 + 6 exp(0.5 f), from 2 to 1,000.
+_LINK = Link(lambda f: 2 + 6 * (0.5 * f).exp(), lambda f, df: 0.5 * (df - 2), low=-45, high=10.23)
 
 
 def _conditional_scale(x: Tensor, rho: Tensor, s: Tensor) -> Tensor:
@@ -44,6 +44,32 @@ class StudentCopula(BivariateCopula):
         margins = (1 + s) * (w_u * w_u + w_v * w_v)
         joint = determinant.log() + (df + 2) * (s * distance).log1p()
         return student_t.log_gamma_ratio(s) + 0.5 * (margins - joint)
+
+    @staticmethod
+    def fast_prepare(u: Tensor, v: Tensor) -> tuple[Tensor, ...]:
+        return (student_t.short_series(torch.stack([u, v]).unsqueeze(-3)),)
+
+    @staticmethod
+    def fast_score(series: Tensor, rho: Tensor, df: Tensor) -> tuple[Tensor, ...]:
+        # Both variables lie along the first axis. With q = w √s, t √s = ±√(exp(q²) − 1).
+        s, determinant = df.reciprocal(), (1 - rho) * (1 + rho)
+        (w, w_slope), (gammas, gammas_slope) = student_t.short_terms(series, s)
+        root = s.sqrt()
+        q = w * root
+        logs = q.square().add_(1e-20)
+        squares = logs.expm1()
+        stretch = (squares / logs).sqrt_()
+        t = q * stretch
+        pulls = t.addcmul(t.flip(0), rho, value=-1).div_(determinant)
+        distance = squares[0].addcmul(pulls[1].square(), determinant)
+        joint, margins = distance.log1p(), logs.sum(0)
+        weight = (df + 2) / distance.add_(1)
+        by_rho = (pulls[0] * pulls[1]).mul_(weight).add_(rho / determinant)
+        by_q = q.mul_(df + 1).sub_(pulls.mul_(squares.add_(1)).div_(stretch).mul_(weight))
+        by_s = by_q.mul_(w_slope.addcmul_(w, df, value=0.5)).sum(0).mul_(root).add_(gammas_slope)
+        half = (margins - joint).mul_(0.5)
+        value = (gammas - 0.5 * determinant.log()).addcmul(half, df + 1).sub_(joint, alpha=0.5)
+        return value, by_rho, half.addcmul_(by_s, s * s, value=-1)
 
     @staticmethod
     def h1(u: Tensor, v: Tensor, rho: Tensor, df: Tensor) -> Tensor:
@@ -78,3 +104,9 @@ class StudentCopula(BivariateCopula):
     @staticmethod
     def kendall_tau(rho: Tensor, df: Tensor) -> Tensor:
         return GaussianCopula.kendall_tau(rho)
+
+    @staticmethod
+    def tail_coefficients(rho: Tensor, df: Tensor) -> tuple[Tensor, ...]:
+        s = 1 / (df + 1)
+        along, across = (2 * student_t.cdf(-((1 - r) / (1 + r) / s).sqrt(), s) for r in (rho, -rho))
+        return along, along, across, across

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from pyrocopula.distributions.numerics import expm1_ratio, log1p_ratio, normal_cdf
 
-_SCORE_TERMS, _DF_TERMS = 20, 18
+_SCORE_TERMS, _DF_TERMS, _SHORT_TERMS = 20, 18, 7
 # Logarithmic axes, log(1 + z² / 8) and log(1 + 8 s), halve the number of terms.
 _STRETCH = 8.0
 _DF_SPAN = math.log1p(_STRETCH / 2)
@@ -52,6 +52,31 @@ def cdf(t: Tensor, s: Tensor) -> Tensor:
 def log_gamma_ratio(s: Tensor) -> Tensor:
     """log [Γ(df/2 + 1) Γ(df/2) / Γ(df/2 + ½)²]."""
     return _horner(s.new_tensor(_tables()[2]).unbind(), _df_axis(s))
+
+
+def short_series(p: Tensor) -> Tensor:
+    """`quantile_series` cut to the few terms that float32 can use, on a new first axis."""
+    return torch.tensordot(p.new_tensor(_shortening()), quantile_series(p), dims=([1], [-1]))
+
+
+def short_terms(series: Tensor, s: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """The w of a `short_series`, and `log_gamma_ratio`; each with its derivative in s."""
+    axis, stretch = _df_axis(s), (2 / _DF_SPAN) / (s + 1 / _STRETCH)
+    results = []
+    for terms in (series.unbind(), s.new_tensor(_shortening() @ _tables()[2]).unbind()):
+        slope = value = terms[-1]
+        for k, term in enumerate(terms[-2::-1]):
+            slope = torch.addcmul(value, slope, axis) if k else value
+            value = torch.addcmul(term, value, axis)
+        results.append((value, slope.mul_(stretch)))
+    return results
+
+
+@cache
+def _shortening() -> np.ndarray:
+    """The map from a polynomial in the df axis to a shorter one, exact at Chebyshev's extrema."""
+    nodes = np.polynomial.chebyshev.chebpts2(_SHORT_TERMS)
+    return np.linalg.solve(*(np.vander(nodes, n, True) for n in (_SHORT_TERMS, _DF_TERMS)))
 
 
 def _df_axis(s: Tensor) -> Tensor:

@@ -7,13 +7,18 @@ from typing import Any, NamedTuple, Self, cast
 import torch
 from torch import Tensor
 
+from pyrocopula.distributions.foreign import to_vinecop
 from pyrocopula.distributions.independence import IndependenceCopula
-from pyrocopula.distributions.numerics import broadcast_shapes, inside
+from pyrocopula.distributions.numerics import broadcast_shapes, inside, sobol_points
 from pyrocopula.distributions.pair import Copula, PairCopula
 from pyrocopula.distributions.plan import Plan, Step, compile_plan
 from pyrocopula.distributions.structure import VineStructure
+from pyrocopula.memory import FORMULA, batches
 
 Pair = tuple[int, int]
+Limits = Mapping[int, Sequence[Tensor]]
+"""For some variables, the uniforms between which they must lie."""
+NO_LIMITS: Mapping[int, Any] = {}
 
 
 class VineCopula(Copula):
@@ -70,6 +75,29 @@ class VineCopula(Copula):
         """log c(u), in nats."""
         columns, dtype = self._columns(value)
         return log_prob(self.plan, self.pair_copulas.__getitem__, columns).to(dtype)
+
+    def cdf(self, value: Tensor, points: int = 4096) -> Tensor:
+        """P(U ≤ u) in every variable, by quasi-Monte Carlo. Give 1 for a variable to leave it out.
+
+        Each variable is drawn below its limit in turn, and the chances of that are multiplied, so
+        the error is relative, even far in the tails: about 0.1% on 4,096 `points`.
+        """
+        columns, dtype = self._columns(value)
+        shape, zero = columns[0].shape, columns[0].new_zeros(())
+        limits = {k: (zero, u) for k, u in enumerate(columns) if (u < inside(zero + 1)).any()}
+        table = zero.new_tensor(sobol_points(points, len(columns))).T
+        table, total = table.reshape(*table.shape, *[1] * len(shape)), 0 * columns[0]
+        for part in batches(table.shape[1], FORMULA * shape.numel()):
+            p = [own.expand(-1, *shape) for own in table[:, part]]
+            found = inverse_rosenblatt(
+                self.plan, self.pair_copulas.__getitem__, p, (), limits, True
+            )
+            total = total + found[1].exp().sum(0)
+        return (total / table.shape[1]).to(dtype)
+
+    def to_pyvinecopulib(self) -> Any:
+        """The same vine as a `Vinecop`. Each edge must be one family, at a single x."""
+        return to_vinecop(self)
 
     def rosenblatt(self, u: Tensor) -> Tensor:
         """Each variable's CDF given those before it in the order: independent uniforms."""
@@ -176,18 +204,33 @@ def read_slots(
 
 
 def inverse_rosenblatt(
-    plan: Plan, copula_of: Lookup, columns: Sequence[Tensor], given: Collection[int] = ()
+    plan: Plan,
+    copula_of: Lookup,
+    columns: Sequence[Tensor],
+    given: Collection[int] = (),
+    limits: Limits = NO_LIMITS,
+    weight_only: bool = False,
 ) -> tuple[list[Tensor], Tensor]:
     """Turn independent uniforms into a draw, except that `given` columns are values to keep.
 
     Returns the columns, and the log-density of each given value at what was drawn before it:
     the importance weight of the draw. It is constant if the given variables can come first.
+    Variables with `limits` are drawn within them, and the chance of that joins the weight.
     """
     result, log_weight = list(columns), torch.zeros_like(columns[0])
     slots: dict[int, Tensor] = {}
     reads = plan.reads.copy()
-    for variable, chain in plan.chains(given):
+    for variable, chain in plan.chains({*given, *limits}, weight_only):
         value = columns[variable]
+        if variable in limits:
+            ends = [inside(end).expand(value.shape) for end in limits[variable]]
+            for step in chain:
+                side = step.pair.index(variable)
+                copula = copula_of(step.pair) if side else copula_of(step.pair).transpose()
+                ends = [inside(copula.hfunc1_at(slots[step.inputs[1 - side]], end)) for end in ends]
+            low, high = ends[0] * (limits[variable][0] > 0), ends[1]
+            value = inside(low + value * (high - low))
+            log_weight = log_weight + (high - low).clamp_min(1e-300).log()
         for step in chain if variable in given else chain[::-1]:
             side = step.pair.index(variable)
             # Oriented so that the partner is the first argument.
@@ -204,7 +247,9 @@ def inverse_rosenblatt(
                 slots[step.outputs[1 - side]] = inside(copula.hfunc2_at(partner, before))
             reads.subtract(step.inputs)
         if variable not in given:
-            result[variable] = value
+            result[variable] = (
+                value.clamp(*map(inside, limits[variable])) if variable in limits else value
+            )
         slots[variable] = result[variable]
         slots = {slot: column for slot, column in slots.items() if reads[slot] > 0}
     return result, log_weight

@@ -117,11 +117,18 @@ class ConditionalVine:
         return self.draw_given(p, positions, ())[0]
 
     def draw_given(
-        self, p: np.ndarray, positions: np.ndarray, given: Collection[int]
+        self,
+        p: np.ndarray,
+        positions: np.ndarray,
+        given: Collection[int],
+        limits: vines.Limits = vines.NO_LIMITS,
+        weight_only: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """`draw`, keeping the `given` columns; and the log of its importance weight."""
         lookup, columns = self.lookup(positions), self.columns(p, positions)
-        columns, log_weight = vines.inverse_rosenblatt(self.plan, lookup, columns, given)
+        columns, log_weight = vines.inverse_rosenblatt(
+            self.plan, lookup, columns, given, limits, weight_only
+        )
         return torch.stack(columns, dim=-1).numpy(), log_weight.numpy()
 
 

@@ -1,10 +1,14 @@
 """The elements of a mixture, each a family at one rotation, and their names."""
 
+import math
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, TypeAlias
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from pyrocopula import distributions
@@ -16,8 +20,9 @@ Family = type[BivariateCopula]
 FamilySpec: TypeAlias = Any
 """Families as users name them: text, a class, a (class, rotation) pair, or a list of those."""
 
-DEFAULT_FAMILIES = ("independence", "gaussian", "frank", "clayton", "gumbel")
+PAPER_FAMILIES = ("independence", "gaussian", "frank", "clayton", "gumbel")
 """With their rotations, the paper's eleven candidates. Mixtures are named in this order."""
+DEFAULT_FAMILIES = (*PAPER_FAMILIES, "student", "grid")
 
 MAX_ELEMENTS = 12
 
@@ -37,11 +42,15 @@ class UnknownFamilyError(ValueError):
 
 @dataclass(frozen=True)
 class Element:
-    """A family at one rotation. Only a family that is not exchangeable is ever `transposed`."""
+    """A family at one rotation. Only a family that is not exchangeable is ever `transposed`.
+
+    A fitted grid holds the bytes of its density in `table`.
+    """
 
     family: Family
     rotation: int = 0
     transposed: bool = False
+    table: bytes = field(default=b"", repr=False)
 
     @property
     def name(self) -> str:
@@ -52,23 +61,38 @@ class Element:
     @property
     def sort_key(self) -> tuple[int, str, int, bool]:
         name = self.family.name
-        return (*DEFAULT_FAMILIES, name).index(name), name, self.rotation, self.transposed
+        return (*PAPER_FAMILIES, name).index(name), name, self.rotation, self.transposed
 
     def transpose(self) -> "Element":
         """The element with its two variables swapped."""
+        if self.table:
+            return replace(self, table=_grid(self.table).density.T.tobytes())
         asymmetric = self.family.h2 is not None
         return Element(self.family, -self.rotation % 360, asymmetric and not self.transposed)
 
     def copula(self, *parameters: Tensor) -> BivariateCopula:
         """The copula with these parameters, which come from links and so need no check."""
+        if self.table:
+            return _grid(self.table)
         copula = self.family(*parameters, rotation=self.rotation, validate_args=False)
         copula.transposed = self.transposed
         return copula
 
 
+@lru_cache(maxsize=256)
+def _grid(table: bytes) -> distributions.GridCopula:
+    density = np.frombuffer(table)
+    with torch.inference_mode(False):
+        return distributions.GridCopula(
+            density.reshape(math.isqrt(len(density)), -1), validate_args=False
+        )
+
+
 Mixture = tuple[Element, ...]
 
 INDEPENDENCE = Element(distributions.IndependenceCopula)
+GRID = Element(distributions.GridCopula)
+"""Stands for a grid that is yet to be estimated."""
 
 
 def canonical(elements: Iterable[Element]) -> Mixture:
@@ -166,7 +190,7 @@ def parse_families(spec: FamilySpec) -> Mixture:
         element = _element(item, known)
         family = element.family
         if item is family or item == family.name:
-            sides = (False,) if family.h2 is None else (False, True)
+            sides = (False,) if family.h2 is None or family.has_mirror_images else (False, True)
             elements |= {Element(family, r, side) for r in family.rotations for side in sides}
         else:
             elements.add(element)

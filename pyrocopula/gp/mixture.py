@@ -1,6 +1,7 @@
 """A copula mixture whose parameters and weights are GPs of x."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from pyrocopula.distributions.guard import check_fingerprint, fingerprint
 from pyrocopula.distributions.mixture import MixtureCopula
 from pyrocopula.distributions.pair import PairCopula
 from pyrocopula.gp.elements import (
+    GRID,
     FamilySpec,
     Mixture,
     canonical,
@@ -69,6 +71,11 @@ class MixtureGP(LatentSet):
 
     @classmethod
     def unfitted(cls, elements: Mixture, basis: Basis, prior: Prior) -> "MixtureGP":
+        if GRID in elements:
+            raise ValueError(
+                "A grid is estimated from data, so it cannot be unfitted. Use fit_pair, or put a "
+                "GridCopula(density) in your model."
+            )
         return cls(
             elements,
             basis,
@@ -125,6 +132,7 @@ class MixtureGP(LatentSet):
             "elements": [element.name for element in self.elements],
             "parameters": self.names,
             "fingerprints": {f.name: fingerprint(f) for f in own_families(self.elements)},
+            "tables": [np.frombuffer(element.table) for element in self.elements if element.table],
             "grid": self.basis.grid_state(),
             **self.latents_state(),
         }
@@ -132,6 +140,11 @@ class MixtureGP(LatentSet):
     @classmethod
     def from_state(cls, state: State, basis: Basis, families: FamilySpec) -> "MixtureGP":
         elements, basis = parse_mixture(state["elements"], families), basis.with_grid(state["grid"])
+        if GRID in elements:
+            (table,) = state["tables"]
+            grid = replace(GRID, table=np.asarray(table, float).tobytes())
+            grid.copula()  # a damaged table fails here
+            elements = tuple(grid if element == GRID else element for element in elements)
         for family in own_families(elements):
             check_fingerprint(family, state["fingerprints"].get(family.name))
         if latent_names(elements) != state["parameters"]:

@@ -4,10 +4,12 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
+import torch
 from scipy.special import softmax
 
 from pyrocopula.checks import Name
 from pyrocopula.distributions.plan import Plan
+from pyrocopula.distributions.vine import NO_LIMITS, Limits
 from pyrocopula.errors import warn
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.vine import VineGP
@@ -16,6 +18,8 @@ from pyrocopula.memory import batches
 _INTERVAL_PROPOSALS = 64
 _PROPOSALS = 256
 _MIN_EFFECTIVE = 20
+_MOST_PROPOSALS = 4_000_000
+_LEAST_CHANCE = 1e-8
 
 
 class Sampler(Protocol):
@@ -27,7 +31,12 @@ class Sampler(Protocol):
     def batches(self, rows: int) -> Iterator[slice]: ...
 
     def draw_given(
-        self, p: np.ndarray, positions: np.ndarray, given: Collection[int]
+        self,
+        p: np.ndarray,
+        positions: np.ndarray,
+        given: Collection[int],
+        limits: Limits = ...,
+        weight_only: bool = ...,
     ) -> tuple[np.ndarray, np.ndarray]: ...
 
 
@@ -39,15 +48,104 @@ def sample_rows(
     draws: int,
     rng: np.random.Generator,
     around: Callable[[ConditionalVine], Sampler] = lambda vine: vine,
+    limits: Mapping[int, np.ndarray] = NO_LIMITS,
 ) -> np.ndarray:
-    """`(n, d)`, from what `around` makes of the vine. Each row has one of any `draws`."""
+    """`(n, d)`, from what `around` makes of the vine. Each row has one of any `draws`.
+
+    `limits` holds, for some variables, the uniforms `(2, n)` between which they must lie.
+    """
     result = np.empty((len(positions), len(names)))
     owner = rng.integers(max(draws, 1), size=len(positions))
     for number, vine in enumerate(gp.each_draw(draws, rng)):
         rows = np.flatnonzero(owner == number)
         own = {variable: values[rows] for variable, values in known.items()}
-        result[rows] = _sample_given(around(vine), names, positions[rows], own, rng)
+        if limits and len(rows):
+            ends = {variable: both[:, rows] for variable, both in limits.items()}
+            result[rows] = _sample_within(around(vine), len(names), positions[rows], own, ends, rng)
+        else:
+            result[rows] = _sample_given(around(vine), names, positions[rows], own, rng)
     return result
+
+
+def threshold_limits(
+    names: Sequence[Name],
+    known: Collection[int],
+    below: Mapping[int, np.ndarray],
+    above: Mapping[int, np.ndarray],
+) -> dict[int, np.ndarray]:
+    """Thresholds on uniforms, `(n,)` each, as the `limits` of `sample_rows`."""
+    limits = {}
+    for k in sorted({*below, *above}):
+        limits[k] = np.stack(np.broadcast_arrays(above.get(k, 0.0), below.get(k, 1.0)))
+        if k in known:
+            raise ValueError(f"{names[k]!r} is given, so it cannot have a threshold too.")
+        if not (np.diff(limits[k], axis=0) > _LEAST_CHANCE).all():
+            raise ValueError(
+                f"The thresholds leave {names[k]!r} a chance under {_LEAST_CHANCE:g}. It must be "
+                "able to lie over its value in above=, and at or under that in below=."
+            )
+    return limits
+
+
+def _sample_within(
+    vine: Sampler,
+    width: int,
+    positions: np.ndarray,
+    known: Mapping[int, np.ndarray],
+    limits: Mapping[int, np.ndarray],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """A draw for each position, by rejection against the largest weight seen.
+
+    Rows that ask the same share their proposals, and take those with the highest weight over a
+    uniform. That is rejection sampling once the last of them exceeds every weight.
+    """
+
+    def draw(p: np.ndarray, rows: np.ndarray, weight_only: bool) -> np.ndarray:
+        parts = []
+        for part in vine.batches(len(rows)):
+            ends = {k: tuple(torch.from_numpy(e[:, rows[part]])) for k, e in limits.items()}
+            found = vine.draw_given(p[part], positions[rows[part]], known, ends, weight_only)
+            parts.append(found[weight_only])
+        return np.concatenate(parts)
+
+    def propose(rows: np.ndarray) -> np.ndarray:
+        p = rng.random((len(rows), width))
+        for variable, values in known.items():
+            p[:, variable] = values[rows]
+        return p
+
+    every, chains = np.arange(len(positions)), vine.plan.chains({*known, *limits})
+    if all(s.ancestors <= {*known, v} for v, c in chains if v in {*known, *limits} for s in c):
+        return draw(propose(every), every, False)
+    asked = np.column_stack([positions, *known.values(), *(ends.T for ends in limits.values())])
+    _, first, question, counts = np.unique(asked, True, True, True, axis=0)
+    kept, keys, owner = np.empty((0, width)), np.empty(0), np.empty(0, dtype=int)
+    largest, total = np.full((2, len(counts)), -np.inf)
+    pending, spent = np.arange(len(counts)), 0
+    while len(pending) and (not spent or spent < _MOST_PROPOSALS + _PROPOSALS * len(every)):
+        new = pending.repeat(np.maximum(2 * counts[pending], max(32, 2**13 // len(pending))))
+        logs, spent = draw(p := propose(first[new]), first[new], True), spent + len(new)
+        np.maximum.at(largest, new, logs)
+        np.logaddexp.at(total, new, logs)
+        keys, owner = np.append(keys, logs + rng.exponential(size=len(new))), np.append(owner, new)
+        order = np.lexsort((-keys, owner))
+        rank = np.arange(len(order)) - np.searchsorted(owner[order], owner[order])
+        order = order[rank < counts[owner[order]]]
+        kept, keys, owner = np.vstack([kept, p])[order], keys[order], owner[order]
+        is_short = (keys[counts.cumsum() - 1] < largest) | (
+            total - largest < np.log(_MIN_EFFECTIVE)
+        )
+        pending = np.flatnonzero(is_short)
+    if len(pending):
+        warn(
+            f"The thresholds are so rarely met that {counts[pending].sum()} of {len(every)} rows "
+            "are biased towards milder values of the other columns. Ask for fewer rows, or refit "
+            "with order= naming the columns that have thresholds."
+        )
+    shuffled = rng.permutation(every)
+    kept[shuffled[question.ravel()[shuffled].argsort(kind="stable")]] = kept.copy()
+    return draw(kept, every, False)
 
 
 def _sample_given(

@@ -4,8 +4,10 @@ Latents are `(latents, draws, 1, chunks)`, and results `(draws, width, chunks)`,
 is `gp.mixture.mixture_copula(...).log_prob` with the chain rule written out; a test ties the two.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -61,24 +63,49 @@ MixtureFit = Fit[MixtureLikelihood]
 
 
 def _features(element: Element, block: Block) -> tuple[Tensor, ...]:
-    def prepare(u: Tensor, v: Tensor) -> tuple[Tensor, ...]:
-        data = element.family.prepare(*unrotate(u, v, element.rotation, element.transposed))
-        return tuple(x.float() for x in data) if element.family.fast_score else data
+    family = element.family
+
+    def prepare(*columns: Tensor) -> tuple[Tensor, ...]:
+        u, v = columns if block.outcomes is None else block.outcomes.nodes(columns[0])
+        turned = unrotate(u, v, element.rotation, element.transposed)
+        data = (family.fast_prepare or family.prepare)(*turned)
+        return tuple(x.float() for x in data) if family.fast_score else data
 
     return block.features(element, prepare)
 
 
+def _is_fast(element: Element, block: Block) -> bool:
+    """Whether the family's `fast_score` serves. With ties, one parameter has a table instead."""
+    parameters, tied = element.family.parameters, block.outcomes
+    has_slopes = all(isinstance(parameter.link, Link) for parameter in parameters)
+    takes_rows = tied is None or (len(parameters) > 1 and tied.are_narrow)
+    return element.family.fast_score is not None and has_slopes and takes_rows
+
+
+def _fast(element: Element, block: Block, values: Sequence[Tensor]) -> Sequence[Tensor]:
+    """log c and its derivatives; with ties, of c's mean over each rectangle's nodes."""
+    assert element.family.fast_score is not None
+    found = element.family.fast_score(*_features(element, block), *values)
+    if block.outcomes is None:
+        return found
+    logs, *scores = (part.unflatten(1, (-1, len(block.mask))) for part in found)
+    total = logs.logsumexp(1, keepdim=True)
+    shares = (logs - total).clamp_min_(_NEGLIGIBLE).exp_()
+    return total[:, 0] - math.log(logs.shape[1]), *((shares * score).sum(1) for score in scores)
+
+
 def element_log_density(element: Element, block: Block, latents: Sequence[Tensor]) -> Tensor:
     """One element's log c."""
-    family = element.family
-    if block.outcomes is not None:
-        return block.outcomes.log_density(element, block.columns[0], latents).to(block.mask)
-    if not family.parameters:
-        return family.log_density(*_features(element, block)).float()[None]
-    if family.fast_score is not None:
-        return family.fast_score(*_features(element, block), family.parameters[0].link(latents[0]))[
+    parameters = element.family.parameters
+    if _is_fast(element, block):
+        return _fast(element, block, [p.link(f) for p, f in zip(parameters, latents, strict=True)])[
             0
         ]
+    if block.outcomes is not None:
+        return block.outcomes.log_density(element, block.columns[0], latents).to(block.mask)
+    if not parameters:
+        fixed = block.features(element, lambda u, v: (element.copula().log_prob_at(u, v).float(),))
+        return fixed[0][None]
     return _general(element, block, [f.double() for f in latents]).float()
 
 
@@ -96,13 +123,13 @@ def _element_scores(
     family = element.family
     if not family.parameters:
         return element_log_density(element, block, latents), []
+    if _is_fast(element, block):
+        links = (cast(Link, parameter.link) for parameter in family.parameters)
+        values, slopes = zip(*map(Link.with_slope, links, latents), strict=True)
+        log_density, *fast = _fast(element, block, values)
+        return log_density, list(map(Tensor.mul_, fast, slopes))
     if block.outcomes is not None:
         return block.outcomes.scores(element, block.columns[0], latents)
-    link = family.parameters[0].link
-    if family.fast_score is not None and isinstance(link, Link):
-        value, slope = link.with_slope(latents[0])
-        log_density, score = family.fast_score(*_features(element, block), value)
-        return log_density, [score.mul_(slope)]
     with torch.enable_grad():
         # A latent for each row makes one backward pass give every row's own score.
         leaves = [f.double().expand(-1, *block.mask.shape).requires_grad_() for f in latents]

@@ -88,10 +88,11 @@ class Start:
     survey: bool = False
 
     @classmethod
-    def at(cls, mean: np.ndarray, prior: Prior, flat: bool = False) -> "Start":
-        """A start at this mean. With `flat`, the fit keeps every latent constant along x."""
-        values = flat_hyperparameters(prior) if flat else initial_hyperparameters(prior)
-        return cls(mean, np.full(mean.shape, _INITIAL_VARIANCE), [values] * len(mean))
+    def at(cls, mean: np.ndarray, prior: Prior, flat: bool | list[bool] = False) -> "Start":
+        """A start at this mean. The fit keeps the `flat` latents constant along x."""
+        kinds = initial_hyperparameters(prior), flat_hyperparameters(prior)
+        values = [kinds[int(held)] for held in np.broadcast_to(flat, len(mean))]
+        return cls(mean, np.full(mean.shape, _INITIAL_VARIANCE), values)
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,12 @@ class Fit(Generic[L]):
 
     @property
     def is_flat(self) -> bool:
-        return any(values.is_flat for values in self.state.hyperparameters)
+        return {values.is_flat for values in self.state.hyperparameters} == {True}
+
+    def fresh_start(self, prior: Prior) -> Start:
+        """A start from 0, in which the latents that are constant here stay so."""
+        held = [values.is_flat for values in self.state.hyperparameters]
+        return Start.at(0 * self.state.mean, prior, held)
 
     @property
     def evidence(self) -> float:

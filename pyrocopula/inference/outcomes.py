@@ -9,9 +9,11 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from scipy.special import ndtri
 from torch import Tensor
 
 from pyrocopula.data import Data
+from pyrocopula.distributions.numerics import EPSILON, inside
 from pyrocopula.distributions.pair import PairCopula
 from pyrocopula.distributions.rectangle import Interval, Rectangle
 from pyrocopula.gp.elements import Element
@@ -22,6 +24,16 @@ _FLOOR = -30.0
 _ROUGH_ORDER = 4
 _REACH = 12  # in spreads of the parameter
 _DIFFERENCE = 1e-3
+_NARROW = 1.0  # in standard deviations of one normal score given the other
+
+
+def are_narrow(data: Data) -> bool:
+    """Whether a pair's density changes so little across its intervals that four points give its
+    mean there, as for rounded measurements, and not for sparse counts."""
+    places = ((data.lower + share * (data.upper - data.lower)) for share in (0.25, 0.75))
+    low, high = (ndtri(u.clip(EPSILON, 1 - EPSILON)) for u in places)
+    spread = np.linalg.det(np.cov((low + high).T / 2)).clip(0) ** 0.5
+    return bool(np.mean((2 * (high - low)) ** 4, axis=0).max() ** 0.25 <= _NARROW * spread)
 
 
 class Outcomes:
@@ -34,6 +46,14 @@ class Outcomes:
         )
         self.numbers, self._ends = numbers, torch.from_numpy(ends[first].T.copy())
         self._tables: dict[Element, tuple[int, Tensor]] = {}
+        self.are_narrow = are_narrow(data)
+
+    def nodes(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """u and v at the four nodes of Gauss's rule in each rectangle, `(4 width, chunks)`."""
+        a, c, b, d = self._ends[:, rows]
+        near, far = 0.5 - 12**-0.5, 0.5 + 12**-0.5
+        u = torch.cat([a.lerp(b, share) for share in (near, near, far, far)])
+        return inside(u), inside(torch.cat([c.lerp(d, share) for share in (near, far, near, far)]))
 
     def log_prob(self, copula: PairCopula, rows: Tensor | slice, order: int = 24) -> Tensor:
         a, c, b, d = self._ends[:, rows]

@@ -6,12 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from pyrocopula.covariates import Basis
+from pyrocopula.covariates.beyond import mixed_log_prob
 from pyrocopula.data import Data
 from pyrocopula.distributions.joint import draw_values, joint_log_prob
 from pyrocopula.distributions.mean_density import latent_log_prob
 from pyrocopula.distributions.normal_scores import Scored
 from pyrocopula.distributions.plan import Plan
+from pyrocopula.distributions.vine import NO_LIMITS, Limits
 from pyrocopula.gp.conditional import ConditionalVine
+from pyrocopula.gp.implied import conditional_quantiles
 from pyrocopula.margins.margin import ConditionalMargin
 from pyrocopula.memory import FORMULA, batches
 
@@ -77,6 +81,22 @@ class ConditionalJoint:
         """Here `data.upper` holds y."""
         return self.log_prob(data.upper, data.positions)
 
+    def quantiles(
+        self, basis: Basis, y: np.ndarray, positions: np.ndarray, k: int, levels: Sequence[float]
+    ) -> np.ndarray:
+        """Of column k given the others, `(n, levels)`. `basis` is that of the positions."""
+        margin, within = self.margins[k], positions.clip(0, 1)
+
+        def log_density(rows: np.ndarray, u: np.ndarray) -> np.ndarray:
+            tried = y[rows]
+            tried[:, k] = margin.icdf(u, within[rows])
+            joint = mixed_log_prob(
+                basis, positions[rows], lambda r, at: self.log_prob(tried[r], at)
+            )
+            return joint - margin.log_prob(tried[:, k], within[rows])
+
+        return margin.icdf(conditional_quantiles(log_density, y, k, levels).T, within).T
+
     def draw(self, p: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """Independent uniforms as a draw of y."""
         if self.draws_intervals:
@@ -85,7 +105,12 @@ class ConditionalJoint:
         return np.stack([m.icdf(u[..., k], positions) for k, m in enumerate(self.margins)], -1)
 
     def draw_given(
-        self, p: np.ndarray, positions: np.ndarray, given: Collection[int]
+        self,
+        p: np.ndarray,
+        positions: np.ndarray,
+        given: Collection[int],
+        limits: Limits = NO_LIMITS,
+        weight_only: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """`draw`, with values of y in the `given` columns; and the log of its importance weight."""
         shape = np.broadcast_shapes(p.shape, (*self.batch, len(positions), 1))
@@ -93,7 +118,9 @@ class ConditionalJoint:
             [m.at(positions) for m in self.margins],
             torch.from_numpy(np.array(p)).expand(shape),
         )
-        y, log_weight = draw_values(self.plan, self.vine.lookup(positions), margins, points, given)
+        y, log_weight = draw_values(
+            self.plan, self.vine.lookup(positions), margins, points, given, limits, weight_only
+        )
         return y.numpy(), log_weight.numpy()
 
 

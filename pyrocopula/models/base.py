@@ -12,7 +12,16 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from pyrocopula.checks import Name, State, UserValues, as_array, check_count, listing, suggestion
+from pyrocopula.checks import (
+    Name,
+    State,
+    UserValues,
+    as_array,
+    check_count,
+    find_variable,
+    listing,
+    suggestion,
+)
 from pyrocopula.covariates import Basis
 from pyrocopula.covariates.beyond import drawn_positions, mixed_log_prob
 from pyrocopula.data import Data
@@ -22,9 +31,10 @@ from pyrocopula.diagnostics.waic import waic
 from pyrocopula.distributions.pair import Copula
 from pyrocopula.distributions.vine import Pair
 from pyrocopula.errors import warn
+from pyrocopula.gp.implied import checked_levels, uniform_quantiles
 from pyrocopula.gp.latents import JointDraws, LatentSet
 from pyrocopula.gp.posterior import SampledPosterior
-from pyrocopula.gp.sampling import sample_rows
+from pyrocopula.gp.sampling import sample_rows, threshold_limits
 from pyrocopula.gp.vine import Offsets, Scopes, VineGP
 from pyrocopula.groups import group_codes
 from pyrocopula.inference.nuts import NutsOptions, run_nuts
@@ -32,7 +42,7 @@ from pyrocopula.information.entropy import copula_entropy, default_tolerance
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import Integration
 from pyrocopula.information.mutual import copula_information, warn_if_determined, warn_if_few_rows
-from pyrocopula.selection.edge import Report
+from pyrocopula.selection.report import Report
 from pyrocopula.storage.archive import write_archive
 from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.uniforms import check_lower, check_uniforms, given_uniforms, observed
@@ -90,27 +100,58 @@ class CopulaModel(nn.Module):
         n: int | None = None,
         *,
         given: Mapping[Name, UserValues] | None = None,
+        below: Mapping[Name, UserValues] | None = None,
+        above: Mapping[Name, UserValues] | None = None,
         draws: int = 0,
         seed: int | None = None,
     ) -> np.ndarray | pd.DataFrame:
         """Uniforms: a row for each value of x, or `n` rows at a single x.
 
-        `given` maps variables to the uniform values, one or one a row, to condition on. With
-        `draws`, each row comes from one of that many posterior draws.
+        `given` maps variables to the uniform values, one or one a row, to condition on; `below`
+        and `above`, to thresholds that they must lie under or over. With `draws`, each row comes
+        from one of that many posterior draws.
 
         Where columns have ties, these are draws of the latent, continuous copula. The whole
         model's `sample` draws the counts themselves.
         """
-        x, given = aligned(x=x, given=given)
+        x, given, below, above = aligned(x=x, given=given, below=below, above=above)
         positions = self.basis.encode(x, None if n is None else check_count("n", n))
         known = given_uniforms(given, self.names, len(positions))
-        rng = np.random.default_rng(seed)
+        sides = {"below": below, "above": above}.items()
+        ends = (given_uniforms(side, self.names, len(positions), what) for what, side in sides)
+        limits, rng = threshold_limits(self.names, known, *ends), np.random.default_rng(seed)
         positions = drawn_positions(self.basis, positions, rng)
         if self._warn_if_unfitted():
             draws = draws or min(len(positions), _PRIOR_DRAWS)
-        return as_table(
-            sample_rows(self.gp, self.names, positions, known, draws, rng), self.names, x
-        )
+        u = sample_rows(self.gp, self.names, positions, known, draws, rng, limits=limits)
+        return as_table(u, self.names, x)
+
+    def cdf(self, u: UserValues, x: UserValues = None) -> np.ndarray:
+        """P(U ≤ u | x) for each row. NaN or 1 leaves a variable out. See `VineCopula.cdf`."""
+        data, vine = observed(u, x, self.names, self.basis), self.gp.at_mean()
+        limits = torch.from_numpy(np.nan_to_num(data.upper, nan=1))
+
+        def at(rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
+            return self.gp.copula(vine.copulas(positions)).cdf(limits[rows]).log().numpy()
+
+        return np.exp(mixed_log_prob(self.basis, data.positions, at))
+
+    def predict(
+        self,
+        u: UserValues,
+        variable: Name,
+        x: UserValues = None,
+        *,
+        quantiles: UserValues = (0.05, 0.5, 0.95),
+        lower: UserValues = None,
+    ) -> pd.DataFrame:
+        """Quantiles of one variable's uniform given x and the others, with a column for each.
+
+        The variable's own values in u are not read.
+        """
+        data, levels = self._data(u, x, lower), checked_levels(quantiles)
+        found = uniform_quantiles(self.gp, data, find_variable(variable, self.names), levels)
+        return pd.DataFrame(found, u.index if isinstance(u, pd.DataFrame) else None, levels)
 
     def rosenblatt(
         self, u: UserValues, x: UserValues = None, *, lower: UserValues = None, seed: int | None = 0
@@ -358,7 +399,7 @@ class CopulaModel(nn.Module):
         new = copy.copy(self)
         nn.Module.__init__(new)
         new.gp = self.gp.with_samples(samples, self.scopes())
-        new.reports = dict.fromkeys(self.reports, Report())
+        new.reports = {pair: Report(is_shrunk=old.is_shrunk) for pair, old in self.reports.items()}
         return new
 
     def _warn_if_unfitted(self) -> bool:

@@ -18,9 +18,10 @@ from pyrocopula.diagnostics.export import MAX_ROWS, MAX_VALUES, Export, Part, ch
 from pyrocopula.diagnostics.waic import waic
 from pyrocopula.distributions import JointDistribution
 from pyrocopula.gp.elements import FamilySpec
+from pyrocopula.gp.implied import checked_levels
 from pyrocopula.gp.latents import JointDraws
 from pyrocopula.gp.nesting import outside_rows, record, row_batch
-from pyrocopula.gp.sampling import draw_within, sample_rows
+from pyrocopula.gp.sampling import draw_within, sample_rows, threshold_limits
 from pyrocopula.information.decoding import posterior_of_x
 from pyrocopula.information.entropy import default_tolerance, joint_entropy
 from pyrocopula.information.estimate import Estimate
@@ -34,6 +35,7 @@ from pyrocopula.models.margin import Margin
 from pyrocopula.models.vine import VineModel
 from pyrocopula.storage.archive import write_archive
 from pyrocopula.tables.alignment import aligned
+from pyrocopula.tables.names import find_column
 from pyrocopula.tables.observations import Observations, given_values, user_values
 
 
@@ -174,21 +176,26 @@ class JointModel(nn.Module):
         n: int | None = None,
         *,
         given: Mapping[str, UserValues] | None = None,
+        below: Mapping[str, UserValues] | None = None,
+        above: Mapping[str, UserValues] | None = None,
         draws: int = 0,
         seed: int | None = None,
     ) -> pd.DataFrame:
         """Rows in the data's units: one for each value of x, or `n` at a single x.
 
-        `given` maps columns to the values, one or one a row, to condition on. With `draws`, each
-        row comes from one of that many posterior draws of the vine.
+        `given` maps columns to the values, one or one a row, to condition on. `below` maps them
+        to thresholds that they may not exceed, and `above` to those that they must. With `draws`,
+        each row comes from one of that many posterior draws of the vine.
         """
-        x, given = aligned(x=x, given=given)
+        x, given, below, above = aligned(x=x, given=given, below=below, above=above)
         positions = self.basis.encode(x, None if n is None else check_count("n", n))
         known = given_values(given, self._fitted, len(positions))
         rng = np.random.default_rng(None if seed is None else check_count("seed", seed, 0))
         positions = drawn_positions(self.basis, positions, rng)
+        numbered = {self.names.index(k): y for k, y in known.items()}
+        ends = (self._thresholds(*side, positions) for side in ((below, "below"), (above, "above")))
         drawn = self._draw(
-            positions, {self.names.index(k): y for k, y in known.items()}, draws, rng
+            positions, numbered, threshold_limits(self.names, numbered, *ends), draws, rng
         )
         table = {}
         for (name, margin), column in zip(self._fitted.items(), drawn, strict=True):
@@ -197,21 +204,54 @@ class JointModel(nn.Module):
         keeps_index = isinstance(x, pd.Series | pd.DataFrame) and len(x) == len(positions)
         return pd.DataFrame(table, index=x.index if keeps_index else None)
 
+    def _thresholds(
+        self, values: UserValues, what: str, positions: np.ndarray
+    ) -> dict[int, np.ndarray]:
+        return {
+            self.names.index(name): self._fitted[name].predictive().interval(y, positions)[1]
+            for name, y in given_values(values, self._fitted, len(positions), what).items()
+        }
+
     def _draw(
         self,
         positions: np.ndarray,
         known: Mapping[int, np.ndarray],
+        limits: Mapping[int, np.ndarray],
         draws: int,
         rng: np.random.Generator,
     ) -> list[np.ndarray]:
         joint, gp = self.at_mean(), self.vine.gp
         if joint.draws_intervals:
-            return list(sample_rows(gp, self.names, positions, known, draws, rng, joint.around).T)
+            return list(
+                sample_rows(gp, self.names, positions, known, draws, rng, joint.around, limits).T
+            )
         bounds = {k: joint.margins[k].interval(y, positions) for k, y in known.items()}
         chosen = draw_within(joint.vine, bounds, positions, rng)
         rng = np.random.default_rng(int(rng.integers(2**63)))
-        u = sample_rows(gp, self.names, positions, chosen, draws, rng)
+        u = sample_rows(gp, self.names, positions, chosen, draws, rng, limits=limits)
         return [m.icdf(column, positions) for m, column in zip(joint.margins, u.T, strict=True)]
+
+    def predict(
+        self,
+        data: UserValues,
+        column: str,
+        x: UserValues = None,
+        *,
+        quantiles: UserValues = (0.05, 0.5, 0.95),
+    ) -> pd.DataFrame:
+        """Quantiles of one column given x and the other columns, with a column for each quantile.
+
+        The column's own values are not read, and a DataFrame or dict need not have it.
+        """
+        name, levels = find_column(column, self._fitted), checked_levels(quantiles)
+        if isinstance(data, Mapping | pd.DataFrame) and name not in map(str, data):
+            data = pd.DataFrame(data).assign(**{name: np.nan})
+        seen = Observations.checked(data, self._fitted)
+        rows, positions = seen.locate(x, self.basis)
+        found, k = np.full((len(seen.values), len(levels)), np.nan), self.names.index(name)
+        found[rows] = self.at_mean().quantiles(self.basis, seen.values[rows], positions, k, levels)
+        columns = (user_values(values, self._fitted[name]) for values in found.T)
+        return pd.DataFrame(dict(zip(levels, columns, strict=True)), index=seen.index)
 
     def entropy(
         self,
@@ -342,7 +382,7 @@ class JointModel(nn.Module):
         write_archive(path, self.to_state())
 
     def __repr__(self) -> str:
-        counts = {"column": len(self.margins), "dependent edge": len(self.vine.gp.edges)}
+        counts = {"column": len(self.margins), "dependent edge": len(self.vine.declared)}
         parts = [f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items()]
         parts += [along(self.vine.basis)]
         parts += [f"margins adjusted for {' and '.join(self.adjusted)}"] * bool(self.adjusted)

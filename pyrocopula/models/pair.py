@@ -18,8 +18,8 @@ from pyrocopula.gp.elements import DEFAULT_FAMILIES, INDEPENDENCE, FamilySpec, p
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.vine import PAIR, Scopes, VineGP
 from pyrocopula.models.base import CopulaModel, along, restore_names
-from pyrocopula.selection.edge import Report
 from pyrocopula.selection.options import OF_X, FitOptions
+from pyrocopula.selection.report import Report
 from pyrocopula.selection.significance import tested_columns
 from pyrocopula.tables.alignment import aligned
 
@@ -168,10 +168,13 @@ class PairModel(CopulaModel):
         """Each parameter, weight and Kendall's τ, indexed by x (by default, the grid).
 
         Columns such as "gaussian.rho", "gaussian.weight" and "tau" each come with "_lower" and
-        "_upper", their ±2σ band.
+        "_upper", their ±2σ band. The last two, "tail_lower" and "tail_upper", are no band: they
+        are the tail dependence where both variables are low, and where both are high.
         """
         positions = self.basis.nodes if x is None else self.basis.encode(x)
         table = curve_table(self.edge, positions, check_count("draws", draws), seed)
+        lower, upper, *_ = self.edge.mean_copula(positions).expand([len(positions)]).tails()
+        table = table.assign(tail_lower=lower.numpy(), tail_upper=upper.numpy())
         table.attrs["distribution"] = "prior" if self._warn_if_unfitted() else "posterior"
         return table
 
@@ -199,6 +202,7 @@ class PairModel(CopulaModel):
         pair = " and ".join(map(repr, self.names))
         pair += f" given {listing(self.given)}" if self.given else ""
         state = f"WAIC {self.report.measures['waic']:.4f}" if self.report.rows else self._source()
+        state += ", shrunk and not declared dependent" * self.report.is_shrunk
         return f"PairModel({self.mixture} for {pair}, {along(self.basis)}{state and ', '}{state})"
 
     def to_state(self) -> State:

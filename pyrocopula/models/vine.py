@@ -13,13 +13,14 @@ from pyrocopula.distributions import IndependenceCopula
 from pyrocopula.distributions.structure import VineStructure
 from pyrocopula.distributions.vine import Pair, VineCopula
 from pyrocopula.gp.elements import INDEPENDENCE, FamilySpec
+from pyrocopula.gp.implied import plain_tau
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.vine import Scopes, VineGP
 from pyrocopula.information.integration import Integration
 from pyrocopula.information.mutual import information_by_size
 from pyrocopula.models.base import CopulaModel, along, as_table, quoted, restore_names
 from pyrocopula.models.pair import PairModel, unfitted_mixtures
-from pyrocopula.selection.edge import Report
+from pyrocopula.selection.report import Report
 from pyrocopula.selection.significance import tested_columns
 
 
@@ -103,8 +104,27 @@ class VineModel(CopulaModel):
         The p-values are as in `PairModel.summary`. Their q-values, the false discovery rates,
         count every pair that was screened in the edge's tree.
         """
+        return self._edge_table(shrunk=False)
+
+    @property
+    def shrunk_edges(self) -> pd.DataFrame:
+        """As `edges`, for those with too little evidence to be declared dependent.
+
+        They are shrunk towards independence, and kept because together they predict better.
+        """
+        table = self._edge_table(shrunk=True)
+        return table[[*table.loc[:, :"waic"], "p_dependent", "q_dependent"]]
+
+    @property
+    def declared(self) -> dict[Pair, MixtureGP]:
+        """The latents of `edges`."""
+        return {pair: gp for pair, gp in self.gp.edges.items() if not self.reports[pair].is_shrunk}
+
+    def _edge_table(self, shrunk: bool) -> pd.DataFrame:
         rows = []
         for step in self.gp.at_mean().plan.steps:
+            if self.reports[step.pair].is_shrunk != shrunk:
+                continue
             edge = self.gp.structure.edge(*step.pair)
             first, second = (self.names[variable] for variable in step.pair)
             given = tuple(self.names[variable] for variable in edge.given)
@@ -145,6 +165,16 @@ class VineModel(CopulaModel):
         pair.given = tuple(self.names[variable] for variable in self.structure.edge(a, b).given)
         pair.provenance = self.provenance
         return pair
+
+    def dependence(self, first: Name, second: Name, x: UserValues = None) -> float | np.ndarray:
+        """The plain Kendall's τ of two variables at each x, given none of the others.
+
+        For an edge of the first tree it is that edge's own. Otherwise it comes from fixed
+        quasi-random draws of the vine, and is right to about 0.003.
+        """
+        self._warn_if_unfitted()
+        tau = plain_tau(self.gp.at_mean(), self._variables(first, second), self.basis.encode(x))
+        return float(tau[0]) if x is None or self.basis.is_single(x) else tau
 
     def pair_data(
         self,
@@ -195,7 +225,9 @@ class VineModel(CopulaModel):
 
     def __repr__(self) -> str:
         count = len(self.names)
-        edges = f"{len(self.gp.edges)} of {count * (count - 1) // 2} edges dependent"
+        shrunk = len(self.gp.edges) - len(self.declared)
+        edges = f"{len(self.declared)} of {count * (count - 1) // 2} edges dependent"
+        edges += f" and {shrunk} shrunk" if shrunk else ""
         state = ", ".join(filter(None, [along(self.basis), self._source()]))
         return f"VineModel({count} variable{'s' * (count != 1)}, {edges}, {state})"
 

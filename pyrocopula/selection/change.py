@@ -7,7 +7,7 @@ import numpy as np
 
 from pyrocopula.checks import State
 from pyrocopula.covariates.basis import Constant
-from pyrocopula.gp.elements import Mixture
+from pyrocopula.gp.elements import INDEPENDENCE, Mixture
 from pyrocopula.gp.prior import Prior
 from pyrocopula.inference.evidence import log_bayes_factor
 from pyrocopula.inference.scores import row_scores
@@ -41,7 +41,7 @@ class Change:
         looks like change, so the best constant mixture of `families` is tested too."""
         rows, constant = scorer.rows, scorer.constant(like.fit)
         p_value = tests.varies(row_scores(rows, constant.fit))
-        if rows.outcomes is not None and not p_value > _DOUBT:
+        if rows.outcomes is not None and not p_value > _DOUBT and set(families) - {INDEPENDENCE}:
             pooled = Scorer(rows.on(Constant()).weighted(1.0), Prior.on(Constant()), None)
             rival = scorer.constant(auto(pooled, families)[0].fit, pooled.rows)
             if rival.key != constant.key:

@@ -1,7 +1,7 @@
 """Fit one pair of columns. This is all that a worker runs for an edge."""
 
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,77 +13,31 @@ from pyrocopula.checks import State
 from pyrocopula.covariates import Basis
 from pyrocopula.data import Data
 from pyrocopula.diagnostics.waic import waic
-from pyrocopula.gp.elements import INDEPENDENCE, FamilySpec, mixture_name, parse_mixture
+from pyrocopula.gp.elements import GRID, INDEPENDENCE, MAX_ELEMENTS, Mixture, parse_families
 from pyrocopula.gp.latents import JointDraws
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.prior import Prior
 from pyrocopula.gp.vine import PAIR, VineGP
 from pyrocopula.inference.engines import ENGINES
-from pyrocopula.inference.natural import exact_elbo
+from pyrocopula.inference.natural import Start, exact_elbo
+from pyrocopula.inference.outcomes import are_narrow
 from pyrocopula.inference.resolution import Attempt, Refiner
 from pyrocopula.inference.rows import Rows
 from pyrocopula.inference.spread import honest_spread
 from pyrocopula.isolation import single_threaded
 from pyrocopula.margins.trend import Trend
 from pyrocopula.selection.change import Change, term_tests
+from pyrocopula.selection.free_form import with_grid
 from pyrocopula.selection.options import SEARCHES, FitOptions
-from pyrocopula.selection.scorer import GAUSSIAN, Candidate, Scorer
+from pyrocopula.selection.report import Report
+from pyrocopula.selection.scorer import GAUSSIAN, Candidate, Scorer, without
+from pyrocopula.selection.searches import STUDENT
+from pyrocopula.selection.sharing import Shared
 from pyrocopula.selection.significance import ChangeTests
 
 _SHORT = 0.05
-
-
-@dataclass(frozen=True)
-class Report:
-    """One pair's fit.
-
-    Attributes:
-        measures: "waic" and, with groups, "gain" and "gain_se", in nats a row.
-        elbo: in nats, over all `rows`.
-        history: a record for each candidate tried and each decision.
-        has_ties: whether it was fitted to intervals.
-        tests: p-values and q-values, by their names in a summary.
-        terms: the p-value of each term of a sum, by its label.
-    """
-
-    measures: dict[str, float] = field(default_factory=lambda: {"waic": float("nan")})
-    elbo: float = float("nan")
-    rows: int = 0
-    converged: bool = False
-    history: list[State] = field(default_factory=list)
-    has_ties: bool = False
-    tests: dict[str, float] = field(default_factory=dict)
-    terms: dict[str, float] = field(default_factory=dict)
-
-    def transpose(self, families: FamilySpec) -> "Report":
-        """The same report, with its mixtures named for the swapped pair."""
-
-        def swapped(name: str) -> str:
-            try:
-                return mixture_name(e.transpose() for e in parse_mixture(name, families))
-            except ValueError:  # a user's family that lost the search, and is no longer at hand
-                return f"{name} (before the swap)"
-
-        history = [step | {"mixture": swapped(step["mixture"])} for step in self.history]
-        return replace(self, history=history)
-
-    @classmethod
-    def from_state(cls, state: State) -> "Report":
-        measures, tests, terms = (
-            {str(name): float(value) for name, value in dict(values).items()}
-            for values in (state["measures"], state.get("tests", {}), state.get("terms", {}))
-        )
-        history = [dict(step) for step in state["history"]]
-        return cls(
-            cls().measures | measures,
-            float(state["elbo"]),
-            int(state["rows"]),
-            bool(state["converged"]),
-            history,
-            bool(state["has_ties"]),
-            tests=tests,
-            terms=terms,
-        )
+# The nats by which an edge's own mixture must beat the one with its tree's prior.
+_MARGIN = 4.0
 
 
 class Resolution(NamedTuple):
@@ -109,6 +63,7 @@ class EdgeJob:
             the sake of its τ and interval.
         validates: whether held-out groups judge the search. If not, WAIC does, on rows that count
             for as much as their groups say.
+        shared: the prior that it has from the other pairs of its tree.
     """
 
     data: Data
@@ -119,6 +74,7 @@ class EdgeJob:
     resolution: Resolution = Resolution()
     describes: bool = False
     validates: bool = True
+    shared: Shared | None = None
 
     def fit(self) -> tuple[MixtureGP, Report]:
         data, options = self.data, self.options
@@ -139,6 +95,8 @@ class EdgeJob:
                     ).update
                 held = data.groups if self.validates else None
                 scorer = Scorer(rows, self.prior, held, steps, on_fit)
+                if self.shared is not None and not self.dependent:
+                    return self._shrunk(scorer, {})
                 scorer, best, tests = self._choose(scorer)
             rows, fit, terms = scorer.rows, best.fit, tests.pop("terms", {})
             outcome = exact_elbo(rows, fit), len(data), fit.converged, scorer.history, data.has_ties
@@ -146,7 +104,15 @@ class EdgeJob:
             units = None if data.groups is None else data.groups.units
             spread = None if fit.solution is None else honest_spread(rows, fit, units)
             gp = MixtureGP(best.elements, rows.basis, fit.latents(), spread)
-            is_done = options.engine == "natural" or fit.solution is None
+            if (
+                GRID in options.elements
+                if options.elements
+                else self.dependent and GRID in options.candidates
+            ):
+                gp, report = with_grid(gp, report, data, scorer, options)
+            if self.shared is not None and not gp.latents:
+                return self._shrunk(scorer, report.tests)
+            is_done = options.engine == "natural" or not gp.latents
             return (gp, report) if is_done else self._refit(gp, report)
 
     def __call__(self) -> State:
@@ -165,12 +131,19 @@ class EdgeJob:
         codes = None if groups is None else np.unique(groups.codes, return_inverse=True)[1]
         return Trend(self.data.basis, self.data.positions, codes, may_grow=False)
 
+    @cached_property
+    def _candidates(self) -> Mixture:
+        """Wide intervals hide a Student's tails and make it very slow, so the defaults omit it."""
+        candidates, data = self.options.candidates, self.data
+        is_slow = data.has_ties and candidates == parse_families(None) and not are_narrow(data)
+        return without(candidates, GRID, *[STUDENT] * is_slow)
+
     def _choose(self, scorer: Scorer) -> tuple[Scorer, Candidate, State]:
         """The mixture, the scorer on the grid that it ends on, and the tests."""
         options = self.options
         if options.elements is not None:
             scorer, best = self._tempered(
-                *self._refined(scorer, scorer.score(options.elements, "fit"))
+                *self._refined(scorer, scorer.score(without(options.elements, GRID), "fit"))
             )
             return scorer, scorer.stop(best, "the mixture was given"), self._tested(scorer, best)[1]
         independence = scorer.score([INDEPENDENCE], "screen", note=f"p = {self.p_value:.2g}")
@@ -178,7 +151,7 @@ class EdgeJob:
             independence,
             f"the screen finds no dependence at the level {options.alpha:g}",
         )
-        if self.dependent:
+        if self.dependent and without(self._candidates, INDEPENDENCE):
             scorer, best, reason = self._searched(scorer)
         elif self.describes:
             best = scorer.score(GAUSSIAN, "describe")
@@ -186,21 +159,23 @@ class EdgeJob:
         best, tests = self._tested(scorer, best)
         if best.fit.is_flat and not self.data.basis.is_constant:
             reason += "; the evidence prefers constant parameters"
-        if (
-            self.dependent
-            and not self.describes
-            and scorer.measures(best).get("gain", -best.waic) <= 0
-        ):
+        if self.shared is not None:
+            other, shared = self._with_shared_prior(scorer)
+            # A curve that has its own evidence owes a constant nothing.
+            margin = _MARGIN if best.fit.is_flat or self.shared.scale or self.prior.size == 1 else 0
+            if scorer.gain(best) - other.gain(shared) < margin / len(self.data):
+                scorer, best, reason = other, shared, "no mixture clearly beats its tree's prior"
+        if self.dependent and not self.describes and scorer.gain(best) <= 0:
             best, reason = independence, "no mixture scores better than independence"
         return scorer, scorer.stop(best, reason), tests
 
     def _searched(self, scorer: Scorer) -> tuple[Scorer, Candidate, str]:
-        search, candidates = SEARCHES[self.options.select], self.options.candidates
-        coarse, reason = search(scorer, candidates)
+        search, most = SEARCHES[self.options.select], self.options.max_elements or MAX_ELEMENTS
+        coarse, reason = search(scorer, self._candidates, most)
         coarse = scorer.score(coarse.elements, "finish")
         scorer, best = self._refined(scorer, coarse)
         if best.waic < 1.2 * coarse.waic < 0:  # the mixture was chosen to make up for the grid
-            again, reason = search(scorer, candidates)
+            again, reason = search(scorer, self._candidates, most)
             best = scorer.score(again.elements, "finish")
         return scorer, best, reason
 
@@ -222,7 +197,7 @@ class EdgeJob:
         if data.basis.is_constant:
             return curve, found
         tests = ChangeTests(scorer.rows.basis, data.positions, data.groups, self.options.seed)
-        change = Change.test(scorer, curve, tests, self.options.candidates)
+        change = Change.test(scorer, curve, tests, self._candidates)
         has_curve = curve.fit.solution is not None
         found["p_varies"] = change.p_value
         if len(data.basis.terms) > 1:
@@ -248,10 +223,28 @@ class EdgeJob:
         candidate = finer.adopt(
             found.fit, "refine", f"on a grid of {found.rows.basis.size} moved nodes"
         )
-        gains = [
-            s.measures(c).get("gain", -c.waic) for s, c in ((scorer, best), (finer, candidate))
-        ]
-        return (finer, candidate) if gains[1] > gains[0] else (scorer, best)
+        return (finer, candidate) if scorer.gain(best) < finer.gain(candidate) else (scorer, best)
+
+    def _with_shared_prior(self, scorer: Scorer) -> tuple[Scorer, Candidate]:
+        """A Gaussian, or a Student with constant df, under the prior of its tree."""
+        shared, basis = self.shared, self.data.basis
+        assert shared is not None
+        element = STUDENT if shared.tail and STUDENT in self._candidates else GAUSSIAN[0]
+        prior, flat = shared.prior(self.prior), [not shared.scale, True][: 1 + (element == STUDENT)]
+        start = Start.at(np.zeros((len(flat), prior.size)), prior, prior.size > 1 and flat)
+        other = scorer.on(
+            scorer.rows if scorer.rows.basis is basis else scorer.rows.on(basis), prior
+        )
+        return other, other.fit("share", (element,), start, note="with the prior of its tree")
+
+    def _shrunk(self, scorer: Scorer, tests: dict[str, float]) -> tuple[MixtureGP, Report]:
+        """In place of independence. Nothing is claimed for it, so it is not validated."""
+        scorer, shared = self._with_shared_prior(scorer)
+        data, fit = self.data, shared.fit
+        step = scorer.history[-1] | {"action": "stop", "note": "shrunk, and not declared dependent"}
+        outcome = exact_elbo(scorer.rows, fit), len(data), fit.converged, [*scorer.history, step]
+        report = Report({"waic": shared.waic}, *outcome, data.has_ties, tests, is_shrunk=True)
+        return MixtureGP(shared.elements, data.basis, fit.latents()), report
 
     def _refit(self, chosen: MixtureGP, report: Report) -> tuple[MixtureGP, Report]:
         data, options = self.data, self.options

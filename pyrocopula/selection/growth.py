@@ -1,6 +1,7 @@
 """Grow a vine tree by tree: screen the candidates, choose the edges, fit those that pass."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,9 +15,12 @@ from pyrocopula.errors import Message, warn
 from pyrocopula.gp.elements import INDEPENDENCE
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.vine import PAIR, VineGP
-from pyrocopula.selection.edge import EdgeJob, Report, Resolution
+from pyrocopula.selection.edge import EdgeJob, Resolution
+from pyrocopula.selection.free_form import is_unexplained, warn_of_unexplained
 from pyrocopula.selection.options import FitOptions
+from pyrocopula.selection.report import Report
 from pyrocopula.selection.screen import Screen, discovery_threshold, independent_share
+from pyrocopula.selection.sharing import SAMPLE, Shared, Sharing
 from pyrocopula.selection.significance import add_q_values, q_values
 from pyrocopula.selection.trees import (
     Column,
@@ -26,6 +30,7 @@ from pyrocopula.selection.trees import (
     joined,
     kendall_matrix,
     sibling_groups,
+    some_pairs,
 )
 
 Fits = dict[Pair, tuple[MixtureGP, Report]]
@@ -63,15 +68,20 @@ class VineSearch:
         self.screen.warn_if_misleading([column.features for column in columns], data.names)
         nodes = [Node(k, {0: (k, column)}) for k, column in enumerate(columns)]
         del columns
+        is_shared = self.options.shares_priors and len(nodes) > 2
+        self._sharing = Sharing(data, self.prior) if is_shared else None
         trees: list[list[Pair]] = []
         fits: Fits = {}
+        missed: list[Pair] = []
         growing = True
         for tree in range(1, len(self.data.names)):
             groups = sibling_groups(nodes)
             growing = growing and tree <= self.max_trees
             if growing:
                 edges, threshold, growing = self._choose(tree, groups)
-                fits |= self._fit(tree, edges, threshold)
+                found = self._fit(tree, edges, threshold, self._shared_priors(groups, edges))
+                fits, growing = fits | found, growing or bool(found)
+                missed += [e.pair for e in edges if self._is_unexplained(e, found)]
             else:
                 # The remaining edges are independent, but a structure still has to name them.
                 edges = [
@@ -81,6 +91,7 @@ class VineSearch:
             nodes = [
                 joined(k, e.first, e.second, self._outputs(e, fits)) for k, e in enumerate(edges)
             ]
+        warn_of_unexplained([f"{data.names[a]!r} and {data.names[b]!r}" for a, b in missed])
         edges_fitted = {pair: gp for pair, (gp, _) in fits.items()}
         vine = VineGP(data.basis, self.rule.structure(trees), edges_fitted)
         return vine, {pair: report for pair, (_, report) in fits.items()}
@@ -116,16 +127,30 @@ class VineSearch:
         # With one group of siblings, the pairs just tested are all that the vine has left.
         return edges, threshold, len(groups) > 1 or max(threshold, overall) >= 0
 
-    def _fit(self, tree: int, edges: list[Edge], threshold: float) -> Fits:
-        """The fits of the edges that pass the screen and stay dependent."""
+    def _shared_priors(self, groups: list[list[Sibling]], edges: list[Edge]) -> dict[Edge, Shared]:
+        """Each edge's prior, if the tree's pairs have anything in common."""
+        if self._sharing is None:
+            return {}
+        pairs = [(a.column.ends, b.column.ends) for a, b in some_pairs(groups, SAMPLE)]
+        if not self._sharing.learn(pairs):
+            return {}
+        chosen = [(edge.first.column.ends, edge.second.column.ends) for edge in edges]
+        priors = zip(edges, self._sharing.priors(chosen), strict=True)
+        return {edge: shared for edge, shared in priors if shared.is_worthwhile}
+
+    def _fit(
+        self, tree: int, edges: list[Edge], threshold: float, priors: dict[Edge, Shared]
+    ) -> Fits:
+        """The fits of the edges that pass the screen and stay dependent, or are shrunk."""
         jobs, sparse = {}, []
         for edge in edges:
             passed = edge.p_value <= threshold
-            if passed or edge.first.column.has_gaps or edge.second.column.has_gaps:
-                job = self._job(edge)
+            is_wanted = passed or edge in priors
+            if is_wanted or edge.first.column.has_gaps or edge.second.column.has_gaps:
+                job = replace(self._job(edge), dependent=passed, shared=priors.get(edge))
                 if shortage := job.data.shortage():
                     sparse.append(f"{self._label(tree, edge)} is left independent: {shortage}")
-                elif passed:
+                elif is_wanted:
                     jobs[edge] = job
         if sparse:
             others = f" So are {len(sparse) - 1} more there." if len(sparse) > 1 else ""
@@ -145,6 +170,11 @@ class VineSearch:
             fits[edge.pair] = gp, report
         add_q_values([report.tests for _, report in fits.values()], self._screened)
         return {pair: fit for pair, fit in fits.items() if fit[0].elements != (INDEPENDENCE,)}
+
+    def _is_unexplained(self, edge: Edge, fits: Fits) -> bool:
+        gp, report = fits.get(edge.pair, (None, Report()))
+        data = self._inputs(edge).complete()
+        return self.options.elements is None and is_unexplained(gp, report, data, edge.p_value)
 
     def _inputs(self, edge: Edge) -> Data:
         return self.data.holding(side_by_side([edge.first.column.ends, edge.second.column.ends]))

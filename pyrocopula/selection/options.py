@@ -17,6 +17,7 @@ from pyrocopula.distributions.guard import guard
 from pyrocopula.errors import OptionError
 from pyrocopula.gp.elements import (
     MAX_ELEMENTS,
+    PAPER_FAMILIES,
     Family,
     FamilySpec,
     Mixture,
@@ -28,14 +29,24 @@ from pyrocopula.gp.kernels import Kernel
 from pyrocopula.gp.mixture import latent_names
 from pyrocopula.gp.prior import Choices, Prior
 from pyrocopula.inference.engines import ENGINES
+from pyrocopula.selection.scorer import GAUSSIAN
 from pyrocopula.selection.searches import auto, greedy, heuristic
 
 SEARCHES = {"auto": auto, "greedy": greedy, "heuristic": heuristic}
-OF_A_VINE = ("structure", "order", "weight", "max_trees", "workers", "executor", "checkpoint")
+OF_A_VINE = (
+    "structure",
+    "order",
+    "weight",
+    "shrink",
+    "max_trees",
+    "workers",
+    "executor",
+    "checkpoint",
+)
 OF_X = ("period", "grid_size", "kernel", "lengthscale_prior", "mean_prior", "scale_prior")
 OF_A_MARGIN = ("blocks", "terms", "period", "grid_size", "seed")
 _OF_A_RUN = ("workers", "executor", "checkpoint", "progress", "seed")
-_LEAST = {"max_steps": 1, "batch_size": 1, "max_trees": 0, "workers": 1}
+_LEAST = {"max_steps": 1, "batch_size": 1, "max_trees": 0, "max_elements": 1, "workers": 1}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +57,9 @@ class FitOptions:
         mixture: the mixture to fit, such as "gaussian+clayton_270". None selects one.
         select: the search: "auto", or the paper's "greedy" or "heuristic".
         families: the candidates, as names or classes. A bare name or a class includes its
-            rotations. The default is independence, Gaussian, Frank, Clayton and Gumbel.
+            rotations. The default is the paper's (independence, Gaussian, Frank, Clayton and
+            Gumbel), and but for "heuristic" also "student" and the free-form "grid".
+        max_elements: the most elements in a selected mixture. With 1, each edge is one family.
         alpha: the level of the independence screen that precedes the search; 1 skips it. In a
             vine it is the false discovery rate in each tree. It is 0.01 by default, and 0.05 in a
             vine with groups, where each edge must also pass validation.
@@ -77,6 +90,8 @@ class FitOptions:
         order: a C-vine's roots, or the first few of them.
         weight: what the roots or spanning trees maximise. "local" is the squared correlation
             along x, which sees dependence that changes sign; "tau" is |Kendall's τ| over all rows.
+        shrink: whether a tree's edges share their priors, and its weak edges are shrunk towards
+            independence in place of being cut. By default they do, but for "heuristic".
         max_trees: edges in later trees are independent.
         workers: local processes. By default there is one a core, once the work is worth it.
         executor: a `concurrent.futures.Executor` or a Dask `Client`, in place of `workers`.
@@ -86,6 +101,7 @@ class FitOptions:
     mixture: FamilySpec = None
     select: str = "auto"
     families: FamilySpec = None
+    max_elements: int | None = None
     alpha: float | None = None
     blocks: int | None = None
     folds: int | None = None
@@ -107,6 +123,7 @@ class FitOptions:
     structure: str | VineStructure = "cvine"
     order: Sequence[Name] | None = None
     weight: str = "local"
+    shrink: bool | None = None
     max_trees: int | None = None
     workers: int | None = None
     executor: Executor | None = None
@@ -130,10 +147,13 @@ class FitOptions:
         if not isinstance(self.structure, VineStructure):
             check_choice("structure", self.structure, ("cvine", "rvine"))
         counts = {k: getattr(self, k) for k in _LEAST if getattr(self, k) is not None}
+        if self.shrink not in (None, True, False):
+            raise OptionError("{shrink} must be True or False, not {!r}.", self.shrink)
+        is_papers = self.select == "heuristic" and self.families is None
         vars(self).update(
             {name: check_count(name, value, _LEAST[name]) for name, value in counts.items()},
             seed=check_count("seed", self.seed, 0),
-            candidates=parse_families(self.families),
+            candidates=parse_families(PAPER_FAMILIES if is_papers else self.families),
             elements=None if self.mixture is None else parse_mixture(self.mixture, self.families),
             device=_usable(self.device),
             executor=_standard(self.executor),
@@ -144,7 +164,7 @@ class FitOptions:
         self._check_prior_names(elements)
         if not isinstance(self.name, str | None):
             raise OptionError("{name} must be text, not {!r}.", self.name)
-        is_changed = not self.elements and self.candidates != parse_families(None)
+        is_changed = not self.elements and self.candidates != parse_families(PAPER_FAMILIES)
         alpha = 1 if self.alpha is None else self.alpha
         if not isinstance(alpha, int | float) or not 0 < alpha <= 1:
             raise OptionError(
@@ -154,6 +174,13 @@ class FitOptions:
             raise OptionError(
                 "{select='heuristic'} is built on the paper's own families. Leave {families=} out, "
                 "or use {select='auto'} or 'greedy'."
+            )
+        if self.max_elements and (
+            self.select == "heuristic" or len(self.elements or ()) > self.max_elements
+        ):
+            raise OptionError(
+                "{max_elements=} limits the searches {select='auto'} and 'greedy'. Leave it out "
+                "with 'heuristic', or with a larger {mixture=}."
             )
         if self.batch_size is not None and self.engine != "svi":
             raise OptionError("{batch_size} needs {engine='svi'}; the default uses every row.")
@@ -189,6 +216,13 @@ class FitOptions:
                 ):
                     result[option.name] = value if type(value) in (int, float) else _text(value)
         return result
+
+    @property
+    def shares_priors(self) -> bool:
+        """Whether edges may share a Gaussian or Student prior. A user's own priors stand."""
+        own = (self.elements, self.lengthscale_prior, self.mean_prior, self.scale_prior)
+        wanted = self.select != "heuristic" if self.shrink is None else self.shrink
+        return wanted and GAUSSIAN[0] in self.candidates and all(given is None for given in own)
 
     def basis(self, x: UserValues) -> Basis:
         return infer_basis(x, period=self.period, grid_size=self.grid_size)

@@ -91,7 +91,8 @@ def trial_latents(family: Family) -> np.ndarray:
     if count == 0:
         return np.zeros((0, 1))
     line = np.linspace(-12, 12, 49)
-    trials = []
+    trials: list[np.ndarray] = []
+    taus = np.zeros(len(line))
     # Along the first parameter alone, and along all of them together.
     for direction in np.unique([np.eye(count)[0], np.ones(count)], axis=0):
         latents = direction[:, None] * line
@@ -99,6 +100,9 @@ def trial_latents(family: Family) -> np.ndarray:
             p.link(torch.from_numpy(f)) for p, f in zip(family.parameters, latents, strict=True)
         ]
         tau = family(*values, validate_args=False).tau_with_order(order=8).nan_to_num().numpy()
+        if trials and np.array_equal(tau, taus):  # τ depends on the first alone
+            break
+        taus = tau
         targets = np.concatenate([-_TAUS, _TAUS])
         targets = targets[(targets * np.sign(tau)[:, None] > 0).any(0)]
         if np.ptp(tau) < 0.05:  # τ does not tell this family's members apart

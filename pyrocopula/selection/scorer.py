@@ -112,14 +112,20 @@ class Scorer:
         if known is not None and (known.fit.elbo < to_beat or not known.fit.abandoned):
             return known
         if known is not None:
-            return self._fit(action, known.elements, known.fit.state, to_beat, note)
+            return self.fit(action, known.elements, known.fit.state, to_beat, note)
         base = None if near is None else (near.fit, near.mean_weights(self.rows.basis))
         ordered, start = warm_start(self.rows.basis, self.prior, elements, base, guesses or {})
-        return self._fit(action, ordered, start, to_beat, note)
+        return self.fit(action, ordered, start, to_beat, note)
 
-    def _fit(
-        self, action: str, elements: Mixture, start: Start, to_beat: float, note: str
+    def fit(
+        self,
+        action: str,
+        elements: Mixture,
+        start: Start,
+        to_beat: float = -math.inf,
+        note: str = "",
     ) -> Candidate:
+        """Fit a mixture from this start, and keep the better of its fits."""
         known = self._fitted.get(frozenset(elements))
         if known is not None and not known.fit.abandoned:
             to_beat = max(to_beat, known.fit.elbo)
@@ -177,6 +183,10 @@ class Scorer:
         if self._validation is not None:
             self._refit(candidate, self._validation)
         return self._known_measures(candidate)
+
+    def gain(self, candidate: Candidate) -> float:
+        """What it is expected to gain on new rows, in nats a row."""
+        return self.measures(candidate).get("gain", -candidate.waic)
 
     def stop(self, chosen: Candidate, reason: str) -> Candidate:
         """End the history with the chosen mixture, validated if there are groups."""

@@ -1,6 +1,7 @@
 """The searches over mixtures: the default, and the paper's Algorithms 1 and 2."""
 
 import math
+from collections.abc import Iterable
 from itertools import combinations, islice
 
 from pyrocopula.gp.elements import INDEPENDENCE, MAX_ELEMENTS, Element, Mixture, parse_mixture
@@ -8,14 +9,35 @@ from pyrocopula.selection.ranking import Ranker
 from pyrocopula.selection.scorer import Candidate, Scorer, best_of, without
 
 _SHORTLIST = 3
+GAUSSIAN, _FRANK, STUDENT = parse_mixture("gaussian+frank+student")
 
 
-def auto(scorer: Scorer, candidates: Mixture) -> tuple[Candidate, str]:
+def auto(scorer: Scorer, candidates: Mixture, most: int = MAX_ELEMENTS) -> tuple[Candidate, str]:
     """Rank the candidates cheaply, fit the best few, then prune. Also says why it stopped."""
-    ranker = Ranker(scorer.rows, candidates)
+    # A Student imitates many mixtures and would hide them, so it waits for the others' result.
+    waits = {GAUSSIAN, STUDENT} <= set(candidates)
+    ranker = Ranker(scorer.rows, without(candidates, *[STUDENT] * waits))
     best = _best_addition(scorer, ranker, None)
     assert best is not None
-    while (larger := _best_addition(scorer, ranker, best)) is not None:
+    best, reason = _grown(scorer, ranker, best, most)
+    if waits and (tailed := _with_tails(scorer, best)) is not best:
+        return _grown(scorer, ranker, tailed, most)
+    return best, reason
+
+
+def _with_tails(scorer: Scorer, best: Candidate) -> Candidate:
+    """A Student alone, or in place of a Gaussian or a Frank, if that is better."""
+    swapped = (STUDENT, *without(best.elements, GAUSSIAN, _FRANK))[: len(best.elements)]
+    options = [best]
+    for elements in dict.fromkeys([(STUDENT,), swapped]):
+        if len(elements) == 1 or {GAUSSIAN, _FRANK} & set(best.elements):
+            to_beat = best.fit.elbo - scorer.slack - 2 * scorer.tolerance * scorer.rows.count
+            options.append(scorer.score(elements, "replace", best, None, to_beat))
+    return _thriftiest(scorer, options)
+
+
+def _grown(scorer: Scorer, ranker: Ranker, best: Candidate, most: int) -> tuple[Candidate, str]:
+    while len(best.elements) < most and (larger := _best_addition(scorer, ranker, best)):
         pruned = _drop_needless(scorer, larger, best)
         grew = len(pruned.elements) > len(best.elements)
         if not (scorer.gains_enough(pruned, best) if grew else pruned.score < best.score):
@@ -31,11 +53,16 @@ def _best_addition(scorer: Scorer, ranker: Ranker, current: Candidate | None) ->
         ranked.pop(INDEPENDENCE, None)
     kept = () if current is None else current.elements
     tried: list[Candidate] = []
-    for element in islice(ranked, _SHORTLIST if len(kept) < MAX_ELEMENTS else 0):
+    for element in islice(ranked, _SHORTLIST):
         rivals = [candidate.fit.elbo for candidate in [*tried, current] if candidate is not None]
         to_beat = max(rivals, default=-math.inf) - scorer.slack
         tried.append(scorer.score((element, *kept), "add", current, ranked, to_beat))
-    return best_of(tried) if tried else None
+    return _thriftiest(scorer, tried) if tried else None
+
+
+def _thriftiest(scorer: Scorer, options: Iterable[Candidate]) -> Candidate:
+    """The best, when a latent costs half the tolerance, as one of a new element's two does."""
+    return min(options, key=lambda c: c.score + scorer.tolerance / 2 * len(c.fit.likelihood.names))
 
 
 def _drop_needless(scorer: Scorer, larger: Candidate, previous: Candidate) -> Candidate:
@@ -56,7 +83,6 @@ def _drop_needless(scorer: Scorer, larger: Candidate, previous: Candidate) -> Ca
 
 _MIN_WEIGHT = 0.1
 
-_GAUSSIAN, _FRANK = parse_mixture("gaussian+frank")
 # The two elements whose heavy tail lies in each corner of the unit square.
 _CORNERS = [
     parse_mixture(f"clayton_{rotation}+gumbel_{(rotation + 180) % 360}")
@@ -73,11 +99,18 @@ def reduce(scorer: Scorer, mixture: Candidate) -> Candidate:
     return scorer.score(kept, "reduce", mixture)
 
 
-def greedy(scorer: Scorer, candidates: Mixture) -> tuple[Candidate, str]:
+def greedy(scorer: Scorer, candidates: Mixture, most: int) -> tuple[Candidate, str]:
     """Add the element that helps most, for as long as it gains the tolerance."""
-    best = best_of(scorer.score([c], "add") for c in without(candidates, INDEPENDENCE))
-    while unused := without(candidates, *best.elements):
-        larger = best_of(scorer.score([c, *best.elements], "add", best) for c in unused)
+    if {GAUSSIAN, STUDENT} <= set(candidates):
+        best, reason = greedy(scorer, without(candidates, STUDENT), most)
+        return _with_tails(scorer, best), reason
+    best = _thriftiest(
+        scorer, (scorer.score([c], "add") for c in without(candidates, INDEPENDENCE))
+    )
+    while len(best.elements) < most and (unused := without(candidates, *best.elements)):
+        larger = _thriftiest(
+            scorer, (scorer.score([c, *best.elements], "add", best) for c in unused)
+        )
         if not scorer.gains_enough(larger, best):
             reason = f"no further element gains {scorer.requirement}"
             return reduce(scorer, best), reason
@@ -85,10 +118,10 @@ def greedy(scorer: Scorer, candidates: Mixture) -> tuple[Candidate, str]:
     return reduce(scorer, best), "no element is left to add"
 
 
-def heuristic(scorer: Scorer, candidates: Mixture) -> tuple[Candidate, str]:
+def heuristic(scorer: Scorer, candidates: Mixture, most: int) -> tuple[Candidate, str]:
     """Choose each corner's tail, reduce, then try Frank and Gaussian as substitutes.
 
-    It works on the paper's own families, so `candidates` is always those.
+    It works on the paper's own families, so `candidates` is always those, and `most` no limit.
     """
 
     def replace(mixture: Candidate, old: Mixture, new: Element) -> Candidate:
@@ -98,21 +131,21 @@ def heuristic(scorer: Scorer, candidates: Mixture) -> tuple[Candidate, str]:
             return mixture if scorer.gains_enough(mixture, other) else other
         return best_of([mixture, other])
 
-    gaussian = scorer.score([_GAUSSIAN], "start")
+    gaussian = scorer.score([GAUSSIAN], "start")
     best = best_of(
-        scorer.score([INDEPENDENCE, _GAUSSIAN, *tails], "start")
+        scorer.score([INDEPENDENCE, GAUSSIAN, *tails], "start")
         for tails in zip(*_CORNERS, strict=True)
     )
     if not scorer.gains_enough(best, gaussian):
-        return replace(gaussian, (_GAUSSIAN,), _FRANK), "no tail improves on a lone Gaussian"
+        return replace(gaussian, (GAUSSIAN,), _FRANK), "no tail improves on a lone Gaussian"
     for corner in _CORNERS:
         best = replace(best, corner, without(corner, *best.elements)[0])
     best = reduce(scorer, best)
-    if _GAUSSIAN in best.elements:
-        best = replace(best, (_GAUSSIAN,), _FRANK)
+    if GAUSSIAN in best.elements:
+        best = replace(best, (GAUSSIAN,), _FRANK)
     for pair in combinations(best.elements, 2):
         if set(pair) <= set(best.elements):
-            best = replace(best, pair, _GAUSSIAN)
+            best = replace(best, pair, GAUSSIAN)
     return _prune(scorer, reduce(scorer, best)), "every substitution was tried"
 
 

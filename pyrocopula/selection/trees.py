@@ -4,6 +4,7 @@ The edges of one tree are the *nodes* of the next. Two nodes may be joined only 
 parent, so the nodes around one parent are *siblings*, and a tree spans each group of them.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -70,6 +71,19 @@ def sibling_groups(nodes: list[Node]) -> list[list[Sibling]]:
         for parent, (variable, column) in node.sides.items():
             around[parent].append(Sibling(node.number, variable, column))
     return [siblings for siblings in around.values() if len(siblings) > 1]
+
+
+def some_pairs(groups: list[list[Sibling]], most: int) -> list[tuple[Sibling, Sibling]]:
+    """All pairs of siblings, or `most` of them chosen blindly."""
+    counts = [len(siblings) * (len(siblings) - 1) // 2 for siblings in groups]
+    starts = np.cumsum([0, *counts])
+    pairs = []
+    for number in np.random.default_rng(0).choice(starts[-1], min(most, starts[-1]), replace=False):
+        group = np.searchsorted(starts, number, "right") - 1
+        within = int(number - starts[group])
+        later = (1 + math.isqrt(1 + 8 * within)) // 2
+        pairs.append((groups[group][within - later * (later - 1) // 2], groups[group][later]))
+    return pairs
 
 
 def joined(number: int, first: Sibling, second: Sibling, columns: tuple[Column, Column]) -> Node:

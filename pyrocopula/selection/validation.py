@@ -11,7 +11,6 @@ from pyrocopula.gp.prior import Prior
 from pyrocopula.groups import Groups, standard_error
 from pyrocopula.inference.mixture import MixtureFit, log_density, log_density_and_scores
 from pyrocopula.inference.natural import (
-    Start,
     draw_latents,
     fit_natural,
     pseudo_observations,
@@ -44,8 +43,7 @@ class Validation:
             refit = fit
             if fit.solution is not None:
                 prior = self._prior
-                start = Start.at(0 * fit.solution.mean, prior, fit.is_flat)
-                refit = fit_natural(training, prior, fit.likelihood, start)
+                refit = fit_natural(training, prior, fit.likelihood, fit.fresh_start(prior))
             stencil = rows.basis.stencil(rows.row_positions[member])
             copula = mixture_copula(
                 fit.likelihood.elements, [stencil(g) for g in torch.from_numpy(refit.state.mean)]

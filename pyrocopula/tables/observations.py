@@ -107,22 +107,23 @@ def _names_columns(x: UserValues, basis: Basis) -> bool:
 
 
 def given_values(
-    given: UserValues, margins: Mapping[str, FittedMargin], rows: int
+    given: UserValues, margins: Mapping[str, FittedMargin], rows: int, what: str = "given"
 ) -> dict[str, np.ndarray]:
     """The values to condition on, `(rows,)` each, under the model's spelling of their names."""
     if given is not None and not isinstance(given, Mapping):
-        raise ValueError(f"given must be a dict, such as {{{next(iter(margins))!r}: 2.5}}.")
+        raise ValueError(f"{what} must be a dict, such as {{{next(iter(margins))!r}: 2.5}}.")
     known = {}
     for label, value in (given or {}).items():
         name = find_column(label, margins)
         values, margin = margin_values(value, margins[name]), margins[name]
         if len(values) not in (1, rows) or np.isnan(values).any():
             raise ValueError(
-                f"given[{label!r}] must be one number, or one for each of {rows} rows, with no NaN."
+                f"{what}[{label!r}] must be one number, or one for each of {rows} rows, "
+                "with no NaN."
             )
-        if margin.form.impossible(values).any():
+        if what == "given" and margin.form.impossible(values).any():
             raise ValueError(
-                f"given[{label!r}] is {values[margin.form.impossible(values)][0]:g}, which that "
+                f"{what}[{label!r}] is {values[margin.form.impossible(values)][0]:g}, which that "
                 f"{margin.column.kind} column cannot take. Give a value that it can."
             )
         known[name] = np.broadcast_to(values, rows)

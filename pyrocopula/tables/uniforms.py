@@ -138,19 +138,21 @@ def check_uniforms(
 
 
 def given_uniforms(
-    given: Mapping[Name, UserValues] | None, names: Sequence[Name], rows: int
+    given: Mapping[Name, UserValues] | None, names: Sequence[Name], rows: int, what: str = "given"
 ) -> dict[int, np.ndarray]:
     """The given uniforms, `(rows,)` each, by the position of their variable."""
     if given is not None and not isinstance(given, Mapping):
-        raise ValueError(f"given must be a dict, such as {{{names[0]!r}: 0.9}}.")
+        raise ValueError(f"{what} must be a dict, such as {{{names[0]!r}: 0.9}}.")
     known = {}
     for name, value in (given or {}).items():
         values = as_array(value)
         if values.dtype.kind not in "fiu" or values.shape not in ((), (1,), (rows,)):
-            raise ValueError(f"given[{name!r}] must be one number, or one for each of {rows} rows.")
+            raise ValueError(
+                f"{what}[{name!r}] must be one number, or one for each of {rows} rows."
+            )
         if not ((values >= 0) & (values <= 1)).all():
             raise ValueError(
-                f"given[{name!r}] must lie in [0, 1]: this model works on uniforms. The model "
+                f"{what}[{name!r}] must lie in [0, 1]: this model works on uniforms. The model "
                 "from pyrocopula.fit takes values in the data's units."
             )
         known[find_variable(name, names)] = np.broadcast_to(values.astype(float), rows)

@@ -74,6 +74,10 @@ def _bb1(u, v, t, delta):
     return (1 + ((u**-t - 1) ** delta + (v**-t - 1) ** delta) ** (1 / delta)) ** (-1 / t)
 
 
+def _tawn(u, v, a, b, t):
+    return u ** (1 - a) * v ** (1 - b) * _gumbel(u**a, v**b, t)
+
+
 def _amh(u, v, t):
     return u * v / (1 - t * (1 - u) * (1 - v))
 
@@ -93,6 +97,7 @@ BUILT_IN = {
     ),
     d.JoeCopula: Example([(2.0,), (1.01,), (8.5,)], [(30.0,)], _joe),
     d.BB1Copula: Example([(0.6, 1.4), (0.01, 1.01), (3.0, 2.0)], [(7.0, 8.0)], _bb1),
+    d.TawnCopula: Example([(0.4, 0.9, 3.0), (0.99, 0.1, 1.2)], [(0.99, 0.95, 30.0)], _tawn),
 }
 USERS = {
     AMHCopula: Example([(0.7,), (-0.99,)], [], _amh),
@@ -107,7 +112,7 @@ EXAMPLES = BUILT_IN | USERS
 def exported_families():
     values = (getattr(d, name) for name in d.__all__)
     classes = {c for c in values if isinstance(c, type) and issubclass(c, d.BivariateCopula)}
-    return classes - {d.BivariateCopula, d.ArchimedeanCopula}
+    return classes - {d.BivariateCopula, d.ArchimedeanCopula, d.GridCopula}
 
 
 def _mixture(rho, theta, weight):
@@ -116,13 +121,19 @@ def _mixture(rho, theta, weight):
     return d.MixtureCopula(parts, torch.stack(weights, dim=-1))
 
 
+def _grid(weight):
+    parts = [d.GridCopula(0.2 + uniforms(6, 6)), d.IndependenceCopula()]
+    return d.MixtureCopula(parts, torch.stack([1 - weight, weight], dim=-1))
+
+
 def _rotated(family):
     return lambda *values: family(*values, rotation=family.rotations[-1])
 
 
 # Every kind of pair copula: name -> (a function that builds one from tensors, typical values).
 BUILDERS = {family.name: (_rotated(family), e.mild[0]) for family, e in EXAMPLES.items()} | {
-    "mixture": (_mixture, (0.6, 2.0, 0.3))
+    "mixture": (_mixture, (0.6, 2.0, 0.3)),
+    "grid": (_grid, (0.3,)),
 }
 
 

@@ -134,7 +134,8 @@ def test_samples_have_uniform_margins_and_the_copulas_tau(name):
 def test_transposing_swaps_the_variables(name):
     copula, u = build(name), uniforms(10, 2)
     swapped = copula.transpose()
-    assert torch.allclose(swapped.tau, copula.tau)
+    # The quadrature of a mixture's τ does not know where a grid has its kinks.
+    assert torch.allclose(swapped.tau, copula.tau, atol=2e-4 if name == "grid" else 1e-8)
     for ours, theirs in zip(METHODS, np.array(METHODS)[[0, 1, 3, 2, 5, 4]], strict=True):
         assert torch.allclose(getattr(swapped, ours)(u.flip(-1)), getattr(copula, theirs)(u))
 

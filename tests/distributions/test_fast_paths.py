@@ -20,7 +20,9 @@ LINKS = {
 }
 
 
-@pytest.mark.parametrize("family", [family for family in BUILT_IN if family.fast_score])
+@pytest.mark.parametrize(
+    "family", [family for family in BUILT_IN if family.fast_score and not family.fast_prepare]
+)
 def test_float32_score_matches_autograd_over_the_whole_link(family):
     link = family.parameters[0].link
     f = torch.cat([torch.linspace(link.low, link.high, 56), torch.tensor([0, 4e-3, -0.01, 0.1])])
@@ -39,6 +41,20 @@ def test_float32_score_matches_autograd_over_the_whole_link(family):
     assert torch.allclose(score.double() * slope, gradient * slope, rtol=1e-4, atol=2e-4)
     assert value.zero_().shape == score.add_(1).shape == exact.shape
     assert not value.any() and all(map(torch.equal, inputs, originals))
+
+
+def test_students_float32_scores_match_autograd():
+    family, (rho, df) = (
+        d.StudentCopula,
+        torch.cartesian_prod(tensor([0, 0.6, -0.99]), tensor([2, 3, 8, 50, 1000])).T,
+    )
+    u, v = POINTS.T[:, :, None].expand(-1, -1, len(rho))
+    exact = [x.expand(1, *u.shape).clone().requires_grad_() for x in (rho, df)]
+    value = family.log_density(*family.prepare(u, v), *exact)
+    expected = value, *torch.autograd.grad(value.sum(), exact)
+    found = family.fast_score(family.fast_prepare(u, v)[0].float(), rho.float(), df.float())
+    for ours, right, slope in zip(found, expected, (1, 1 - rho**2, df / 2), strict=True):
+        assert torch.allclose(ours.double() * slope, right * slope, rtol=2e-3, atol=3e-3)
 
 
 @pytest.mark.parametrize("family", [family for family in BUILT_IN if family.fast_conditional])

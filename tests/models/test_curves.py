@@ -51,7 +51,7 @@ def test_tau_is_that_of_the_copula_at_x(data, mixture):
     pair, x = pc.fit_pair(*data, mixture=mixture), np.array([0.0, 0.137, 0.5, 0.81, 1.0])
     table = pair.curves(x)
     assert np.allclose(table["tau"], pair.at(x).tau, atol=1e-4, rtol=0)
-    for name in table.columns[::3]:
+    for name in table.columns[:-2:3]:
         assert (table[f"{name}_lower"] < table[f"{name}_upper"]).all()
 
 
@@ -69,7 +69,7 @@ def test_columns_follow_the_mixtures_name_and_hold_its_values(pair):
     table, copula = pair.curves([0.3, 0.1]), pair.at([0.3, 0.1])
     parameters = ["gaussian.rho", "clayton_90.theta", "gumbel.theta"]
     weights = ["gaussian.weight", "clayton_90.weight", "gumbel.weight"]
-    assert list(table.columns[::3]) == [*parameters, *weights, "tau"]
+    assert list(table.columns[:-2:3]) == [*parameters, *weights, "tau"]
     assert list(table.index) == [0.3, 0.1]
     gaussian, clayton, gumbel = copula.components
     assert np.allclose(table[parameters].T, [gaussian.rho, clayton.theta, gumbel.theta])
@@ -100,7 +100,7 @@ def test_a_long_x_gets_the_curves_of_a_short_one(data):
     assert np.allclose(long[exact], short[exact])
     # The other bounds are interpolated. That must cost less than twice their own standard error,
     # which for 1,000 draws is 0.087 s.d., of a band that spans 4.
-    for name in short.columns[9::3]:
+    for name in short.columns[9:-2:3]:
         bounds = [f"{name}_lower", f"{name}_upper"]
         error = 0.087 / 4 * np.diff(short[bounds])
         assert (np.abs(long[bounds] - short[bounds]).to_numpy() < 2 * error).all()
@@ -124,13 +124,15 @@ def test_a_plane_has_a_row_for_each_node(data):
     plane = pd.DataFrame({"east": x, "north": np.random.default_rng(0).random(len(x))})
     pair = pc.fit_pair(u, plane, mixture="gaussian+clayton_90", grid_size=8)
     table = pair.curves()
-    assert table.shape == (64, 15) and table.index.names == ["east", "north"]
+    assert table.shape == (64, 17) and table.index.names == ["east", "north"]
     assert np.allclose(table["tau"][::9], pair.at(table.index[::9].to_frame()).tau, atol=1e-4)
 
 
 def test_independence_has_a_tau_of_zero_and_no_band():
     table = pc.PairModel("independence", x_range=(0, 1)).curves([0.2, 0.4])
-    assert table.to_dict("list") == dict.fromkeys(["tau", "tau_lower", "tau_upper"], [0, 0])
+    assert table.to_dict("list") == dict.fromkeys(
+        ["tau", "tau_lower", "tau_upper", "tail_lower", "tail_upper"], [0, 0]
+    )
 
 
 def test_with_no_x_there_is_one_row_and_tau_follows_rho(data):

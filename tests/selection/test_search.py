@@ -6,7 +6,7 @@ import torch
 import pyrocopula as pc
 from pyrocopula import distributions as d
 from pyrocopula.covariates import infer_basis
-from pyrocopula.gp.elements import parse_families, parse_mixture
+from pyrocopula.gp.elements import PAPER_FAMILIES, parse_families, parse_mixture
 from pyrocopula.gp.prior import Prior
 from pyrocopula.inference.rows import Rows
 from pyrocopula.selection.scorer import Scorer
@@ -48,7 +48,7 @@ def test_reduce_drops_only_elements_that_are_light_everywhere():
 def test_families_expand_to_rotations_unless_one_is_named():
     names = [e.name for e in parse_families(["gumbel_90", "clayton", d.GaussianCopula])]
     assert names == ["gaussian", "clayton", "clayton_90", "clayton_180", "clayton_270", "gumbel_90"]
-    assert len(parse_families(None)) == 11
+    assert len(parse_families(PAPER_FAMILIES)) == len(parse_families(None)) - 2 == 11
 
 
 def test_a_users_family_is_selected_on_its_own_data():

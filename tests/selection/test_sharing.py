@@ -1,0 +1,77 @@
+"""Shared priors, shrunk edges, and the free-form grid."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import pyrocopula as pc
+
+
+def equicorrelated(rho, rows, columns, df=np.inf):
+    truth = stats.multivariate_t(shape=rho + (1 - rho) * np.eye(columns), df=df)
+    return stats.t.cdf(truth.rvs(rows, np.random.default_rng(0)), df)
+
+
+def ring(rows):
+    rng = np.random.default_rng(0)
+    points = rng.normal(1, 0.1, rows) * np.exp(2j * np.pi * rng.random(rows))
+    # The hole is off centre, so that a transposed grid is another one.
+    return stats.rankdata([points.real, points.imag + 0.3 * points.real**2], axis=1).T / (rows + 1)
+
+
+def test_weak_edges_are_listed_apart_and_predict_better_than_none(tmp_path):
+    u = equicorrelated(0.15, 10_200, 8)
+    pc.fit_vine(u[:200], workers=1).save(tmp_path / "vine.pcop")
+    shrunk, cut = pc.load(tmp_path / "vine.pcop"), pc.fit_vine(u[:200], shrink=False, workers=1)
+    assert len(shrunk.shrunk_edges) > 5 and cut.shrunk_edges.empty
+    assert len(shrunk.summary()) + len(shrunk.shrunk_edges) == len(shrunk.gp.edges)
+    assert shrunk.summary()["p_dependent"].max() < 0.05
+    gain = shrunk.log_prob(u[200:]) - cut.log_prob(u[200:])
+    assert gain.mean() > 4 * stats.sem(gain)
+    assert "shrunk" in repr(shrunk.pair(*shrunk.shrunk_edges.loc[0, ["first", "second"]]))
+
+
+def test_a_sparse_vine_stays_sparse():
+    u, x = np.random.default_rng(1).random((500, 30)), np.linspace(0, 1, 500)
+    u[:, :2] = equicorrelated(0.7, 500, 2)
+    vine = pc.fit_vine(u, x, workers=1)
+    assert len(vine.edges) == 1 and vine.shrunk_edges.empty
+
+
+def test_heavy_tails_are_found_by_default_even_in_rounded_values():
+    u = equicorrelated(0.5, 800, 2, df=4)
+    lower = np.floor(u * 200) / 200
+    exact, rounded = pc.fit_pair(u), pc.fit_pair(lower + 1 / 200, lower=lower)
+    assert exact.mixture == rounded.mixture == "student"
+    # The search's four points a rectangle stand in for the differences of the CDF.
+    assert rounded.summary()["waic"][0] == pytest.approx(
+        rounded.waic(lower + 1 / 200, lower=lower, draws=10), abs=0.004
+    )
+
+
+def test_a_ring_gets_a_grid_whose_score_is_held_out(tmp_path):
+    u = ring(12_000)
+    pc.fit_vine(u[:2000], workers=1).save(tmp_path / "ring.pcop")
+    vine = pc.load(tmp_path / "ring.pcop")
+    scores = vine.log_prob(u[2000:])
+    assert "grid" in vine.edges["mixture"][0] and scores.mean() / np.log(2) > 0.8
+    assert -vine.edges["waic"][0] == pytest.approx(scores.mean(), abs=4 * scores.std() / 2000**0.5)
+    assert np.allclose(vine.pair(1, 0).log_prob(u[2000:, ::-1]), scores)
+    drawn = vine.sample(n=3000, seed=0)
+    assert all(stats.kstest(column, "uniform").pvalue > 1e-3 for column in drawn.T)
+    assert vine.entropy().value == pytest.approx(-vine.log_prob(drawn).mean() / np.log(2), abs=0.06)
+
+
+def test_dependence_that_no_family_fits_warns():
+    with pytest.warns(pc.CopulaWarning, match="are dependent.*'grid'"):
+        pair = pc.fit_pair(ring(1000), families=["gaussian", "frank"])
+    assert pair.summary()["waic"][0] > -0.01
+
+
+def test_a_checkerboard_is_not_called_independent():
+    rng = np.random.default_rng(0)
+    u = rng.random((4000, 2))
+    u = u[np.polynomial.Legendre.basis(5)(2 * u - 1).prod(1) > 0]
+    with pytest.warns(pc.CopulaWarning, match="0 and 1 are dependent.*alpha=1"):
+        assert pc.fit_vine(u, workers=1).edges.empty
+    assert "grid" in pc.fit_pair(u, alpha=1).mixture
