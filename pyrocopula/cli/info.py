@@ -31,7 +31,11 @@ def model_file(path: Path) -> Path:
 def describe(model: Any, most: int | None = None) -> None:
     """Print a model's x, margins and edges, with at most `most` rows in each table."""
     console.show(console.plain(model))
-    console.show(console.plain(f"x: {model.basis.describe()}"))
+    basis = getattr(model, "vine", model).basis
+    console.show(console.plain(f"x: {basis.describe()}"))
+    if model.basis is not basis:
+        others = model.basis.terms[0 if basis.is_constant else len(basis.terms) :]
+        console.show(console.plain(f"adjusted for: {'; '.join(t.describe() for t in others)}"))
     for line in _provenance(model.provenance):
         console.show(console.plain(line))
     if isinstance(model, pc.JointModel):

@@ -8,10 +8,11 @@ import pyrocopula as pc
 from pyrocopula.cli import console, results
 from pyrocopula.cli.info import show_table
 from pyrocopula.cli.table import fitted, on_failure
+from pyrocopula.plot._tuning import MOST_PANELS
+from pyrocopula.plot._views import views
 
 _SHOWN_ROWS = 25
 _CURVES = 4
-_TUNING_CURVES = 64
 
 
 def run(args: argparse.Namespace) -> None:
@@ -34,7 +35,10 @@ def _write_figures(pairs: Any, folder: Path, rate: float) -> None:
     results.save_figure(pc.plot.pair_matrix(pairs, q=rate), folder / "pairs.png")
     if pairs.basis.is_constant:
         return
-    results.save_figure(pc.plot.tuning(pairs, pairs.names[:_TUNING_CURVES]), folder / "tuning.png")
+    first = dict.fromkeys(pairs.basis.terms[0].names)
+    count = MOST_PANELS // len(views(pairs.independent.basis, first))
+    results.save_figure(pc.plot.tuning(pairs, pairs.names[:count], first), folder / "tuning.png")
+    count = max(1, _CURVES // max(len(view.lines) for view in views(pairs.basis)))
     table = pairs.summary().dropna(subset="tau").sort_values(["p_varies", "p_dependent"])
-    if models := [pairs.pair(a, b) for a, b in table[["first", "second"]].to_numpy()[:_CURVES]]:
+    if models := [pairs.pair(a, b) for a, b in table[["first", "second"]].to_numpy()[:count]]:
         results.save_figure(pc.plot.tau(models), folder / "tau.png")

@@ -101,8 +101,8 @@ def _sample(parser: argparse.ArgumentParser) -> None:
         "--x",
         action="append",
         metavar="VALUE",
-        help="a number, date or label, or A,B on a plane; repeat it for several (default: drawn "
-        "from the distribution of x in the fitted data)",
+        help="a number, date or label; A,B on a plane; or NAME=VALUE,NAME=VALUE for several "
+        "covariates. Repeat it for more rows (default: drawn as in the fitted data)",
     )
     add("-n", type=_whole(1), default=1000, help="rows for each --x (default: %(default)s)")
     add("--given", action="append", metavar="COLUMN=VALUE", help="hold a column at a value")
@@ -136,7 +136,13 @@ def _table(parser: argparse.ArgumentParser, search: str) -> argparse._ActionsCon
 
     data = parser.add_argument_group("data")
     add = data.add_argument
-    add("--x", action="append", metavar="COLUMN", help="one column, or A,B; none fits constants")
+    add(
+        "--x",
+        action="append",
+        metavar="COLUMN",
+        help="a column, A,B for a plane, or a formula such as 'A + B'; none fits constants",
+    )
+    add("--adjust", action="append", metavar="A,B", help="covariates for the margins alone")
     add("--period", type=float, metavar="P", help="one turn of a cyclic x, such as 360")
     add("--columns", action="append", metavar="A,B", help="the variables; A,...,B is a range")
     add = data.add_mutually_exclusive_group().add_argument

@@ -76,20 +76,23 @@ def write_entropy(entropy: "pc.Estimate", folder: Path) -> None:
 
 
 def write_figures(
-    model: "pc.JointModel", entropy: "pc.Estimate", table: Table, folder: Path
+    model: "pc.JointModel", entropy: "pc.Estimate", table: Table, folder: Path, draws: int = 0
 ) -> None:
     """Draw the entropy, the vine, and the strongest edges with the data's correlation."""
     open_no_window()
     vine = model.vine
     if entropy.x is not None:
-        save_figure(pc.plot.entropy(entropy), folder / "entropy.png")
+        is_sum = len(vine.basis.terms) > 1
+        figure = pc.plot.entropy(vine, draws=draws) if is_sum else pc.plot.entropy(entropy)
+        save_figure(figure, folder / "entropy.png")
     if len(vine.names) > 1:
         save_figure(pc.plot.vine_matrix(vine), folder / "vine.png")
     lower, upper = model.intervals(table.labelled(), table.x)
+    x = None if vine.basis.is_constant else table.x
     strongest = vine.summary().head(_PAIR_FIGURES)
     for rank, pair in enumerate(zip(strongest["first"], strongest["second"], strict=True), 1):
-        starts, ends = vine.pair_data(*pair, upper, table.x, lower=lower)
-        figure = pc.plot.parameters(vine.pair(*pair), ends, table.x, lower=starts)
+        starts, ends = vine.pair_data(*pair, upper, x, lower=lower)
+        figure = pc.plot.parameters(vine.pair(*pair), ends, x, lower=starts)
         save_figure(figure, folder / f"parameters_{rank}_{'_'.join(map(safe_file_name, pair))}.png")
 
 

@@ -1,6 +1,7 @@
 """`pyrocopula sample`: draw rows from a saved model."""
 
 import argparse
+import csv
 import io
 import sys
 from typing import Any
@@ -16,6 +17,7 @@ from pyrocopula.cli.info import model_file
 from pyrocopula.cli.lists import by_column
 from pyrocopula.covariates import Basis
 from pyrocopula.covariates.continuous import seconds
+from pyrocopula.information.candidates import axes_of
 from pyrocopula.tables.dates import read_dates
 from pyrocopula.tables.names import matching_columns, write_csv
 
@@ -74,15 +76,37 @@ def _given(texts: list[str], model: Any) -> dict[Any, float | str]:
 
 
 def _typed_x(basis: Basis, texts: list[str]) -> pd.Index:
-    """The values of --x, as the kind of x that the model was fitted on."""
-    what = f"--x ({' and '.join(basis.names)})"
+    """The values of --x, as the kinds of covariate that the model was fitted on."""
+    names, bases = basis.names, dict(reversed(axes_of(basis)))
+    rows = [_settings(text, basis) for text in texts]
+    if sum(map(len, rows)) == len(names):  # such as --x position=50 --x speed=10
+        rows = [{name: text for row in rows for name, text in row.items()}]
+    if absent := [name for name in names if any(name not in row for row in rows)]:
+        example = ",".join(f"{name}=..." for name in names)
+        raise ValueError(f"--x has no value for {listing(absent)}. Write --x {example}")
+    columns = [_typed(bases[name], name, [row[name] for row in rows]) for name in names]
+    return pd.MultiIndex.from_arrays(columns, names=names) if len(names) > 1 else columns[0]
+
+
+def _settings(text: str, basis: Basis) -> dict[str, str]:
+    """From `position=50,odor=A`, or from the bare values in the covariates' order."""
+    names = list(basis.names)
+    if matching_columns(text.partition("=")[0], names) and "=" in text and not basis.is_value(text):
+        bare, settings = by_column([text], names)
+        if bare is not None:
+            raise ValueError(f"--x takes NAME=VALUE for each of {listing(names)}, not {bare!r}.")
+        return settings
+    values = [text] if len(names) == 1 else next(csv.reader([text.replace("\n", " ")]), [])
+    if len(values) != len(names):
+        example = ",".join(f"{name}=..." for name in names)
+        raise ValueError(f"--x takes {len(names)} values, with commas between: --x {example}")
+    return dict(zip(names, values, strict=True))
+
+
+def _typed(basis: Basis, name: str, texts: list[str]) -> pd.Index:
+    what = f"--x ({name})"
     if basis.is_labels:
         return pd.Index([_label(text, basis) for text in texts])
-    if basis.axes == 2:
-        points = [text.split(",") for text in texts]
-        if any(len(point) != 2 for point in points):
-            raise ValueError(f"{what} takes two numbers and a comma, such as --x 1.5,20.")
-        return pd.MultiIndex.from_tuples([(_number(a, what), _number(b, what)) for a, b in points])
     clock = getattr(basis, "clock", None)
     if clock is None:
         return pd.Index([_number(text, what) for text in texts])

@@ -16,6 +16,7 @@ from pyrocopula.tables.cells import SOURCE
 from pyrocopula.tables.files import read_numbered
 from pyrocopula.tables.names import find_column
 from pyrocopula.tables.split import split_table
+from pyrocopula.tables.terms import checked_terms, columns_of, is_formula
 
 # Flags that `pyrocopula.fit` takes under the same name.
 _PASSED_ON = """blocks folds period grid_size mixture select structure weight max_trees alpha
@@ -38,6 +39,8 @@ def fitted(args: argparse.Namespace, fit: Callable[..., Any]) -> Iterator[tuple[
             console.tell(f"Fitting {columns} column{'s' * (columns != 1)} of {rows:,} rows.")
         with _executor(args.scheduler) as executor:
             options |= {"groups": table.groups, "executor": executor, "checkpoint": checkpoint}
+            if table.terms is not None:
+                options |= {"terms": table.terms, "adjust": table.adjust}
             yield fit(table.labelled(), table.x, **options), table
 
 
@@ -70,12 +73,22 @@ def _read(args: argparse.Namespace) -> Table:
     has_index = SOURCE not in data.attrs and not isinstance(data.index, pd.RangeIndex)
     index = [str(name or "index") for name in data.index.names if name not in data] * has_index
     names = [str(name) for name in data.columns]
-    x = column_list(args.x, names + index) if args.x else None
-    groups = find_column(args.groups, names + index) if args.groups is not None else None
-    columns = (
-        column_list(args.columns, names + index, [*(x or ()), groups]) if args.columns else None
-    )
-    return split_table(data, x, groups, columns)
+    known = names + index
+    groups = find_column(args.groups, known) if args.groups is not None else None
+    (x, terms), (adjust, formula) = (_covariates(texts, known) for texts in (args.x, args.adjust))
+    taken = [*(x or ()), *(adjust or ()), *columns_of(checked_terms(terms, known))]
+    taken += columns_of(checked_terms(formula, known))
+    columns = column_list(args.columns, known, [*taken, groups]) if args.columns else None
+    return split_table(data, x, groups, columns, terms=terms, adjust=formula or adjust)
+
+
+def _covariates(texts: list[str] | None, known: list[str]) -> tuple[list[str] | None, str | None]:
+    """The columns that a flag lists, or else its formula."""
+    if not texts:
+        return None, None
+    if any(is_formula(text, known) for text in texts):
+        return None, " + ".join(texts)
+    return column_list(texts, known), None
 
 
 def _options(args: argparse.Namespace, names: list[str]) -> dict[str, Any]:

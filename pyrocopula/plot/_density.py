@@ -56,6 +56,7 @@ def density(
         u, x: the pair's uniforms `(n, 2)`, and their x.
         lower: for ties, F(y−). Each is placed within its rectangle as the model would place it.
         edges: the intervals, as in `pair.r_squared`: by default four, or one for each label.
+            With several covariates they are of the first term, and R² takes each row's own copula.
         scale: "uniform" for the unit square, or "normal" for normal scores, which widen the tails.
         ax: a panel for each interval.
     """
@@ -64,7 +65,7 @@ def density(
     check_kind("density", pair, PairModel, A_PAIR)
     check_choice("scale", scale, _SCALES)
     u, lower, x = aligned(u=u, lower=lower, x=x)
-    r_squared = pair.r_squared(u, x, edges, lower=lower)
+    r_squared = pair.r_squared(u, x, edges, lower=lower, average=len(pair.basis.terms) > 1)
     if len(r_squared) > _MOST_PANELS:
         raise ValueError(
             f"That is {len(r_squared)} panels, and at most {_MOST_PANELS} stay readable. Pass "
@@ -72,13 +73,13 @@ def density(
         )
     data = observed(u, x, pair.names, pair.basis, lower=lower)
     basis, values, positions, bins = (
-        data.basis,
+        data.basis.terms[0],
         placed(pair.edge, data),
         data.positions,
         intervals_of_x(data, x, edges)[0],
     )
     if edges is None:
-        spans = [_span(basis, positions[bins == k]) for k in range(len(r_squared))]
+        spans = [_span(basis, positions[bins == k, : basis.width]) for k in range(len(r_squared))]
     else:
         limits = basis.as_given(edges) if basis.axes else pd.Index(edges)
         spans = [_interval(basis.names[0], limits[k : k + 2]) for k in range(len(r_squared))]

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pyrocopula.checks import UserValues
+from pyrocopula.covariates import Basis
 from pyrocopula.margins.margin import FittedMargin
 from pyrocopula.margins.uniformity import BINS
 from pyrocopula.models.joint import JointModel
@@ -17,6 +18,7 @@ from pyrocopula.plot._along import XAxis, panel_size
 from pyrocopula.plot._canvas import BLUE, GREY, PALE_GREY, SEQUENTIAL, check_kind, panels
 from pyrocopula.plot._maps import draw_map
 from pyrocopula.plot._text import label, legend
+from pyrocopula.plot._views import View, views
 from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.names import find_column
 from pyrocopula.tables.observations import Observations, margin_values
@@ -44,7 +46,8 @@ def margins(
         model, data, x: a whole model and a table, as in `model.transform`; or one `Margin`, with
             its column's values and their x.
         columns: the columns to show. By default all, or of more than six the least calibrated.
-        ax: two panels for each column.
+        ax: two panels for each column. With several covariates, one for each term and then the
+            calibration; the data are then moved to where the other covariates are held.
     """
     check_kind("margins", model, (JointModel, Margin), "a JointModel or a Margin")
     title = None
@@ -65,12 +68,15 @@ def margins(
     for name, y in zip(chosen, values.T, strict=True):
         if np.isnan(y).all():
             raise ValueError(f"Column {name!r} has no values to plot. Pass rows that have some.")
-    size = panel_size(model.basis, 4.5, 3.7 if model.basis.axes == 2 else 2.9)
-    figure, axes = panels(ax, 2 * len(chosen), size, columns=2, title=title)
+    along = views(model.basis, split=False)
+    across, first = len(along) + 1, along[0].basis
+    size = panel_size(first, 4.5, 3.7 if any(view.basis.axes == 2 for view in along) else 2.9)
+    figure, axes = panels(ax, across * len(chosen), size, columns=across, title=title)
     for k, (margin, y) in enumerate(zip(chosen.values(), values.T, strict=True)):
         present = ~np.isnan(y)
-        _quantiles(axes[2 * k], margin, y[present], positions[present])
-        _calibration(axes[2 * k + 1], margin, y[present], positions[present])
+        for panel, view in zip(axes[across * k :], along, strict=False):
+            _quantiles(panel, margin, y[present], positions[present], model.basis, view)
+        _calibration(axes[across * (k + 1) - 1], margin, y[present], positions[present])
     return figure
 
 
@@ -85,10 +91,20 @@ def _chosen(model: JointModel, columns: UserValues) -> dict[str, FittedMargin]:
     return {name: model.margins[name].fitted for name in names}
 
 
-def _quantiles(ax: Axes, margin: FittedMargin, y: np.ndarray, positions: np.ndarray) -> None:
-    basis, index = margin.basis, margin.basis.plotted()
+def _quantiles(
+    ax: Axes, margin: FittedMargin, y: np.ndarray, positions: np.ndarray, whole: Basis, view: View
+) -> None:
+    basis, index, predictive = view.basis, view.index, margin.predictive()
+    if basis is whole:
+        index = margin.basis.plotted()
+        at = whole.encode(index)
+    else:
+        # Each value is moved, at its own quantile, to where the other covariates are held.
+        u, at = predictive.transform(y, positions, 0), whole.encode(view.lines[""])
+        positions = next(own for term, own in whole.each_term(positions) if term is basis)
+        y = predictive.icdf(u, whole.along(basis, positions))
     levels = np.array([0.05, 0.25, 0.5, 0.75, 0.95])[:, None]
-    quantiles = margin.predictive().icdf(levels, basis.encode(index))
+    quantiles = predictive.icdf(levels, at)
     if basis.axes == 2:
         draw_map(ax, index, quantiles[2], f"median of {margin.name}")
         return
@@ -107,7 +123,7 @@ def _quantiles(ax: Axes, margin: FittedMargin, y: np.ndarray, positions: np.ndar
     if beyond and room:
         ax.set_ylim(max(low - room, y.min() - 0.1 * room), min(high + room, y.max() + 0.1 * room))
         ax.plot([], [], " ", label=f"{beyond} off the scale")
-    along.finish(ax)
+    view.finish(ax)
     label(ax, y=margin.name)
     legend(ax, columns=2)
 

@@ -76,8 +76,8 @@ def pair_matrix(
             panel.plot(*((late, early) if is_above else (early, late)), ms=own, **style)
             handles.append(Line2D([], [], ms=4, label=f"{text} ({len(early):,})", **style))
     name_variables(panel, names, names, inches)
-    if x is not None:
-        at = pairs.basis.as_given([x] if np.isscalar(x) else x).to_frame().iloc[0]
+    if x is not None and not pairs.basis.is_constant:
+        at = pairs.basis.as_given(pairs.basis.own_columns(x)).to_frame().iloc[0]
         label(panel, x="τ at " + ", ".join(f"{name} = {value}" for name, value in at.items()))
     title = f"q ≤ {q:g}, of {len(table):,} pairs"
     legend(panel, columns=2, handles=handles, title=title, alignment="left", title_fontsize="small")

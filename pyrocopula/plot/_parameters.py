@@ -1,5 +1,6 @@
 """A pair's parameters, weights and τ along x: the paper's Figure S2."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from pyrocopula.plot._along import XAxis, panel_size
 from pyrocopula.plot._canvas import A_PAIR, BLUE, GREY, VERMILION, check_kind, line_style, panels
 from pyrocopula.plot._maps import MAP_SIZE, draw_map
 from pyrocopula.plot._text import label, legend, pair_name
+from pyrocopula.plot._views import View, share_y, views
 from pyrocopula.tables import uniforms
 
 _ROWS_A_BIN = 100
@@ -46,16 +48,20 @@ def parameters(
         lower: for ties, F(y−).
         ax: axes for each parameter, one for the weights of a mixture, and one for τ. On a plane:
             for each parameter, each weight, τ, the width of τ's band, and any data's correlation.
+            With several covariates: a row of panels for each parameter, each weight, τ and any
+            data, with a panel for each term.
     """
     check_kind("parameters", pair, PairModel, A_PAIR)
     if u is None and x is not None:
         raise ValueError("x is the data's x, so it needs u too. Pass both, or neither.")
-    basis, index = pair.basis, pair.basis.plotted()
     data = None if u is None else _complete_rows(pair, u, x, lower)
+    title = f"{pair_name(pair)}: {pair.mixture.replace('+', ' + ')}"
+    if len(pair.basis.terms) > 1:
+        return _terms(pair, data, ax, title)
+    basis, index = pair.basis, pair.basis.plotted()
     counted = _binned_tau(data) if data is not None and data.has_ties else None
     observed = None if data is None or data.has_ties else _binned_correlation(data)
     curves = pair.curves(index)
-    title = f"{pair_name(pair)}: {pair.mixture.replace('+', ' + ')}"
     if basis.axes == 2:
         seen = {} if observed is None else {"Pearson r, data": observed}
         return _maps(
@@ -111,11 +117,67 @@ def parameters(
     return figure
 
 
+def _banded(curves: pd.DataFrame) -> list[str]:
+    """The parameters and weights."""
+    return [name for name in curves if f"{name}_lower" in curves and "." in name]
+
+
+def _terms(pair: PairModel, data: Data | None, ax: Any, title: str) -> Figure:
+    seen = views(pair.basis)
+    tables = [{line: pair.curves(at) for line, at in view.lines.items()} for view in seen]
+    names = [*_banded(next(iter(tables[0].values()))), "tau"]
+    count = (len(names) + (data is not None)) * len(seen)
+    figure, axes = panels(ax, count, MAP_SIZE, len(seen), title, pair)
+    for row, name in enumerate(names):
+        own = axes[row * len(seen) : (row + 1) * len(seen)]
+        for panel, view, lines in zip(own, seen, tables, strict=True):
+            curves = {
+                line: (view.index, t[name], (t[f"{name}_lower"], t[f"{name}_upper"]))
+                for line, t in lines.items()
+            }
+            view.draw(panel, curves, "Kendall's τ" if name == "tau" else name)
+        share_y([panel for panel, view in zip(own, seen, strict=True) if view.basis.axes != 2])
+    if data is not None:
+        for panel, view in zip(axes[-len(seen) :], seen, strict=True):
+            _draw_pooled(panel, pair, data, view)
+    return figure
+
+
+def _draw_pooled(panel: Axes, pair: PairModel, data: Data, view: View) -> None:
+    """The data in bins of one term, whatever the others are; and the model on the same rows."""
+    positions = next(at for term, at in data.basis.each_term(data.positions) if term is view.basis)
+    own = replace(data, basis=view.basis, positions=positions)
+    counted = _binned_tau(own) if data.has_ties else None
+    seen = _binned_correlation(own) if counted is None else counted["tau"]
+    if view.basis.axes == 2:
+        draw_map(panel, seen.index, seen, "τ of the counts" if data.has_ties else "Pearson r, data")
+        return
+    bins, along, rng = _bins(own)[0], XAxis(seen.index, view.basis), np.random.default_rng(0)
+    some = (
+        data.positions[rng.permutation(np.flatnonzero(bins == k))[:256]] for k in range(len(seen))
+    )
+    expected = [
+        float(
+            (
+                pair.edge.mean_copula(at).tau if data.has_ties else _model_correlation(pair, at)
+            ).mean()
+        )
+        for at in some
+    ]
+    along.curve(panel, seen.index, expected, color=BLUE, label="model, on the same rows")
+    if counted is None:
+        panel.plot(along.places(seen.index), seen, "o", color=VERMILION, ms=3.5, label="data")
+        legend(panel, columns=2)
+    else:
+        _draw_counted(panel, along.places(seen.index), counted)
+    along.finish(panel)
+    label(panel, y="Kendall's τ" if data.has_ties else "Pearson r")
+
+
 def _maps(
     curves: pd.DataFrame, seen: dict[str, pd.Series], ax: Any, title: str, pair: PairModel
 ) -> Figure:
-    names = [name for name in curves if f"{name}_lower" in curves and name != "tau"]
-    maps = {name: curves[name] for name in names} | {
+    maps = {name: curves[name] for name in _banded(curves)} | {
         "Kendall's τ": curves["tau"],
         "width of τ's ±2σ band": curves["tau_upper"] - curves["tau_lower"],
     }

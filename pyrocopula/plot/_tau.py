@@ -7,20 +7,14 @@ from matplotlib.figure import Figure
 
 from pyrocopula.checks import UserValues
 from pyrocopula.models.pair import PairModel
-from pyrocopula.plot._along import XAxis, panel_size
-from pyrocopula.plot._canvas import A_PAIR, GREY, MOST_LINES, check_kind, line_style, panels
-from pyrocopula.plot._maps import MAP_SIZE, draw_map
+from pyrocopula.plot._along import panel_size
+from pyrocopula.plot._canvas import A_PAIR, GREY, MOST_LINES, check_kind, panels
 from pyrocopula.plot._text import (
-    characters,
     given_text,
-    label,
-    legend,
-    legend_names,
     shorten_all,
-    size_in_inches,
     variable_name,
-    wrap,
 )
+from pyrocopula.plot._views import View, share_y, views
 
 
 def tau(
@@ -34,45 +28,51 @@ def tau(
     Args:
         pairs: a pair's model; a list of them; or a dict by the names for the legend, such as one
             fit for each condition. Up to 12.
-        x: where to draw. By default, over each pair's training range.
-        ax: one panel. Lines that are on it already stay, and the new ones get other colours. On a
-            plane, a panel for each pair.
+        x: where to draw; by default, over the training range. With several covariates there is a
+            panel for each term, and a line for each label of `by=`. x is then a dict:
+            `{"position": None, "speed": 10}` draws along position only, at that speed.
+        ax: a panel for each term, or on a plane for each pair. Lines that are on one already stay,
+            and the new ones get other colours.
     """
     named = _named(pairs)
-    basis = next(iter(named.values())).basis
-    if any((p.basis.kind, p.basis.width) != (basis.kind, basis.width) for p in named.values()):
+    seen = {name: views(pair.basis, x) for name, pair in named.items()}
+    if len({tuple(view.basis.kind for view in own) for own in seen.values()}) > 1:
         raise ValueError("These pairs have different kinds of x. Draw each on a panel of its own.")
-    x = [x] if basis.is_single(x) else x
-    curves = {
-        name: pair.curves(pair.basis.plotted() if x is None else x) for name, pair in named.items()
-    }
-    if basis.axes == 2:
-        figure, axes = panels(ax, len(named), MAP_SIZE)
-        reach = max(table["tau"].abs().max() for table in curves.values())
-        for panel, (name, table) in zip(axes, curves.items(), strict=True):
-            draw_map(panel, table.index, table["tau"], f"τ of {name}", (-reach, reach))
-        return figure
-    figure, (panel,) = panels(ax, 1, panel_size(basis, 5.0, 3.0 + 0.15 * len(named)))
-    first, *others = (table.index for table in curves.values())
-    along = XAxis(first.append(others), basis)
-    drawn = len(panel.get_legend_handles_labels()[0])
-    panel.axhline(0, color=GREY, linewidth=0.6)
-    width = characters(size_in_inches(panel)[0] - 0.5, 8.5)
-    for k, (name, table) in enumerate(curves.items()):
-        band = table["tau_lower"], table["tau_upper"]
-        shift = 0.6 * ((k + 0.5) / len(curves) - 0.5)
-        along.curve(
-            panel,
-            table.index,
-            table["tau"],
-            band,
-            shift,
-            label=" " * name.startswith(" ") + wrap(name, width, 3),
-            **line_style(drawn + k),
+    # A map holds one pair, and any other panel all of them.
+    shown: list[list[tuple[str, View]]] = []
+    for alike in zip(*seen.values(), strict=True):
+        both = list(zip(named, alike, strict=True))
+        shown += [[one] for one in both] if alike[0].basis.axes == 2 else [both]
+    first = shown[0][0][1].basis
+    size = panel_size(first, 5.0 if len(shown) == 1 else 4.0, 3.2 + 0.15 * len(named))
+    title = (
+        next(iter(named))
+        if len(named) == 1 and len(shown[0][0][1].lines) + len(shown) > 2
+        else None
+    )
+    figure, axes = panels(ax, len(shown), size, title=title, pair=title and named[title])
+    tables = [
+        [{line: named[name].curves(at) for line, at in view.lines.items()} for name, view in both]
+        for both in shown
+    ]
+    reach = max(t["tau"].abs().max() for own in tables for each in own for t in each.values())
+    for panel, both, own in zip(axes, shown, tables, strict=True):
+        if both[0][1].basis.axes != 2:
+            panel.axhline(0, color=GREY, linewidth=0.6)
+        curves = {
+            ", ".join(filter(None, ["" if title else name, line])): (
+                view.index,
+                table["tau"],
+                (table["tau_lower"], table["tau_upper"]),
+            )
+            for (name, view), each in zip(both, own, strict=True)
+            for line, table in each.items()
+        }
+        both[0][1].draw(panel, curves, "Kendall's τ", reach)
+    if ax is None:
+        share_y(
+            [panel for panel, both in zip(axes, shown, strict=True) if both[0][1].basis.axes != 2]
         )
-    along.finish(panel)
-    label(panel, y="Kendall's τ")
-    legend(panel, columns=1 + (2 * max(map(len, curves)) + 8 < width))
     return figure
 
 
@@ -88,4 +88,4 @@ def _named(pairs: Any) -> dict[str, PairModel]:
         if is_dict
         else [" and ".join(shorten_all(map(variable_name, m.names), 28)) for m in models]
     )
-    return {name + given_text(m): m for name, m in zip(legend_names(keys), models, strict=True)}
+    return {name + given_text(m): m for name, m in zip(shorten_all(keys, 60), models, strict=True)}

@@ -100,11 +100,6 @@ def variable_name(name: object) -> str:
     return name if isinstance(name, str) else f"column {name}"
 
 
-def legend_names(names: Iterable[object]) -> list[str]:
-    """matplotlib would leave a name that starts with an underscore out of a legend."""
-    return [f" {text}" if text[:1] == "_" else text for text in shorten_all(names, 60)]
-
-
 def given_text(pair: Any) -> str:
     """For an edge of a later tree, such as ", given cell_2 and speed"."""
     names = shorten_all(map(variable_name, getattr(pair, "given", ())), 24)

@@ -69,6 +69,12 @@ def test_fit_saves_the_librarys_model_with_its_tables_and_figures(run, csv, tmp_
         (["--x", "position,north", "--grid-size", "8"], "; north, from", ["-1,0.5"], [[-1, 0.5]]),
         (["--x", "odor"], "'=lemon', 'Rose, wild'", ["rose, wild"], [["Rose, wild"]]),
         (["--x", "day"], "from 2024-01-01", ["13 Feb 2024"], [["2024-02-13"]]),
+        (
+            ["--x", "s(position, by=odor)", "--adjust", "north", "--grid-size", "8"],
+            "adjusted for: north, from",
+            ['north=1,"odor=rose, wild",position=2', "3,=lemon,0"],
+            [[2, "Rose, wild", 1], [3, "'=lemon", 0]],
+        ),
         ([], "x: none", [], [[]]),
     ],
 )
@@ -161,7 +167,7 @@ def test_draws_add_a_posterior_band(run, csv, tmp_path, no_figures):
     ("flags", "status", "message"),
     [
         ("--x postion", 1, "Did you mean 'position'?"),
-        ("--x a,b,c", 1, "one or two columns"),
+        ("--x a+postion", 1, "'position'"),
         ("--columns a,...", 1, "a column at each end"),
         ("--columns a,odor", 1, "'odor' does not hold numbers"),
         ("--columns a,b --margins spline", 1, "'spline'"),

@@ -33,6 +33,7 @@ def _x_of_kind(kind, cm):
         "durations": pd.to_timedelta(cm, "min").rename("elapsed"),
         "circle": (cm * np.pi / 80).rename("angle"),
         "labels": pd.cut(cm, 5, labels=[f"_the $\\long$ name {k} of an odour" for k in range(5)]),
+        "sum": pd.DataFrame({far: cm, "_$odd$": np.where(np.arange(len(cm)) % 2, "_$a$", "b")}),
         "plane": pd.DataFrame({far: cm, "north": np.random.default_rng(0).random(len(cm))}),
     }[kind]
 
@@ -43,7 +44,11 @@ def _fitted(kind):
     names = [LONG.format(1), LONG.format(2), "_licks $\\oops$\n<b>"]
     data = recording[["cell_1", "cell_2", "licks"]].set_axis(names, axis=1)
     x = _x_of_kind(kind, recording["position"])
-    options = {"circle": {"period": 2 * np.pi}, "plane": {"grid_size": 8}}.get(kind, {})
+    options = {
+        "circle": {"period": 2 * np.pi},
+        "plane": {"grid_size": 8},
+        "sum": {"grid_size": 8},
+    }.get(kind, {})
     model = pc.fit(data, x, margins="kernel", families=["gaussian"], workers=1, **options)
     u = model.transform(data, x)[names[:2]]
     pair = pc.fit_pair(u, x, mixture="gaussian+clayton_90", **options)

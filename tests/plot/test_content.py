@@ -6,6 +6,7 @@ import pytest
 import torch
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from scipy.special import ndtr
 from scipy.stats import kstest
 
 import pyrocopula as pc
@@ -233,3 +234,23 @@ def test_an_edge_of_a_later_tree_says_what_it_is_given(plot, own_axes):
     count = {"parameters": 2, "density": 4}.get(plot, 1)
     figure = getattr(pc.plot, plot)(pair, *data, ax=Figure().subplots(count) if own_axes else None)
     assert any("given root" in " ".join(t.get_text().split()) for t in figure.findobj(Text))
+
+
+def test_a_sum_has_a_panel_for_each_term_and_a_line_for_each_label():
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.random((3000, 2)), columns=["place", "speed"])
+    x["odor"] = rng.choice(["a", "b"], 3000)
+    rho = np.tanh(np.where(x["odor"] == "a", 1, -1) * x["place"] + x["speed"] - 0.5)
+    first, noise = rng.standard_normal((2, 3000))
+    u = ndtr(np.column_stack([first, rho * first + np.sqrt(1 - rho**2) * noise]))
+    pair = pc.fit_pair(u, x, terms="s(place, by=odor) + speed", mixture="gaussian", grid_size=8)
+    assert [ax.get_xlabel().split()[0] for ax in pc.plot.tau(pair).axes] == ["place", "speed"]
+    (panel,) = pc.plot.tau(pair, {"place": [0.3, 0.7], "speed": 0.8}).axes
+    assert "speed = 0.8" in panel.get_xlabel()
+    for line, sign, name in zip(panel.lines[1:], (1, -1), "ab", strict=True):
+        truth = 2 / np.pi * np.arcsin(np.tanh(sign * np.array([0.3, 0.7]) + 0.3))
+        assert line.get_label().endswith(name) and line.get_ydata() == pytest.approx(
+            truth, abs=0.12
+        )
+    with pytest.raises(ValueError, match="x names 'sped'"):
+        pc.plot.tau(pair, {"sped": 1})

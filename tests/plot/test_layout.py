@@ -17,7 +17,6 @@ ALONG_X = {
     "parameters": lambda c: pc.plot.parameters(c.pair, c.u, c.x),
     "density": lambda c: pc.plot.density(c.pair, c.u, c.x),
     "tau": lambda c: pc.plot.tau([c.pair, c.model.vine.pair(*c.model.vine.order[1:])]),
-    "tuning": lambda c: pc.plot.tuning(c.model, c.model.names[1:]),
     "entropy": lambda c: pc.plot.entropy(c.pair, draws=4),
     "margins": lambda c: pc.plot.margins(c.model, c.data, c.x, columns=c.model.names[1:]),
 }
@@ -26,6 +25,7 @@ OTHERS = {
     "normal density": lambda c: pc.plot.density(c.pair, c.u, c.x, [0, 80, 160], scale="normal"),
     "history": lambda c: pc.plot.history(pc.fit_pair(c.u, c.x, blocks=20)),
     "matrix": lambda c: pc.plot.vine_matrix(c.model),
+    "tuning": lambda c: pc.plot.tuning(c.model),
     "pairs": lambda c: pc.plot.pair_matrix(c.pairs, 50),
     "families": lambda c: pc.plot.families(c.model),
     "one family": lambda c: pc.plot.families(families="student"),
@@ -62,7 +62,7 @@ def test_the_measure_sees_each_kind_of_fault():
 
 @pytest.mark.parametrize("plot", ALONG_X)
 @pytest.mark.parametrize(
-    "kind", ["none", "line", "dates", "durations", "circle", "labels", "plane"]
+    "kind", ["none", "line", "dates", "durations", "circle", "labels", "plane", "sum"]
 )
 def test_long_names_fit_for_every_kind_of_x(fitted, kind, plot):
     assert faults(ALONG_X[plot](fitted(kind))) == []
