@@ -61,10 +61,10 @@ def public(case: Case) -> Table:
 
 
 def odour() -> Table:
-    """The first 16 cells, at every fourth frame of each trial."""
+    """The first 12 cells, at every fourth frame of each trial."""
     data = pd.read_csv(recording("odor_calcium.csv.gz"))
     data = data[data["frame"] % 4 == 0]
-    cells = data.drop(columns=["trial", "frame", "odor"]).iloc[:, :16]
+    cells = data.drop(columns=["trial", "frame", "odor"]).iloc[:, :12]
     return Table(cells, data["frame"], pd.factorize(data["trial"])[0])
 
 

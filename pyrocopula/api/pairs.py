@@ -28,8 +28,9 @@ from pyrocopula.models.base import along, html_summary
 from pyrocopula.models.joint import JointModel
 from pyrocopula.models.pair import PairModel
 from pyrocopula.scheduling.schedule import Scheduler
-from pyrocopula.selection.edge import EdgeJob, Report, Resolution
+from pyrocopula.selection.edge import EdgeJob, Resolution
 from pyrocopula.selection.options import FitOptions
+from pyrocopula.selection.report import Report
 from pyrocopula.selection.screen import Screen
 from pyrocopula.selection.significance import q_values, tested_columns
 from pyrocopula.tables.names import write_csv

@@ -37,6 +37,7 @@ _FOLDS = 10
 # In standard deviations of the normal scores, widest first.
 _BANDWIDTHS = (0.6, 0.42, 0.3, 0.21, 0.15, 0.1, 0.07)
 _FLOOR = 1e-5
+_SEED = 0x5EED_C0DE  # no seed that simulated data is likely to share
 _EVIDENCE = 3.0
 _SURE, _MUCH = 1e-4, 0.1  # a p-value, and nats a row
 # A grid is tried below this p-value, and must gain this many standard errors.
@@ -47,7 +48,7 @@ def leftover(gp: MixtureGP | None, data: Data) -> tuple[float, float]:
     """A p-value for the pair's Rosenblatt transform being independent; and about how many nats a
     row it is from that. It uses products of Legendre polynomials, and takes rows as independent."""
     edges = {} if gp is None else {(0, 1): gp}
-    u = VineGP(data.basis, PAIR, edges).at_mean().rosenblatt(data)
+    u = VineGP(data.basis, PAIR, edges).at_mean().rosenblatt(data, _SEED)
     features = (np.polynomial.legendre.legvander(2 * c - 1, max(_DEGREES))[:, 1:] for c in u.T)
     first, second = ((f - f.mean(0)) / f.std(0).clip(1e-12) for f in features)
     squares = np.square(first.T @ second) / len(u)
@@ -108,7 +109,7 @@ def with_grid(
 
 def _estimate(data: Data) -> tuple[Element, np.ndarray]:
     """The grid at its best bandwidth, and each row's log-density under the other folds' grid."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(_SEED)
     u = data.lower + rng.random(data.upper.shape) * (data.upper - data.lower)
     scores = ndtri(u.clip(1e-5, 1 - 1e-5))
     folds = rng.permutation(len(u)) % _FOLDS if data.groups is None else data.groups.folds

@@ -93,7 +93,8 @@ def test_max_trees_cuts_the_vine_short():
 
 
 def test_a_gap_costs_only_the_edges_that_need_it():
-    gappy = np.where(np.random.default_rng(0).random(U.shape) < 0.1, np.nan, U)
+    # The seed of U itself would put the gaps at its smallest values.
+    gappy = np.where(np.random.default_rng(1).random(U.shape) < 0.1, np.nan, U)
     vine = pc.fit_vine(gappy, X, order=[2, 0, 1, 3, 4], alpha=1e-3)
     assert pairs(vine) == set(map(frozenset, EDGES))
     row = U[:1].copy()
