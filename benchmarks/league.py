@@ -106,7 +106,9 @@ def uniforms(name: str, k: int) -> dict[str, Any]:
 
 
 def covered(vine: pc.VineModel, u: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """For each row, the share of its values within their 90% interval given the others."""
+    """For some rows, the share of their values within their 90% interval given the others."""
+    rows = np.unique(np.linspace(0, len(u) - 1, 3000 // u.shape[1] ** 2).astype(int))
+    u, x = u[rows], x[rows]
     bounds = (vine.predict(u, k, x, quantiles=[0.05, 0.95]).to_numpy() for k in range(u.shape[1]))
     return np.mean([(b[:, 0] <= u[:, k]) & (u[:, k] <= b[:, 1]) for k, b in enumerate(bounds)], 0)
 
@@ -124,7 +126,7 @@ def fold(name: str, k: int, cache: Path, options: dict[str, Any], cover: bool) -
     vine = pc.fit_vine(train, data["x"], groups=data["groups"], workers=1, **options)
     seconds = (time.process_time() - start) / len(test)
     ours = {"ours": vine.log_prob(test, data["test_x"]), "seconds": seconds}
-    ours |= {"covered": covered(vine, test[:60], data["test_x"][:60]).mean()} if cover else {}
+    ours |= {"covered": covered(vine, test, data["test_x"]).mean()} if cover else {}
     return pd.DataFrame({"table": name, "block": data["block"], **ours, **scores})
 
 

@@ -56,7 +56,9 @@ def calcium_table(cells: int = 11, rows: int = 6700, seed: int = 0) -> pd.DataFr
     """A third of each column is exactly 0, and every pair is dependent."""
     rng = np.random.default_rng(seed)
     x = rng.random(rows)
-    loading = rng.uniform(0.4, 0.7, cells) + 0.15 * np.sin(2 * np.pi * (x[:, None] + rng.random(cells)))
+    loading = rng.uniform(0.4, 0.7, cells) + 0.15 * np.sin(
+        2 * np.pi * (x[:, None] + rng.random(cells))
+    )
     z = loading * rng.standard_normal((rows, 1))
     z += np.sqrt(1 - loading**2) * rng.standard_normal((rows, cells))
     z += 0.8 * np.exp(-0.5 * ((x[:, None] - rng.random(cells)) / 0.1) ** 2)
@@ -81,7 +83,9 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", pc.CopulaWarning)
     if "cells" in arguments.parts:
-        table("A hub and linked pairs, 5,000 rows", [isolated(fit_population, arguments.pairs, 5000)])
+        table(
+            "A hub and linked pairs, 5,000 rows", [isolated(fit_population, arguments.pairs, 5000)]
+        )
     if "calcium" in arguments.parts:
         calcium()
 

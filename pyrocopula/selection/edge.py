@@ -19,6 +19,7 @@ from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.prior import Prior
 from pyrocopula.gp.vine import PAIR, VineGP
 from pyrocopula.inference.engines import ENGINES
+from pyrocopula.inference.evidence import Hyperparameters
 from pyrocopula.inference.natural import Start, exact_elbo
 from pyrocopula.inference.outcomes import are_narrow
 from pyrocopula.inference.resolution import Attempt, Refiner
@@ -29,9 +30,10 @@ from pyrocopula.margins.trend import Trend
 from pyrocopula.selection.change import Change, term_tests
 from pyrocopula.selection.free_form import with_grid
 from pyrocopula.selection.options import SEARCHES, FitOptions
+from pyrocopula.selection.ranking import Ranker
 from pyrocopula.selection.report import Report
 from pyrocopula.selection.scorer import GAUSSIAN, Candidate, Scorer, without
-from pyrocopula.selection.searches import STUDENT
+from pyrocopula.selection.searches import STUDENT, grown
 from pyrocopula.selection.sharing import Shared
 from pyrocopula.selection.significance import ChangeTests
 
@@ -159,6 +161,7 @@ class EdgeJob:
         best, tests = self._tested(scorer, best)
         if best.fit.is_flat and not self.data.basis.is_constant:
             reason += "; the evidence prefers constant parameters"
+        scorer, best = self._sharpened(scorer, best)
         if self.shared is not None:
             other, shared = self._with_shared_prior(scorer)
             # A curve that has its own evidence owes a constant nothing.
@@ -190,6 +193,21 @@ class EdgeJob:
         return scorer, scorer.adopt(
             found.fit, "temper", f"a row counts for {found.rows.weight:.2g}"
         )
+
+    def _sharpened(self, scorer: Scorer, best: Candidate) -> tuple[Scorer, Candidate]:
+        """Groups differ mostly in the broad shape of a curve, so tempering by that can blur a
+        mixture's detail. The search goes on with half of it, and held-out groups judge."""
+        options, weight = self.options, scorer.rows.weight
+        is_detailed = len(best.elements) > 1 and not best.fit.is_flat
+        if not (is_detailed and weight < 0.5 and self.validates and options.select == "auto"):
+            return scorer, best
+        other = scorer.on(scorer.rows.weighted(weight**0.5), scorer.prior)
+        other.tolerance /= 4  # an element that is kept needlessly costs less than one that is lost
+        note = f"a row counts for {other.rows.weight:.2g}"
+        start = other.fit("temper", best.elements, best.fit.state, note=note)
+        ranker = Ranker(other.rows, without(self._candidates, STUDENT) or self._candidates)
+        found = grown(other, ranker, start, options.max_elements or MAX_ELEMENTS)[0]
+        return (other, found) if other.gain(found) > scorer.gain(best) else (scorer, best)
 
     def _tested(self, scorer: Scorer, curve: Candidate) -> tuple[Candidate, State]:
         """The curves, or constants if they are not supported; and the p-values."""
@@ -232,6 +250,8 @@ class EdgeJob:
         element = STUDENT if shared.tail and STUDENT in self._candidates else GAUSSIAN[0]
         prior, flat = shared.prior(self.prior), [not shared.scale, True][: 1 + (element == STUDENT)]
         start = Start.at(np.zeros((len(flat), prior.size)), prior, prior.size > 1 and flat)
+        if shared.scale:
+            start.hyperparameters[0] = Hyperparameters(shared.lengthscale, np.log(shared.scale))
         other = scorer.on(
             scorer.rows if scorer.rows.basis is basis else scorer.rows.on(basis), prior
         )

@@ -40,8 +40,7 @@ _FLOOR = 1e-5
 _SEED = 0x5EED_C0DE  # no seed that simulated data is likely to share
 _EVIDENCE = 3.0
 _SURE, _MUCH = 1e-4, 0.1  # a p-value, and nats a row
-# A grid is tried below this p-value, and must gain this many standard errors.
-_LEVEL, _ERRORS = 0.05, 1.0
+_LEVEL = 0.05  # of the test for what is left over
 
 
 def leftover(gp: MixtureGP | None, data: Data) -> tuple[float, float]:
@@ -101,7 +100,8 @@ def with_grid(
     note = f"a grid gains {gain:.2g} ± {error:.1g} nats a row on held-out rows"
     step = {"mixture": gp.name, "score": -report.gain - gain, **measures, "note": note}
     *earlier, last = report.history
-    if not options.elements and gain <= max(scorer.tolerance, _ERRORS * error):
+    # Groups are few, so their standard error is itself rough.
+    if not options.elements and gain <= max(scorer.tolerance, error * (1 if units is None else 2)):
         return base, replace(report, history=[*earlier, {"action": "add"} | step, last])
     elbo, history = report.elbo + gain * len(data), [*earlier, {"action": "stop"} | step]
     return gp, replace(report, measures=measures, elbo=elbo, history=history)

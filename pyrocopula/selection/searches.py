@@ -19,9 +19,9 @@ def auto(scorer: Scorer, candidates: Mixture, most: int = MAX_ELEMENTS) -> tuple
     ranker = Ranker(scorer.rows, without(candidates, *[STUDENT] * waits))
     best = _best_addition(scorer, ranker, None)
     assert best is not None
-    best, reason = _grown(scorer, ranker, best, most)
+    best, reason = grown(scorer, ranker, best, most)
     if waits and (tailed := _with_tails(scorer, best)) is not best:
-        return _grown(scorer, ranker, tailed, most)
+        return grown(scorer, ranker, tailed, most)
     return best, reason
 
 
@@ -36,7 +36,8 @@ def _with_tails(scorer: Scorer, best: Candidate) -> Candidate:
     return _thriftiest(scorer, options)
 
 
-def _grown(scorer: Scorer, ranker: Ranker, best: Candidate, most: int) -> tuple[Candidate, str]:
+def grown(scorer: Scorer, ranker: Ranker, best: Candidate, most: int) -> tuple[Candidate, str]:
+    """Add elements to `best`, and drop those that they make needless, while that gains enough."""
     while len(best.elements) < most and (larger := _best_addition(scorer, ranker, best)):
         pruned = _drop_needless(scorer, larger, best)
         grew = len(pruned.elements) > len(best.elements)
