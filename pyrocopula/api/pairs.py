@@ -35,7 +35,7 @@ from pyrocopula.selection.screen import Screen
 from pyrocopula.selection.significance import q_values, tested_columns
 from pyrocopula.tables.names import write_csv
 
-_OF_TREES = ("structure", "order", "weight", "max_trees")
+_OF_TREES = ("structure", "order", "weight", "max_trees", "shrink")
 _DRAWS = 1000
 _MOST_POSITIONS = 128
 
@@ -172,7 +172,7 @@ def pairwise(
     uniforms = Data(lower, upper, model.names, basis, positions, held)
     is_quick = not options.keys() & {"select", "mixture", "max_elements"}
     with single_threaded():
-        fits = _fit_all(uniforms, asked, is_quick)
+        fits = _fit_all(uniforms, replace(asked, max_elements=1) if is_quick else asked, is_quick)
     return Pairs(
         model,
         fits,

@@ -123,6 +123,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--order", action="append", metavar="A,B", help="the first roots of a C-vine")
     add("--weight", choices=["local", "tau"], help="what chooses the structure (default: local)")
     add("--max-trees", type=_whole(0), metavar="N", help="treat later trees as independent")
+    add("--no-shrink", dest="shrink", action="store_const", const=False, help="drop weak edges")
     add("--draws", type=_whole(2), default=0, metavar="N", help="for a posterior band on entropy")
 
 
@@ -166,9 +167,10 @@ def _table(parser: argparse.ArgumentParser, search: str) -> argparse._ActionsCon
     )
     add("--bounds", action="append", metavar="COLUMN=LOW:HIGH", help="either may be left empty")
     add("--missing", action="append", metavar="A,B", help="numbers that mark gaps, such as -999")
-    add("--families", metavar="A,B", help="to select from (default: gaussian,frank,clayton,gumbel)")
+    add("--families", metavar="A,B", help="to select from, such as gaussian,clayton")
     add("--mixture", metavar="A+B", help="fit this on every edge, and select nothing")
     add("--select", choices=["auto", "greedy", "heuristic"], help=f"(default: {search})")
+    add("--max-elements", type=_whole(1), metavar="N", help="the most families in one mixture")
     add("--folds", type=_whole(2), metavar="N", help="folds of held-out groups (default: 5)")
     add("--grid-size", type=_whole(4), metavar="N", help="nodes along x (default: 128, plane: 32)")
 

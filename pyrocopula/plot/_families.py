@@ -1,6 +1,7 @@
 """The families, and how often a vine selected each: the paper's Figure 1."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from matplotlib.figure import Figure
 
 from pyrocopula.distributions.family import BivariateCopula
-from pyrocopula.gp.elements import Element, canonical, parse_families
+from pyrocopula.gp.elements import PAPER_FAMILIES, Element, canonical, parse_families
 from pyrocopula.models.vine import VineModel
 from pyrocopula.plot._canvas import check_kind, panels
 from pyrocopula.plot._maps import CELLS, cell_masses, draw_density
@@ -24,7 +25,8 @@ def families(vine: Any = None, *, families: Any = None, ax: Any = None) -> Figur
     Args:
         vine: a `VineModel` or a whole model. Each panel then says how many of the dependent edges
             have that element in their mixture.
-        families: the candidates to show, as in `fit_pair`. Any others in the vine are added.
+        families: the candidates to show, as in `fit_pair`; by default the paper's. Any others in
+            the vine are added. A grid has no one shape, and is drawn flat.
         ax: a panel for each element.
     """
     counts: Counter[Element] = Counter()
@@ -32,10 +34,11 @@ def families(vine: Any = None, *, families: Any = None, ax: Any = None) -> Figur
     if vine is not None:
         vine = getattr(vine, "vine", vine)
         check_kind("families", vine, VineModel, "a VineModel or a JointModel (or families=)")
-        counts.update(element for gp in vine.gp.edges.values() for element in gp.elements)
-        edges = len(vine.gp.edges)
+        # Each fitted grid is an element of its own, and they count as one.
+        counts.update(replace(e, table=b"") for gp in vine.declared.values() for e in gp.elements)
+        edges = len(vine.declared)
         title = f"Share of the dependent edges ({edges}) that have each element"
-    elements = canonical({*parse_families(families), *counts})
+    elements = canonical({*parse_families(PAPER_FAMILIES if families is None else families), *counts})
     size = (max(1.6, 4.8 / len(elements)), 1.8 if vine is None else 2.0)
     figure, axes = panels(ax, len(elements), size, columns=6, title=title)
     cuts = np.linspace(0, 1, CELLS + 1)
