@@ -23,6 +23,7 @@ from pyrocopula.gp.latents import follow_fits
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.tau import MixtureTau
 from pyrocopula.groups import Groups
+from pyrocopula.inference.outcomes import are_narrow
 from pyrocopula.isolation import single_threaded
 from pyrocopula.models.base import along, html_summary
 from pyrocopula.models.joint import JointModel
@@ -36,6 +37,7 @@ from pyrocopula.selection.significance import q_values, tested_columns
 from pyrocopula.tables.names import write_csv
 
 _OF_TREES = ("structure", "order", "weight", "max_trees", "shrink")
+_PLAIN = ("gaussian", "frank")
 _DRAWS = 1000
 _MOST_POSITIONS = 128
 
@@ -155,8 +157,9 @@ def pairwise(
     Args:
         data, x, groups, columns: as in `fit`.
         options: those of `fit`, but for the structure of a vine. A pair whose `q_dependent` is at
-            most `alpha` (0.05) gets the best single family, and any other a Gaussian. For the full
-            search among mixtures, which is several times slower, pass `select="auto"`.
+            most `alpha` (0.05) gets the better of a Gaussian and a Frank copula; for counts, or if
+            `families` is given, the best single family. Any other gets a Gaussian. For the full
+            search among mixtures, which is about ten times slower, pass `select="auto"`.
     """
     for name in options.keys() & _OF_TREES:
         raise OptionError(f"{{{name}=}} shapes a vine, and plain pairs have none. Leave it out.")
@@ -172,13 +175,9 @@ def pairwise(
     uniforms = Data(lower, upper, model.names, basis, positions, held)
     is_quick = not options.keys() & {"select", "mixture", "max_elements"}
     with single_threaded():
-        fits = _fit_all(uniforms, replace(asked, max_elements=1) if is_quick else asked, is_quick)
-    return Pairs(
-        model,
-        fits,
-        asked,
-        provenance(uniforms, replace(asked, terms=table.terms or None, adjust=table.adjust)),
-    )
+        fits = _fit_all(uniforms, asked, is_quick)
+    made = provenance(uniforms, replace(asked, terms=table.terms or None, adjust=table.adjust))
+    return Pairs(model, fits, asked, made)
 
 
 @dataclass(frozen=True)
@@ -224,43 +223,44 @@ def _fit_all(data: Data, options: FitOptions, is_quick: bool) -> dict[tuple[int,
     first, second = np.triu_indices(len(names), 1)
     p_values = screen.test([screen.features(*ends) for ends in columns], first, second).p_values
     alpha, empty = options.alpha or 0.05, data.upper[:, :0]
+    own = replace(options, max_elements=1) if is_quick else options
+    own = own.for_one_edge(options.seed, alpha)
+    # A family with one heavy tail overstates τ where it fits only roughly. These two do not.
+    # With wide intervals, though, τ and the test of change rest on finding the right family.
+    plain = replace(own, families=_PLAIN) if is_quick and options.families is None else own
     common = EdgeJob(
         data.holding((empty, empty)),
         options.prior(data.basis),
-        options.for_one_edge(options.seed, alpha),
+        own,
         resolution=Resolution.of(options),
         describes=True,
         validates=not is_quick,
     )
-    jobs, short = {}, []
-    for a, b, p, q in zip(
-        first.tolist(), second.tolist(), p_values, q_values(p_values), strict=True
-    ):
-        edge = replace(common, p_value=float(f"{p:.3g}"), dependent=bool(q <= alpha))
-        job = _PairJob(edge, (columns[a], columns[b]))
-        if shortage := job.data.shortage():
+    jobs, short, pairs = {}, [], combinations(range(len(names)), 2)
+    for (a, b), p, q in zip(pairs, p_values, q_values(p_values), strict=True):
+        ends = columns[a], columns[b]
+        rows = _PairJob(common, ends).data
+        if shortage := rows.shortage():
             short.append(f"{names[a]!r} and {names[b]!r} ({shortage})")
-        else:
-            jobs[a, b] = job
+            continue
+        chosen = own if rows.has_ties and not are_narrow(rows) else plain
+        verdict: State = {"p_value": float(f"{p:.3g}"), "dependent": bool(q <= alpha)}
+        jobs[a, b] = _PairJob(replace(common, options=chosen, **verdict), ends)
     if short:
         others = f", nor are {len(short) - 1} more" * (len(short) > 1)
         warn(f"The pair {short[0]} is not fitted{others}. Remove the columns with the most gaps.")
     labelled = {f"The pair {names[a]!r} and {names[b]!r}": job for (a, b), job in jobs.items()}
-    bar = tqdm(
-        desc="pairs", total=len(jobs), disable=not options.progress, leave=False, smoothing=0
-    )
+    hidden = not options.progress
+    bar = tqdm(desc="pairs", total=len(jobs), disable=hidden, leave=False, smoothing=0)
     with bar, Scheduler(options) as scheduler:
-        fits = dict(zip(jobs, scheduler.run(labelled, bar.update), strict=True))
-    tests = [fit["report"]["tests"] for fit in fits.values()]
-    for kind in tested_columns(data.basis, False):
-        for own, q in zip(
-            tests, q_values(np.array([t.get(kind, np.nan) for t in tests])), strict=True
-        ):
-            own[f"q{kind[1:]}"] = float(q)
-    unfinished = [
-        k for k, fit in zip(labelled, fits.values(), strict=True) if not fit["report"]["converged"]
-    ]
-    if unfinished:
+        results = scheduler.run(labelled, bar.update)
+    reports = dict(zip(labelled, (result["report"] for result in results), strict=True))
+    tests = [report["tests"] for report in reports.values()]
+    for name in tested_columns(data.basis, False):
+        found = q_values(np.array([each.get(name, np.nan) for each in tests]))
+        for each, q in zip(tests, found.tolist(), strict=True):
+            each[f"q{name[1:]}"] = q
+    if unfinished := [label for label, report in reports.items() if not report["converged"]]:
         others = f", nor have {len(unfinished) - 1} more" * (len(unfinished) > 1)
         warn(Message("{} has not converged{}. Raise {max_steps}.", unfinished[0], others))
-    return fits
+    return dict(zip(jobs, results, strict=True))

@@ -111,7 +111,7 @@ def _sample(parser: argparse.ArgumentParser) -> None:
 
 
 def _pairwise(parser: argparse.ArgumentParser) -> None:
-    model = _table(parser, "one family for each pair")
+    model = _table(parser, "a quick one")
     model.add_argument(
         "--alpha", type=float, metavar="Q", help="false discovery rate (default: 0.05)"
     )

@@ -38,7 +38,9 @@ def families(vine: Any = None, *, families: Any = None, ax: Any = None) -> Figur
         counts.update(replace(e, table=b"") for gp in vine.declared.values() for e in gp.elements)
         edges = len(vine.declared)
         title = f"Share of the dependent edges ({edges}) that have each element"
-    elements = canonical({*parse_families(PAPER_FAMILIES if families is None else families), *counts})
+    elements = canonical(
+        {*parse_families(PAPER_FAMILIES if families is None else families), *counts}
+    )
     size = (max(1.6, 4.8 / len(elements)), 1.8 if vine is None else 2.0)
     figure, axes = panels(ax, len(elements), size, columns=6, title=title)
     cuts = np.linspace(0, 1, CELLS + 1)

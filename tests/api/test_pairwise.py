@@ -81,3 +81,12 @@ def test_a_pair_with_no_rows_in_common_is_named_and_left_blank(data):
 def test_bad_input_is_named(data, options, message):
     with pytest.raises(ValueError, match=message):
         pc.pairwise(data, "x", **options)
+
+
+def test_tau_is_kendalls_where_no_one_family_fits():
+    rng = np.random.default_rng(0)
+    # Rare shared events on independent noise, as in calcium traces.
+    events = rng.exponential(6, (4000, 1)) * (rng.random((4000, 1)) < 0.25)
+    y = events + rng.standard_normal((4000, 2))
+    (found,) = pc.pairwise(y, margins="ranks").summary().itertuples()
+    assert found.tau_lower < stats.kendalltau(*y.T)[0] < found.tau_upper

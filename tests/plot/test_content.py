@@ -79,7 +79,9 @@ def test_slow_posterior_draws_are_not_taken_by_default():
 
 
 def test_history_tells_refitted_gains_and_constant_fits_from_the_rest():
-    pair = pc.fit_pair(*pc.simulate.mixture("gaussian", 1000), groups=np.arange(1000) % 20)
+    rng = np.random.default_rng(0)
+    u, x = ndtr(rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 1000)), rng.random(1000)
+    pair = pc.fit_pair(u, x, groups=np.arange(1000) % 20, families=["gaussian"])
     (ax,) = pc.plot.history(pair).axes
     squares = ax.containers[0].lines[0].get_xdata().astype(float)
     assert np.allclose(squares, pair.history["gain"], equal_nan=True)

@@ -21,7 +21,7 @@ ALONG_X = {
     "margins": lambda c: pc.plot.margins(c.model, c.data, c.x, columns=c.model.names[1:]),
 }
 OTHERS = {
-    "whole entropy": lambda c: pc.plot.entropy(c.model, draws=0),
+    "whole entropy": lambda c: pc.plot.entropy(c.model, [20, 130], draws=0),
     "normal density": lambda c: pc.plot.density(c.pair, c.u, c.x, [0, 80, 160], scale="normal"),
     "history": lambda c: pc.plot.history(pc.fit_pair(c.u, c.x, blocks=20)),
     "matrix": lambda c: pc.plot.vine_matrix(c.model),
