@@ -12,7 +12,8 @@ if ! cmp -s pyproject.toml "$environment/built-from.toml" || [ -n "${TORCH:-}" ]
         sed 's/>=/==/' > "$environment/bounds.txt"
     if [ -n "${TORCH:-}" ]; then echo "torch==$TORCH"; else cat constraints.txt; fi \
         >> "$environment/bounds.txt"
-    "$python" -m pip install --quiet --constraint "$environment/bounds.txt" --editable ".[dev]"
+    "$python" -m pip install --quiet --prefer-binary --constraint "$environment/bounds.txt" \
+        --editable ".[dev]"
     cp pyproject.toml "$environment/built-from.toml"
 fi
 

@@ -32,7 +32,7 @@ from pyrocopula.tables.split import split_table
 CPU_SECONDS = 5
 GIGABYTES = 2
 PACKAGE = Path(pc.__file__).parent
-MODELS = sorted((Path(__file__).parent.parent / "tests" / "fixtures").glob("*.pcop"))
+FIXTURES = Path(__file__).parent.parent / "tests" / "fixtures"
 CELLS = [
     *',;\t|"\n\r\0#% ',
     *("", "NA", "inf", "-", "1e999", "9" * 400, "1,5", "1.234", "(3)", "True", "Total", "é", "１"),
@@ -102,12 +102,23 @@ def formulas(rng: random.Random, _: Path) -> None:
     parse_terms("".join(words), ["a", "b", "c d", "a + b"])
 
 
+@cache
+def model_files() -> list[bytes]:
+    """A file of each kind and format version, and one with terms."""
+    data = pc.simulate.recording(4).iloc[::2, :4]
+    data = data.assign(odor=np.where(data["trial"] % 2, "a", "b"), speed=np.cos(data.index))
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        options = {"adjust": "speed", "mixture": "gaussian", "grid_size": 8, "workers": 1}
+        pc.fit(data, "s(position, by=odor)", **options).save(path := Path(folder) / "terms.pcop")
+        return [file.read_bytes() for file in (path, *sorted(FIXTURES.glob("*.pcop")))]
+
+
 def models(rng: random.Random, path: Path) -> None:
-    source = rng.choice(MODELS)
+    source = rng.choice(model_files())
     if rng.random() < 0.1:
-        path.write_bytes(damaged(source.read_bytes(), rng))
+        path.write_bytes(damaged(source, rng))
     else:  # With right checksums, so that the damage reaches the code behind them.
-        with zipfile.ZipFile(source) as archive:
+        with zipfile.ZipFile(io.BytesIO(source)) as archive:
             document, block = json.loads(archive.read("model.json")), archive.read("arrays.bin")
         if rng.random() < 0.15:
             block = damaged(block, rng)
@@ -150,6 +161,7 @@ def outcome(target: Callable[[random.Random, Path], None], seed: str, path: Path
 
 def fuzz(target: Callable[[random.Random, Path], None], inputs: int, seed: int = 0) -> Counter:
     """Each outcome's count. A failure is listed with the first seed that gave it."""
+    binary_tables(), model_files()  # Made outside the cap on time.
     counts, first = Counter(), {"result": "", "our error": ""}
     before = signal.signal(signal.SIGPROF, lambda *_: sys.exit("out of time"))
     try:
@@ -170,7 +182,7 @@ def main() -> None:
     parser.add_argument("--inputs", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    binary_tables(), pc.load(MODELS[0])
+    binary_tables()  # Arrow reserves a gigabyte of addresses.
     cap = psutil.Process().memory_info().vms + GIGABYTES * 10**9
     resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
     failed = False

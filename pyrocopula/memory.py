@@ -1,11 +1,18 @@
 """The one budget that bounds working memory. Large work is cut into batches that fit it."""
 
+import math
+import os
+import sys
 from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 
 BUDGET = 2**22
 """Values held at once: 32 MB of float64."""
 FORMULA = 128
 """What one argument of a formula counts for, with its temporaries. It keeps arrays in cache."""
+# A fit's peak, measured on up to a million rows.
+_BYTES_A_ROW, _BYTES_A_CELL = 1000, 45
 
 
 def batch_size(width: int) -> int:
@@ -17,3 +24,31 @@ def batches(count: int, width: int) -> Iterator[slice]:
     """Slices that cover `count` items of `width` values each."""
     step = batch_size(width)
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def check_room(rows: int, columns: int) -> None:
+    """Refuse a fit that the memory cannot hold. Compiled code would crash, or be killed."""
+    needed, room = rows * (_BYTES_A_ROW + _BYTES_A_CELL * columns), _room()
+    if needed > room:
+        raise ValueError(
+            f"A fit of {rows:,} rows and {columns:,} columns needs about {needed / 1e9:.2g} GB of "
+            f"memory, and this process is limited to {max(room, 0) / 1e9:.2g} GB more. Fit fewer "
+            "rows or columns, or raise the limit (ulimit -v, or that of the job or container)."
+        )
+
+
+def _room() -> float:
+    """The bytes left under the tightest limit, where the system tells."""
+    if sys.platform != "linux":
+        return math.inf
+    import resource
+
+    page, limits = os.sysconf("SC_PAGE_SIZE"), [math.inf]
+    with suppress(OSError, ValueError):
+        mapped, resident = (int(n) * page for n in Path("/proc/self/statm").read_text().split()[:2])
+        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            limits.append(cap - mapped)
+        limits.append(os.sysconf("SC_PHYS_PAGES") * page - resident)
+        group = Path("/proc/self/cgroup").read_text().rpartition("::")[2].strip()
+        limits.append(int(Path(f"/sys/fs/cgroup{group}/memory.max").read_text()) - resident)
+    return min(limits)

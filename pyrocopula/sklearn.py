@@ -20,7 +20,7 @@ from pyrocopula.checks import UserValues, check_count
 from pyrocopula.data import MIN_ROWS
 
 __all__ = ["CopulaDensity"]
-_OF_FIT = ("margins", "kinds", "families", "mixture", "structure", "max_trees", "period", "workers")
+_NOT_OF_FIT = ("x", "adjust", "columns", "options", "random_state")
 
 
 class CopulaDensity(DensityMixin, BaseEstimator):
@@ -31,6 +31,7 @@ class CopulaDensity(DensityMixin, BaseEstimator):
     Args:
         x: the covariates: names or a formula for a DataFrame, and positions for an array. None
             gives a density with no covariates.
+        adjust: covariates for the margins alone, likewise.
         columns: the variables, likewise. By default, the other columns that hold measurements.
         margins, kinds, families, mixture, structure, max_trees, period, workers: as in `fit`.
         options: a dict of any other keyword arguments of `fit`.
@@ -44,6 +45,7 @@ class CopulaDensity(DensityMixin, BaseEstimator):
         self,
         x: UserValues = None,
         *,
+        adjust: UserValues = None,
         columns: UserValues = None,
         margins: UserValues = "fastkde",
         kinds: UserValues = None,
@@ -59,15 +61,15 @@ class CopulaDensity(DensityMixin, BaseEstimator):
         self.x, self.columns, self.margins, self.kinds = x, columns, margins, kinds
         self.families, self.mixture, self.structure = families, mixture, structure
         self.max_trees, self.period, self.workers = max_trees, period, workers
-        self.options, self.random_state = options, random_state
+        self.adjust, self.options, self.random_state = adjust, options, random_state
 
     def fit(self, X: UserValues, y: None = None, groups: UserValues = None) -> Self:
         """Fit the model. `groups` holds each row's trial, and y is ignored."""
         table = self._table(X, reset=True)
-        options = {name: getattr(self, name) for name in _OF_FIT} | dict(self.options or {})
-        options = {"seed": _seed(self.random_state), "groups": groups} | options
-        x, columns = (_names(choice, table) for choice in (self.x, self.columns))
-        self.model_ = fit(table, x, columns=columns, **options)
+        options = {k: v for k, v in self.get_params(deep=False).items() if k not in _NOT_OF_FIT}
+        options |= {"seed": _seed(self.random_state), "groups": groups, **(self.options or {})}
+        x, adjust, columns = (_names(given, table) for given in (self.x, self.adjust, self.columns))
+        self.model_ = fit(table, x, columns=columns, **{"adjust": adjust} | options)
         self._covariates = table.drop(columns=[c for c in table if str(c) in self.model_.names])
         return self
 

@@ -34,6 +34,14 @@ def test_a_grid_search_over_whole_trials_finds_the_dependence(data):
     assert search.best_score_ == pytest.approx(truth.mean(), abs=0.08)
 
 
+def test_a_formula_and_adjusted_covariates_follow_their_rows(data):
+    X = data.assign(odor=["lemon", "mint"] * 200, speed=np.cos(np.arange(400)))
+    X["b"] += 5 * X["speed"]
+    estimator = CopulaDensity("s(position, by=odor)", adjust="speed", **QUICK).fit(X)
+    drawn = estimator.sample(500, random_state=0)
+    assert list(drawn) == list(X) and drawn["b"].corr(drawn["speed"]) > 0.9
+
+
 @pytest.mark.parametrize("as_array", [False, True])
 def test_samples_have_the_columns_of_the_training_rows(data, as_array):
     X = data.to_numpy() if as_array else data

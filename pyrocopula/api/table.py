@@ -21,6 +21,7 @@ from pyrocopula.isolation import single_threaded
 from pyrocopula.limits import check_size, check_vine_size
 from pyrocopula.margins.estimate import MarginJob, checked_column, checked_method
 from pyrocopula.margins.leftovers import warn_if_shared
+from pyrocopula.memory import check_room
 from pyrocopula.models.joint import JointModel
 from pyrocopula.models.margin import Margin
 from pyrocopula.scheduling.schedule import Scheduler
@@ -76,6 +77,7 @@ def fit(
     table, x, groups, levels, terms, adjust, _ = split_table(
         data, x, groups, columns, None, bin_size, checked.terms, checked.adjust
     )
+    check_room(*table.shape)
     checked = replace(checked, terms=terms or None, adjust=adjust)
     given = {"margins": margins, "kinds": kinds, "bounds": bounds, "missing": missing}
     chosen = [_by_column(what, choice, table) for what, choice in given.items()]
@@ -145,6 +147,7 @@ def fit_margin(
     choices = _Choices(method, kind, bounds, missing)
     values = choices.values(level_numbers(y, levels, name) if levels else y, name)
     check_size(len(values), 1)
+    check_room(len(values), 1)
     codes = group_codes(groups, checked.blocks, len(values))
     x, kept, codes = rows_with_x(named_columns(x, checked.terms), codes, len(values), repr(name))
     values, basis = values[kept], bases(x, checked.terms, None, checked)[0]

@@ -14,6 +14,7 @@ from pyrocopula.data import MIN_ROWS, Data
 from pyrocopula.errors import Message, OptionError, warn
 from pyrocopula.groups import Groups, group_codes
 from pyrocopula.limits import check_size, check_vine_size
+from pyrocopula.memory import check_room
 from pyrocopula.selection.options import FitOptions
 from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.codes import warn_of_repeated_rows
@@ -30,6 +31,7 @@ def training_data(
     x = named_columns(x, options.terms)
     values = check_uniforms(u)
     check_vine_size(values.shape[1])
+    check_room(*values.shape)
     names = column_names(u, values.shape[1])
     x, present, codes = rows_with_x(
         x, group_codes(groups, options.blocks, len(values)), len(values), "u"

@@ -130,6 +130,7 @@ def changed(row, column, value):
         (U, X, {"batch_size": 10}, "engine='svi'"),
         (U, X, {"alpha": 0}, "alpha"),
         (U, X, {"device": "abacus"}, "device='cpu'"),
+        (U, X, {"device": "mps"}, "device='cpu'"),  # It has no float64.
     ],
 )
 def test_bad_input_gets_its_cause_and_remedy(u, x, options, message):

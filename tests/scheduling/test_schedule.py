@@ -62,10 +62,12 @@ def test_dask_gives_the_same_model(reference):
         assert_same(pc.fit_vine(U, X, executor=client), reference)
 
 
-def test_two_workers_run_from_a_script_with_no_main_guard_and_its_own_family(tmp_path, reference):
+def test_two_workers_run_from_a_plain_script_on_a_bare_system(tmp_path, reference):
     command = script(
         tmp_path,
         """
+        import sys
+        sys.modules["psutil"] = None
         from pyrocopula.distributions import ArchimedeanCopula, Parameter
 
         class AMH(ArchimedeanCopula):
@@ -79,11 +81,15 @@ def test_two_workers_run_from_a_script_with_no_main_guard_and_its_own_family(tmp
         own = pc.fit_vine(u[:, :3], x, workers=2, mixture=AMH)
         own.save("own.pcop")
         assert (pc.load("own.pcop", [AMH]).log_prob(u[:, :3], x) == own.log_prob(u[:, :3], x)).all()
+        assert own.waic(u[:, :3], x, draws=4) < 0
         print(own.edges.mixture.tolist())
         """,
     )
-    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert result.stdout.strip() == "['amh', 'amh', 'amh']"
+    # It has no main guard, a family of its own, no pgrep, and a cache folder that cannot be made.
+    bare = {"PATH": "", "XDG_CACHE_HOME": command[1], "MPLCONFIGDIR": str(tmp_path)}
+    options = {"env": os.environ | bare, "capture_output": True, "text": True, "timeout": 600}
+    result = subprocess.run(command, cwd=tmp_path, **options)
+    assert result.stdout.strip() == "['amh', 'amh', 'amh']" and "Traceback" not in result.stderr
     assert_same(pc.load(tmp_path / "vine.pcop"), reference)
 
 

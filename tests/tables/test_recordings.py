@@ -71,6 +71,18 @@ def test_an_nwb_file_and_its_objects_give_the_table_binned_by_hand(session, spik
     assert_same(split_table(units, values, trials, bin_size=BIN), by_hand, x)
 
 
+def test_an_nwb_file_gives_the_pairs_of_the_table_binned_by_hand(session, by_hand):
+    options = {"x": "angle", "groups": "trials", "period": 2 * np.pi, "mixture": "gaussian"}
+    found = pc.pairwise(session, bin_size=BIN, **options).summary()
+    pd.testing.assert_frame_equal(
+        found, pc.pairwise(by_hand.drop(columns="odor"), **options).summary()
+    )
+    assert {*found.loc[found["q_dependent"] < 0.01, ["first", "second"]].to_numpy().flat} == {
+        "7",
+        "9",
+    }
+
+
 def test_another_series_of_an_nwb_file_can_be_the_columns(session):
     table = pc.read_table(session, series="dff", intervals="")
     assert table.index.names == ["time", "angle"]

@@ -1,8 +1,10 @@
 import datetime
 import re
+import sys
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import torch
 
@@ -253,6 +255,14 @@ def test_the_spelling_of_a_name_does_not_change_how_its_ties_are_spread():
     tables = ({name: counts} for name in ("lick_count", "Lick Count"))
     first, second = (fit(table, margins="ranks").transform(table) for table in tables)
     np.testing.assert_array_equal(first, second)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="memory limits are read only on Linux")
+def test_a_table_too_large_for_the_memory_limit_is_refused(monkeypatch):
+    limit = psutil.Process().memory_info().vms + 10**8
+    monkeypatch.setattr("resource.getrlimit", lambda _: (limit, limit))
+    with pytest.raises(ValueError, match="needs about 0.57 GB"):
+        fit(np.random.default_rng(0).random((500_000, 3)))
 
 
 def test_the_real_recordings_split_as_their_notes_say(data_dir):
