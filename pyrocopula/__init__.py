@@ -18,26 +18,21 @@ _CLASSES = [
     "Margin",
     "MarginFamily",
     "PairModel",
+    "Pairs",
+    "Scores",
     "VineModel",
 ]
-_FITS = ["fit", "fit_margin", "fit_pair", "fit_vine", "load", "read_table"]
+_FITS = ["fit", "fit_margin", "fit_pair", "fit_vine", "pairwise", "cross_validate"]
+_INPUTS = ["load", "read_table", "from_trials", "from_pyvinecopulib"]
 _MEASURES = ["bi_ksg_entropy", "information_by_size", "mutual_information"]
 __all__ = ["CopulaWarning", "EdgeFitError", "ModelFileError", "OptionError"]
-__all__ += [*_SUBMODULES, *_CLASSES, *_FITS, *_MEASURES]
-_HOMES = {
-    "pairwise": "api.pairs",
-    "cross_validate": "api.scores",
-    "from_trials": "tables.trials",
-    "from_pyvinecopulib": "api.exchange",
-}
+__all__ += [*_SUBMODULES, *_CLASSES, *_FITS, *_INPUTS, *_MEASURES]
 
 
 def __getattr__(name: str) -> Any:
     # Names load on first use, so that `pyrocopula --help` does not wait for torch.
     if name in _SUBMODULES:
         return import_module(f"{__name__}.{name}")
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     if name in __all__:
         return getattr(import_module(f"{__name__}.api"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -104,7 +104,7 @@ def fit(
         ) as bar:
             states = scheduler.run(labelled, bar.update, checkpoint=False)
         fitted = [job.finish(state) for job, state in zip(jobs, states, strict=True)]
-        ends = side_by_side([m.predictive().interval(values[m.name], positions) for m in fitted])
+        ends = side_by_side([state.pop("ends") for state in states])
         warn_if_shared(Data(*ends, names, wider, positions, held))
         own = np.zeros((len(table), 1)) if basis.is_constant else positions[:, : basis.width]
         vine = grow_vine(search, Data(*ends, names, basis, own, held), scheduler)

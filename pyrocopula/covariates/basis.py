@@ -90,10 +90,6 @@ class Basis(ABC):
         """Values on the grid that have about these profiles."""
         return profiles
 
-    def cells(self, positions: np.ndarray) -> np.ndarray:
-        """A number for each row's cell of the grid."""
-        return self.stencil(positions).index[0].numpy()
-
     def contrasts(self, positions: np.ndarray) -> tuple[np.ndarray, list[int]]:
         """Functions on which to test for change, `(n, m)`; and how many to test at a time."""
         sizes = [size for size in _CONTRASTS if size >= self.axes + self.wraps]

@@ -197,12 +197,6 @@ class Sum(Composite):
         moved = [index + part.start for index, part in zip(indices, self.slices, strict=True)]
         return torch.cat(moved), torch.cat(weights)
 
-    def cells(self, positions: np.ndarray) -> np.ndarray:
-        cell = np.zeros(len(positions), dtype=np.int64)
-        for term, own in self.split(positions):
-            cell = pd.factorize(cell * term.size + term.cells(own), sort=True)[0]
-        return cell
-
     def each_term(self, positions: np.ndarray) -> list[tuple[Basis, np.ndarray]]:
         return list(self.split(positions))
 

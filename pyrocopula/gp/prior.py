@@ -121,13 +121,15 @@ class Prior:
         return _for_latent(self, name, spread)
 
     def scale_log_prior(self, log_scale: np.ndarray | float) -> np.ndarray:
-        points = np.linspace(*LOG_SCALE_BOUNDS, len(self.scale_log_density))
-        return np.interp(log_scale, points, self.scale_log_density)
+        return np.interp(log_scale, self._log_scales, self.scale_log_density)
+
+    @cached_property
+    def _log_scales(self) -> np.ndarray:
+        return np.linspace(*LOG_SCALE_BOUNDS, len(self.scale_log_density))
 
     @property
     def likeliest_log_scale(self) -> float:
-        points = np.linspace(*LOG_SCALE_BOUNDS, len(self.scale_log_density))
-        return float(points[self.scale_log_density.argmax()])
+        return float(self._log_scales[self.scale_log_density.argmax()])
 
     def hyperpriors(self, device: torch.device) -> dict[str, TabulatedPrior]:
         """The priors of `log_scale` and `lengthscale`, for those that this kind of x has."""

@@ -103,6 +103,24 @@ def flat_hyperparameters(prior: Prior) -> Hyperparameters:
     return Hyperparameters.of([Hyperparameters(index, FLAT_LOG_SCALE) for index in indices])
 
 
+def _log_evidence(gram: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """½ σ² bᵀ(I + σ²G)⁻¹b − ½ log det(I + σ²G), for every σ.
+
+    A rotation that takes b to the first axis makes G tridiagonal, at half the cost of its
+    eigenvectors. Eliminating from the last row up then leaves both terms in the pivots.
+    """
+    size = len(shift)
+    bordered = np.zeros((size + 1, size + 1), order="F")
+    bordered[1:, 0], bordered[1:, 1:] = shift, gram
+    _, diagonal, beside, _, _ = lapack.dsytrd(bordered, lower=1, overwrite_a=1, lwork=32 * size)
+    norm, beside[0] = beside[0], 0.0
+    # The small addition keeps rounding from making G indefinite.
+    diagonal = 1 + _VARIANCES[:, None] * (diagonal[:0:-1] + 1e-12 * np.abs(diagonal).max())
+    beside = (_VARIANCES[:, None] * beside[::-1]).ravel()[:-1]
+    pivots = lapack.dpttrf(diagonal.ravel(), beside, 1, 1)[0].reshape(-1, size).clip(1)
+    return 0.5 * (_VARIANCES * norm**2 / pivots[:, -1] - np.log(pivots).sum(1))
+
+
 class Evidence:
     """What one latent's pseudo-observations say of a term, with its other terms integrated out."""
 
@@ -110,7 +128,8 @@ class Evidence:
         self, prior: Prior, values: Hyperparameters, precision: Precision, shift: np.ndarray, t: int
     ) -> None:
         self.prior, self._near = prior.terms[t], values.terms[t]
-        self._precision, self._shift = precision, shift - times(precision, prior.centre)
+        self._precision = precision
+        self._shift = shift - times(precision, prior.centre) if prior.terms[0].mean else shift
         self._tables: dict[int, np.ndarray] = {}
         if prior.parts:
             blocks = list(map(Hyperparameters.design, values.parts, prior.parts))
@@ -132,13 +151,11 @@ class Evidence:
         prior, precision, shift = self.prior, self._precision, self._shift
         root = prior.root(index)
         root = root[:, :_PLANE_RANK] if len(prior.correlations) == 2 else root
-        # Integrate μ out, then diagonalise, so that every σ costs only a sum.
+        # Integrate μ out.
         pulled = times(precision, root)
         total, overlap = precision.sum() + prior.mean_sd**-2, pulled.sum(0)
-        values, vectors, _ = lapack.dsyevd(root.T @ pulled - overlap[:, None] * (overlap / total))
-        projected = (shift @ root - overlap * (shift.sum() / total)) @ vectors
-        spread = 1 + _VARIANCES[:, None] * values.clip(0)
-        table = 0.5 * (_VARIANCES * (projected**2 / spread).sum(1) - np.log(spread).sum(1))
+        gram = root.T @ pulled - overlap[:, None] * (overlap / total)
+        table = _log_evidence(gram, shift @ root - overlap * (shift.sum() / total))
         return self._tables.setdefault(index, table)
 
     def best(self, survey: bool) -> Hyperparameters:
@@ -205,15 +222,15 @@ class Tuner:
     """Decides whose hyperparameters are worth searching for at each step of a fit.
 
     A latent is searched while its hyperparameters keep moving, and every few steps after that.
-    All lengthscales are surveyed once, when the fit has nearly settled.
+    All lengthscales are surveyed once: when the fit has nearly settled, or as `Start` says.
     """
 
-    def __init__(self, priors: list[Prior], survey: bool = False) -> None:
+    def __init__(self, priors: list[Prior], survey: bool | None = None) -> None:
         self.priors, self._is_costly = priors, priors[0].size > LARGE_GRID
         is_refined = len(priors[0].correlations) == 1 and not priors[0].parts
-        self.has_surveyed = self._is_costly and (survey or is_refined)
+        self.has_surveyed = self._is_costly and is_refined if survey is None else True
         self._rest = [0] * len(priors)  # steps until each latent's next search
-        self._survey = survey
+        self._survey = bool(survey)
 
     def hold(self) -> None:
         """Change nothing in the next step."""

@@ -16,7 +16,6 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from pyrocopula.covariates import Basis
 from pyrocopula.gp.latent import Latent
 from pyrocopula.gp.prior import Prior
 from pyrocopula.inference.evidence import (
@@ -79,13 +78,14 @@ L = TypeVar("L", bound=Likelihood)
 class Start:
     """Where a fit begins: each latent's mean and variance, `(K, nodes)`, and hyperparameters.
 
-    With `survey`, those are only a guess, and the first step looks at every lengthscale.
+    `survey` is True if those are only a guess, and the first step should look at every
+    lengthscale; and False if they are so near that no step need do so.
     """
 
     mean: np.ndarray
     variance: np.ndarray
     hyperparameters: list[Hyperparameters]
-    survey: bool = False
+    survey: bool | None = None
 
     @classmethod
     def at(cls, mean: np.ndarray, prior: Prior, flat: bool | list[bool] = False) -> "Start":
@@ -158,21 +158,21 @@ def moments_at_chunks(rows: Rows, guide: Start | Solution) -> np.ndarray:
     return np.stack([mean, list(map(rows.pairs.variance, roots))])
 
 
-def moments_at(basis: Basis, positions: np.ndarray, solution: Solution) -> np.ndarray:
-    """The mean and the variance of f at any positions, `(2, K, n)`."""
-    if len(basis.terms) == 1:
-        return basis.interpolate(np.stack([solution.mean, solution.variance]).T, positions).T
+def moments_at(rows: Rows, solution: Solution) -> np.ndarray:
+    """The mean and the variance of f at each row's own x, `(2, K, n)`."""
+    matrix = rows.stencil.matrix()
+    if rows.pairs is None:
+        return np.stack([(matrix @ grid.T).T for grid in (solution.mean, solution.variance)])
     roots = map(solution.covariance_root, range(len(solution.mean)))
-    variance = list(map(basis.stencil(positions).variance, roots))
-    return np.stack([basis.interpolate(solution.mean.T, positions).T, variance])
+    return np.stack([(matrix @ solution.mean.T).T, list(map(rows.stencil.variance, roots))])
 
 
 def draw_latents(rows: Rows, guide: Start | Solution, pairs: int = 1) -> Tensor:
     """Draws of f at every chunk, `(K, draws, 1, chunks)`. Few chunks get more than `pairs`."""
     chunks = len(rows.sizes)
     noise = fixed_noise(len(guide.mean), pairs * max(1, round(_MIN_NOISE_VALUES / chunks)), chunks)
-    centre, spread = moments_at_chunks(rows, guide).astype(np.float32, order="C")
-    return rows.tensor(centre[:, None] + np.sqrt(spread)[:, None] * noise)[:, :, None]
+    centre, spread = moments_at_chunks(rows, guide).astype(np.float32, order="C")[:, :, None]
+    return rows.tensor((centre + np.sqrt(spread) * noise)[:, :, None])
 
 
 def score_moments(scores: Tensor) -> Tensor:
@@ -180,7 +180,7 @@ def score_moments(scores: Tensor) -> Tensor:
     count, draws = scores.shape[:2]
     flat = scores.flatten(1, 2)
     sums = [flat.sum(1)] + [(flat[k] * flat[: k + 1]).sum(1) for k in range(count)]
-    return torch.cat(sums) / draws
+    return torch.cat(sums).div_(draws)
 
 
 def pseudo_observations(
@@ -304,10 +304,9 @@ def exact_elbo(rows: Rows, fit: Fit) -> float:
     if fit.solution is None:
         return fit.elbo
     pairs, expected = max(1, _ELBO_NOISE_VALUES // rows.count), 0.0
+    moments = moments_at(rows, fit.solution)
     for block in rows.blocks:
-        centre, spread = moments_at(
-            rows.basis, rows.row_positions[block.rows.ravel()], fit.solution
-        )
+        centre, spread = moments[..., block.rows.ravel()]
         noise = fixed_noise(len(centre), pairs, block.rows.size)
         latents = rows.tensor(centre[:, None] + np.sqrt(spread)[:, None] * noise)
         values = fit.likelihood.log_density(block, latents.unflatten(-1, block.rows.shape))

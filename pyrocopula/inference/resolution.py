@@ -97,7 +97,7 @@ class Refiner:
             change = np.abs(np.gradient(centred, axis=1)) * np.sqrt(
                 curvature.mean(1, keepdims=True)
             )
-            missed = excess @ basis.stencil(rows.row_positions).matrix()
+            missed = excess @ rows.stencil.matrix()
             yield _moved(basis, base, [(change * is_real[:, None]).sum(0), missed]), attempt.prior
         sizes = [size for size in _FINER_SIZES if size > basis.size]
         is_at_limit = (is_real & (lengths < 1.6 * attempt.prior.lengthscales[0])).any()

@@ -9,6 +9,7 @@ import copy
 from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy import sparse
 from torch import Tensor
@@ -101,6 +102,7 @@ class Rows:
         weight: what each row counts for in a fit.
         exact: whether each row is a chunk of its own.
         outcomes: a tied pair's rectangles, whose numbers are then the values.
+        stencil: from the grid to the rows.
         positions: each chunk's mean position.
         interpolation: W, `(chunks, nodes)`, from the grid to the chunks; `to_grid` is Wᵀ.
         pairs: for a sum of terms, the nodes that meet; else None.
@@ -118,8 +120,8 @@ class Rows:
     ) -> None:
         self.weight, self.exact, self.outcomes = weight, exact, outcomes
         self.count, self.basis, self.device = len(values), basis, device
-        self.values, self.row_positions = values, positions
-        cell = basis.cells(positions)
+        self.row_positions, self.stencil = positions, basis.stencil(positions)
+        cell = _cells(self.stencil, basis)
         cells = max(basis.size, int(cell.max()) + 1, 128)
         width = 1 if exact else int(np.clip(len(values) // (_CHUNKS_A_CELL * cells), 1, _MAX_WIDTH))
         chunk, place = _chunks(cell, positions[:, 0], width)
@@ -131,10 +133,15 @@ class Rows:
         self.to_grid = self.interpolation.T
         rows = np.full((width, len(self.sizes)), -1)
         rows[place, chunk] = np.arange(len(values))
+        self._rows = rows
+        self.hold(values)
+
+    def hold(self, values: np.ndarray) -> None:
         # Row −1 is the padding.
-        self._rows, self._padded = rows, np.vstack([values, values[:1]])
+        self.values, self._padded = values, np.vstack([values, values[:1]])
         self.blocks = [
-            Block(part, rows, self._padded, device, outcomes) for part in _runs(*rows.shape)
+            Block(part, self._rows, self._padded, self.device, self.outcomes)
+            for part in _runs(*self._rows.shape)
         ]
 
     @classmethod
@@ -149,7 +156,9 @@ class Rows:
         return Rows(self.values, self.row_positions, basis, *self._settings)
 
     def holding(self, values: np.ndarray) -> "Rows":
-        return Rows(values, self.row_positions, self.basis, *self._settings)
+        new = copy.copy(self)
+        new.hold(values)
+        return new
 
     def weighted(self, weight: float) -> "Rows":
         new = copy.copy(self)
@@ -189,6 +198,14 @@ def pair_columns(data: Data) -> tuple[np.ndarray, Outcomes | None]:
         return data.upper.clip(EPSILON, 1 - EPSILON), None
     outcomes = Outcomes(data)
     return outcomes.numbers[:, None], outcomes
+
+
+def _cells(stencil: Stencil, basis: Basis) -> np.ndarray:
+    """A number for each row's cell of the grid; for a sum, for its cells of all the terms."""
+    cell, *others = stencil.index.numpy()
+    for node in others if len(basis.terms) > 1 else ():
+        cell = pd.factorize(cell * basis.size + node, sort=True)[0]
+    return cell
 
 
 def _chunks(cell: np.ndarray, along: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 import torch
-from scipy import sparse
 
+from pyrocopula.covariates import Stencil
 from pyrocopula.covariates.basis import scrambled
 from pyrocopula.inference.evidence import times
 from pyrocopula.inference.natural import Fit
@@ -26,9 +26,11 @@ def row_scores(rows: Rows, fit: Fit, moved: np.ndarray | float = 0.0) -> np.ndar
     return result[:, :-1]
 
 
-def group_sums(values: np.ndarray, groups: np.ndarray, matrix: sparse.csr_array) -> np.ndarray:
+def group_sums(values: np.ndarray, groups: np.ndarray, stencil: Stencil) -> np.ndarray:
     """Each group's sum of the rows' values, on the grid: `(groups, nodes)`."""
-    return (sparse.csr_array((values, (groups, np.arange(len(groups))))) @ matrix).toarray()
+    places, weights = groups * stencil.size + stencil.index.numpy(), values * stencil.weight.numpy()
+    sums = np.bincount(places.ravel(), weights.ravel(), (groups.max() + 1) * stencil.size)
+    return sums.reshape(-1, stencil.size)
 
 
 def design_effects(
@@ -41,8 +43,9 @@ def design_effects(
     covariance of the groups' summed scores, and H the curvature.
     """
     assert fit.solution is not None
-    stencil, first = rows.basis.stencil(rows.row_positions), rows.basis.slices[0]
-    matrix, (index, weight) = stencil.matrix(), stencil.arrays()
+    stencil, first = rows.stencil, rows.basis.slices[0]
+    index, weight = stencil.index.numpy(), stencil.weight.numpy()
+    visits = np.bincount(index.ravel(), weight.ravel(), stencil.size).clip(1e-12)
     effects, directions = np.ones((2, len(scores)))
     constant = np.zeros(rows.basis.size)
     constant[first] = 1
@@ -51,11 +54,11 @@ def design_effects(
         curvature, root = times(precision, constant), fit.solution.covariance_root(k)
         root = root - np.outer(root @ curvature / max(curvature @ constant, 1e-300), constant)
         directions[k] = (root.T * times(precision, root.T)).sum()
-        pulls = group_sums(own, groups, matrix) @ root.T
+        pulls = group_sums(own, groups, stencil) @ root.T
         sizes = np.square(pulls).sum(1)
         # The fit has absorbed this share of each group's own pull.
-        a_row = matrix @ (constant * curvature / matrix.sum(0).clip(1e-12))
-        moves = ((pulls @ root)[groups[:, None], index] * weight).sum(1)
+        a_row = ((constant * curvature / visits)[index] * weight).sum(0)
+        moves = ((pulls @ root).take(groups * stencil.size + index) * weight).sum(0)
         leverage = np.bincount(groups, a_row * moves**2) / sizes.clip(1e-300)
         if directions[k] > 0:
             total = (sizes / (1 - leverage.clip(max=_MAX_LEVERAGE))).sum()

@@ -69,8 +69,8 @@ def _curvature_share(rows: Rows, fit: Fit, scores: np.ndarray) -> float:
 def _group_pulls(rows: Rows, scores: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, float]:
     """U, with V = UᵀU; and how far to trust it, by how many groups visit each value of x."""
     units = np.unique(units, return_inverse=True)[1]
-    matrix, count = rows.basis.stencil(rows.row_positions).matrix(), int(units.max()) + 1
-    pulls = np.hstack([group_sums(own, units, matrix) for own in scores])
+    count = int(units.max()) + 1
+    pulls = np.hstack([group_sums(own, units, rows.stencil) for own in scores])
     sharing = float(count)
     for term, positions in rows.basis.each_term(rows.row_positions):
         bins = term.bins(positions, 16)

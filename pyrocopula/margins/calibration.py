@@ -31,7 +31,7 @@ def calibrate(
     scores, shape, rows, state = form.scores, form.shape, attempt.rows, attempt.fit.state
     basis = rows.basis
     curves = form.exact(list(torch.from_numpy(np.array(state.mean))))
-    mass = basis.stencil(rows.row_positions).matrix().mean(0)
+    mass = rows.stencil.matrix().mean(0)
 
     def normal(z: np.ndarray, shape: Shape, positions: np.ndarray = basis.nodes) -> np.ndarray:
         stencil = basis.stencil(positions)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyrocopula.checks import State, listing, suggestion
 from pyrocopula.covariates import Basis
+from pyrocopula.covariates.basis import scrambled
 from pyrocopula.data import MIN_ROWS
 from pyrocopula.errors import Message, OptionError, warn
 from pyrocopula.inference.natural import exact_elbo
@@ -56,8 +57,20 @@ class MarginJob:
         return 0.01 if self.basis.is_constant else 0.05 + 2e-5 * len(self.y)
 
     def __call__(self) -> State:
+        """The margin, its rows' intervals, and whether they are too far from uniform."""
         with single_threaded():
-            return self._fit().to_state()
+            margin, seen = self._fit(), ~np.isnan(self.y)
+            lower, upper = margin.predictive().interval(self.y, self.positions)
+            count = int(seen.sum())
+            u = lower[seen] + scrambled(count) * (upper - lower)[seen]
+            # With no groups, short runs of rows stand in for them.
+            groups = np.arange(count) * _RUNS // count if self.groups is None else self.groups[seen]
+            terms = self.basis.each_term(self.positions[seen])
+            checks = [check_uniformity(u, *term, groups) for term in terms]
+        distance, doubtful = map(max, zip(*checks, strict=True))
+        margin.column = replace(margin.column, distance=distance)
+        ends = lower if (upper > lower).any() else upper, upper
+        return {"margin": margin.to_state(), "ends": ends, "doubtful": doubtful}
 
     def _fit(self) -> FittedMargin:
         seen, method, column = ~np.isnan(self.y), self.method, self.column
@@ -110,18 +123,11 @@ class MarginJob:
         return (is_empty & (self.basis.is_labels | (np.bincount(bins) * seen.mean() > 9)))[bins]
 
     def finish(self, state: State) -> FittedMargin:
-        """The margin from the job's result, with its distance from uniform, and any warnings."""
+        """The margin from the job's result, with any warnings."""
         families = [self.method] if isinstance(self.method, MarginFamily) else []
-        margin, seen = FittedMargin.from_state(state, self.basis, families), ~np.isnan(self.y)
-        positions, count = self.positions[seen], int(seen.sum())
-        # With no groups, short runs of rows stand in for them.
-        groups = np.arange(count) * _RUNS // count if self.groups is None else self.groups[seen]
-        u = margin.predictive().transform(self.y[seen], positions, 0)
-        checks = [check_uniformity(u, *term, groups) for term in self.basis.each_term(positions)]
-        distance, doubtful = map(max, zip(*checks, strict=True))
-        margin.column = replace(margin.column, distance=distance)
-        if doubtful:
-            warn(self._not_uniform(distance))
+        margin = FittedMargin.from_state(state.pop("margin"), self.basis, families)
+        if state["doubtful"]:
+            warn(self._not_uniform(margin.column.distance))
         if (unseen := self.unseen_rows()).any():
             x = self.basis.decode(self.positions[unseen]).unique().tolist()
             where = (

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 
 from pyrocopula.distributions.numerics import log_normal_density, log_normal_mass
-from pyrocopula.inference.evidence import LARGE_GRID
 from pyrocopula.inference.resolution import Attempt
 from pyrocopula.margins.calibration import calibrate
 from pyrocopula.margins.conditional import Shape
@@ -91,9 +90,7 @@ class _Candidate:
         )
         rows = rows.holding(np.column_stack(encoded[:2]))
         prior, near = self.attempt.prior, self.attempt.fit.state.hyperparameters
-        attempt = trend.fit(
-            rows, prior, likelihood, mean, near if prior.size > LARGE_GRID or prior.parts else None
-        )
+        attempt = trend.fit(rows, prior, likelihood, mean, near)
         return _Candidate(scores, encoded, attempt, self.repeats)
 
 

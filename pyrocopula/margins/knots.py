@@ -1,7 +1,7 @@
 """Choose the few points of an empirical CDF that describe it to within its sampling noise."""
 
 import numpy as np
-from scipy.special import ndtr, ndtri, rel_entr
+from scipy.special import ndtr, ndtri
 
 # The log-likelihood, in nats, that an extra knot must gain. It is the best of many places.
 _SPLIT_GAIN = 6.0
@@ -18,36 +18,40 @@ def choose_knots(
     """
     chosen = needed.copy()
     chosen[[0, -1]] = True
-    scores = ndtri(levels)
+    scores, taken = ndtri(levels), levels[chosen]
     reach = -ndtri(1 / (rows + 1))
     for point in np.searchsorted(scores[:-1], np.linspace(-reach, reach, count)):
-        if np.abs(levels[chosen] - levels[point]).min() * rows >= _MIN_ROWS:
-            chosen[point] = True
-    knots = np.flatnonzero(chosen)
-    pending = list(zip(knots[:-1], knots[1:], strict=True))
-    while pending:
-        first, last = pending.pop()
-        if last - first < 2:
-            continue
-        span = slice(first, last + 1)
-        gains = _split_gains(values[span], levels[span], scores[span], rows)
-        if gains.max() > _SPLIT_GAIN:
-            point = first + 1 + gains.argmax()
-            chosen[point] = True
-            pending += [(first, point), (point, last)]
+        if np.abs(taken - levels[point]).min() * rows >= _MIN_ROWS:
+            chosen[point], taken = True, np.append(taken, levels[point])
+    points = np.flatnonzero(~chosen)
+    while len(points):
+        knots = np.flatnonzero(chosen)
+        span = np.searchsorted(knots, points)
+        gains = _split_gains(
+            values, levels, scores, rows, points, knots[np.stack([span - 1, span])]
+        )
+        starts = np.flatnonzero(np.diff(span, prepend=-1))
+        best = np.maximum.reduceat(gains, starts).repeat(np.diff(starts, append=len(span)))
+        splits = np.flatnonzero((gains == best) & (best > _SPLIT_GAIN))
+        chosen[points[splits[np.diff(span[splits], prepend=-1) > 0]]] = True
+        points = points[(best > _SPLIT_GAIN) & ~chosen[points]]
     return np.flatnonzero(chosen)
 
 
 def _split_gains(
-    values: np.ndarray, levels: np.ndarray, scores: np.ndarray, rows: int
+    values: np.ndarray,
+    levels: np.ndarray,
+    scores: np.ndarray,
+    rows: int,
+    points: np.ndarray,
+    ends: np.ndarray,
 ) -> np.ndarray:
-    """For each inner point, the log-likelihood gained by getting its level right."""
-    ends = [0, -1]
+    """For each point between its two `ends`, the log-likelihood gained by getting it right."""
+    (first, last), (low, high) = values[ends], scores[ends]
     with np.errstate(all="ignore"):
-        line = scores[0] + (values[1:-1] - values[0]) / np.ptp(values) * np.ptp(scores)
-    seen, fitted = (
-        rows * np.abs(level - levels[ends, None]) for level in (levels[1:-1], ndtr(line))
-    )
+        line = low + (values[points] - first) / (last - first) * (high - low)
+    seen, fitted = (rows * np.abs(level - levels[ends]) for level in (levels[points], ndtr(line)))
     # A few rows may well lie close by chance, and a spike on them would make the tail too thin.
     spike = ((seen > fitted) & (seen < _MIN_ROWS)).any(axis=0)
-    return np.where(spike, 0, rel_entr(seen, np.maximum(fitted, 1e-300)).sum(axis=0))
+    gains = seen * np.log(np.maximum(seen, 1e-300) / np.maximum(fitted, 1e-300))
+    return np.where(spike, 0, gains.sum(axis=0))

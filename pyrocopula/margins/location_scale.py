@@ -47,15 +47,18 @@ class LocationScale:
         free = latents[1].double().clamp(-30, 30) if self.free > 1 else torch.zeros_like(location)
         log_scale = floored(free, self.log_floor) if self.free > 1 else free
         inverse, share = (-log_scale).exp(), (2 * (free - log_scale)).exp()
-        r = (lower - location) * inverse
-        terms = torch.stack(self._point_terms(r, log_scale))
-        wide = (upper > lower).expand(r.shape)
+        r, wide = (lower - location) * inverse, upper > lower
         if wide.all():
-            terms = torch.stack(_interval_terms(r, (upper - location) * inverse))
-        elif wide.any():
-            terms[:, wide] = torch.stack(
-                _interval_terms(r[wide], ((upper - location) * inverse)[wide])
-            )
+            terms = _interval_terms(r, (upper - location) * inverse)
+        else:
+            terms = self._point_terms(r, log_scale)
+        if wide.any() and not wide.all():
+            some = wide.flatten().nonzero()[:, 0]
+            a, b = (end.index_select(-1, some) for end in (r, (upper - location) * inverse))
+            terms = [
+                t.index_copy(-1, some, own)
+                for t, own in zip(terms, _interval_terms(a, b), strict=True)
+            ]
         value, pull, stretch, along, cross, across = terms
         scores = [pull * inverse, stretch * share]
         curvature = [along * inverse**2, cross * inverse * share, across * share]
@@ -80,7 +83,7 @@ class LocationScale:
 
     def moments(self, block: Block, latents: Tensor) -> tuple[Tensor, Tensor]:
         value, scores, curvature = self.terms(block.columns, latents)
-        return value, torch.cat([scores, curvature]).mean(1).sum(1)
+        return value, torch.cat([part.sum((1, 2)) for part in (scores, curvature)]) / len(value)
 
 
 def _log_student(square: Tensor, df: float) -> Tensor:
@@ -132,7 +135,7 @@ def held_out_residuals(attempt: Attempt[LocationScale]) -> Residuals:
     """One Newton step takes each row out of the fit. The scale includes its uncertainty."""
     rows, solution, likelihood = attempt.rows, attempt.fit.solution, attempt.fit.likelihood
     assert solution is not None
-    mean, variance = torch.tensor(moments_at(rows.basis, rows.row_positions, solution)).contiguous()
+    mean, variance = torch.from_numpy(moments_at(rows, solution))
     lower, upper = torch.from_numpy(rows.values.T.copy())
     _, scores, curvature = likelihood.terms((lower, upper), mean)
     # A row stands for its κ correlated neighbours, and they are left out with it.

@@ -90,7 +90,8 @@ class Trend:
     ) -> Attempt[L]:
         """From this mean. Hyperparameters `near` the right ones spare a survey of all."""
         values = near or [initial_hyperparameters(prior)] * len(mean)
-        start = Start(mean, np.full(mean.shape, 1e-12), values, survey=near is None)
+        survey = False if near else prior.size > LARGE_GRID or None
+        start = Start(mean, np.full(mean.shape, 1e-12), values, survey)
         return Attempt(rows, prior, fit_natural(rows, prior, likelihood, start))
 
     def _again(self, attempt: Attempt[L], rows: Rows, start: Start) -> Attempt[L]:
@@ -144,7 +145,7 @@ class Trend:
             effect = self._effects(attempt)[0]
             if abs(np.log(effect * attempt.rows.weight)) < 0.35:
                 break
-            start = replace(attempt.fit.state, survey=attempt.prior.size <= LARGE_GRID)
+            start = replace(attempt.fit.state, survey=attempt.prior.size <= LARGE_GRID or None)
             attempt = self._again(attempt, attempt.rows.weighted(1 / effect), start)
         return attempt
 
@@ -179,4 +180,6 @@ class Trend:
         values = [
             own if kept else flat for own, kept in zip(state.hyperparameters, varies, strict=True)
         ]
-        return self._again(attempt, attempt.rows, replace(state, hyperparameters=values))
+        return self._again(
+            attempt, attempt.rows, replace(state, hyperparameters=values, survey=False)
+        )

@@ -71,7 +71,7 @@ def term_tests(scorer: Scorer, fitted: Candidate, tests: ChangeTests) -> State:
     One Newton step takes the terms out of the fit, which is exact where they are small.
     """
     rows, terms, mean = scorer.rows, scorer.rows.basis.terms, fitted.fit.state.mean
-    scores, matrix = row_scores(rows, fitted.fit), rows.basis.stencil(rows.row_positions).matrix()
+    scores, matrix = row_scores(rows, fitted.fit), rows.stencil.matrix()
     curvature = scores @ scores.T / rows.count
 
     def p_value(tested: Sequence[int]) -> float:
