@@ -40,12 +40,12 @@ class Change:
         With ties, what a row shows of the copula depends on its rates. A wrong family then
         looks like change, so the best constant mixture of `families` is tested too."""
         rows, constant = scorer.rows, scorer.constant(like.fit)
-        p_value = tests.varies(row_scores(rows, constant.fit))
+        p_value = tests.varies(row_scores(rows, constant.fit), rows.outcomes is not None)
         if rows.outcomes is not None and not p_value > _DOUBT and set(families) - {INDEPENDENCE}:
             pooled = Scorer(rows.on(Constant()).weighted(1.0), Prior.on(Constant()), None)
             rival = scorer.constant(auto(pooled, families)[0].fit, pooled.rows)
             if rival.key != constant.key:
-                p_value = max(p_value, tests.varies(row_scores(rows, rival.fit)))
+                p_value = max(p_value, tests.varies(row_scores(rows, rival.fit), True))
                 constant = max(constant, rival, key=lambda candidate: candidate.fit.evidence)
         return cls(constant, p_value)
 

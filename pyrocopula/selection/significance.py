@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import betaincc, betainccinv, chdtrc, chdtri
+from scipy.special import betaincc, betainccinv
 
 from pyrocopula.covariates import Basis
 from pyrocopula.covariates.basis import scrambled
@@ -61,8 +61,15 @@ class ChangeTests:
     ) -> None:
         self._terms, self._groups, self._seed = basis.each_term(positions), groups, seed
 
-    def varies(self, scores: np.ndarray) -> float:
-        """p, for the null that nothing changes with x."""
+    def varies(self, scores: np.ndarray, has_ties: bool) -> float:
+        """p, for the null that nothing changes with x.
+
+        With no ties the scores then have one distribution at every x, so their tails may be pulled
+        in. That brings them nearer to the symmetry which the flips assume.
+        """
+        scores = _whitened(scores)
+        if not has_ties:
+            scores = np.arcsinh(scores) - np.arcsinh(scores).mean(1, keepdims=True)
         contrasts = [term.contrasts(positions) for term, positions in self._terms]
         return self._test(scores, contrasts, np.ones((scores.shape[1], 1)), self._units())
 
@@ -80,7 +87,9 @@ class ChangeTests:
         ]
         nuisance = np.hstack([np.ones((scores.shape[1], 1)), *others])
         units = self._units(labels[0][1][:, 0] if labels else None)
-        return self._test(scores, [term.contrasts(at) for term, at in own], nuisance, units)
+        return self._test(
+            _whitened(scores), [term.contrasts(at) for term, at in own], nuisance, units
+        )
 
     def _units(self, labels: np.ndarray | None = None) -> np.ndarray | None:
         """Independent units of rows; None if they are too few, in all or for a typical label."""
@@ -107,22 +116,26 @@ class ChangeTests:
         nuisance: np.ndarray,
         units: np.ndarray | None,
     ) -> float:
-        if units is None:
+        if units is None or not len(scores):
             return float("nan")
-        # The first direction is the one that the rows tell most about: as a rule, the strength.
-        values, vectors = np.linalg.eigh(scores @ scores.T)
-        kept = np.flatnonzero(values > 1e-6 * values[-1])[::-1]
-        scores = (vectors[:, kept] / np.sqrt(values[kept])).T @ scores
-        sums = _unit_sums(scores, np.hstack([f for f, _ in contrasts]), nuisance, units)
-        forms, start = [], 0
+        functions = np.hstack([functions for functions, _ in contrasts])
+        sums = _unit_sums(scores, functions, nuisance, units) / functions.std(0).clip(1e-6)
+        parts, start = [], 0
         for functions, sizes in contrasts:
-            forms += [
-                _Form.of(sums[:, :directions, start : start + size].reshape(len(sums), -1))
+            parts += [
+                sums[:, :directions, start : start + size].reshape(len(sums), -1)
                 for size in sizes
                 for directions in sorted({1, len(scores)})
             ]
             start += functions.shape[1]
-        return _smallest_p([form for form in forms if form.root.size], self._seed)
+        return _smallest_p([_Form.of(part) for part in parts if part.any()], self._seed)
+
+
+def _whitened(scores: np.ndarray) -> np.ndarray:
+    """The first direction is the one that the rows tell most about: as a rule, the strength."""
+    values, vectors = np.linalg.eigh(scores @ scores.T / scores.shape[1])
+    kept = np.flatnonzero(values > 1e-6 * values[-1])[::-1]
+    return (vectors[:, kept] / np.sqrt(values[kept])).T @ scores
 
 
 def _labels_of(term: Basis, positions: np.ndarray) -> list[tuple[Basis, np.ndarray]]:
@@ -158,32 +171,27 @@ def _unit_sums(
 
 
 class _Form(NamedTuple):
-    """Q = ‖εᵀ root‖² for signs ε. It is about `scale` times a beta, or a χ² with `df` degrees."""
+    """Q = ‖εᵀ root‖² for signs ε, scaled to at most 1. Its tail is about a beta's, or lighter.
+
+    The sums are not standardised by their own covariance, as Hotelling's statistic has them: with
+    skewed scores that rejects too often.
+    """
 
     root: np.ndarray
-    df: float
-    scale: float
-    is_beta: bool
+    shapes: tuple[float, float]
 
     @classmethod
     def of(cls, sums: np.ndarray) -> "_Form":
-        sums = sums[:, sums.any(axis=0)]
-        vectors, values, _ = np.linalg.svd(sums / np.linalg.norm(sums, axis=0), full_matrices=False)
-        kept = values > 1e-5 * values.max(initial=0)
-        if kept.sum() <= len(sums) / 2:  # Hotelling's statistic
-            return cls(vectors[:, kept], int(kept.sum()), len(sums), True)
-        scale = (values**4).sum() / (values**2).sum()
-        return cls(vectors * values, (values**2).sum() / scale, scale, False)
+        vectors, values, _ = np.linalg.svd(sums, full_matrices=False)
+        values = values / values[0]
+        df = min(values @ values, len(sums) - 1)
+        return cls(vectors * values / np.sqrt(len(sums)), (df / 2, (len(sums) - df) / 2))
 
     def tail(self, value: float) -> float:
-        if self.is_beta:
-            return betaincc(self.df / 2, (self.scale - self.df) / 2, min(1.0, value / self.scale))
-        return chdtrc(self.df, value / self.scale)
+        return betaincc(*self.shapes, min(1.0, value))
 
     def quantile(self, tail: float) -> float:
-        if self.is_beta:
-            return self.scale * betainccinv(self.df / 2, (self.scale - self.df) / 2, tail)
-        return self.scale * chdtri(self.df, tail)
+        return betainccinv(*self.shapes, tail)
 
 
 def _smallest_p(forms: Sequence[_Form], seed: int) -> float:

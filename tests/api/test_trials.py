@@ -5,6 +5,7 @@ from scipy.signal import lfilter
 from scipy.special import ndtr
 
 import pyrocopula as pc
+from benchmarks import trials
 
 
 def correlated(noise, rho):
@@ -32,3 +33,48 @@ def test_a_slow_series_along_its_time_has_a_constant_edge(seed):
     # 3,000 such rows are worth 150, and τ's standard error is then 0.045.
     assert tau.mean() == pytest.approx(2 / np.pi * np.arcsin(0.6), abs=0.18)
     assert np.ptp(tau) < 0.05
+
+
+def measured(case, fits, bands=False):
+    return pd.DataFrame([trials.measure(case, seed, bands) for seed in range(fits)]).astype(float)
+
+
+def test_bands_cover_a_curve_in_correlated_trials_and_its_change_is_found():
+    found = measured(trials.Case("sine", lag=0.9, options={"mixture": "gaussian"}), 6, bands=True)
+    # One fit's coverage has a standard deviation of 0.13. Without the groups it is about a half.
+    assert found["τ covered"].mean() > 0.95 - 3 * 0.13 / np.sqrt(6)
+    assert found["p_varies < 0.05"].sum() >= 4
+
+
+def test_a_constant_keeps_an_interval_for_its_contrast_and_the_file_keeps_both(tmp_path):
+    pair = trials.Case("constant", trials=30, lag=0.9, jitter=0.3).fit(np.random.default_rng(0))
+    change = pair.contrast(0.2, 0.8)
+    assert change.lower < change.value < change.upper and change.upper - change.lower > 0.02
+    pair.save(tmp_path / "pair.pcop")
+    loaded = pc.load(tmp_path / "pair.pcop")
+    assert loaded.contrast(0.2, 0.8) == change
+    pd.testing.assert_frame_equal(loaded.summary(), pair.summary())
+    assert loaded.provenance == {
+        "rows": 3000,
+        "groups": 30,
+        "options": {"families": "[gaussian]"},
+        "seed": 0,
+        "version": pc.__version__,
+    }
+
+
+def test_too_few_trials_are_not_tested_for_change_and_a_warning_says_so():
+    with pytest.warns(pc.CopulaWarning, match="too few to test for change"):
+        pair = trials.Case("sine", trials=6, lag=0.5).fit(np.random.default_rng(0))
+    assert np.isnan(pair.summary()["p_varies"][0])
+
+
+def test_an_edge_of_a_later_tree_says_what_it_is_given(tmp_path):
+    hub, *noise = np.random.default_rng(0).standard_normal((3, 500))
+    u = pd.DataFrame({"hub": hub, "a": (hub + noise[0]) / 2**0.5, "b": (hub + noise[1]) / 2**0.5})
+    vine = pc.fit_vine(ndtr(u), order=["hub"], families=["gaussian"])
+    pair = vine.pair("a", "b")
+    assert pair.given == ("hub",) == pair.summary()["given"][0] and not vine.pair("hub", "a").given
+    assert "given 'hub'" in repr(pair) and "unfitted" not in repr(pair)
+    pair.save(tmp_path / "pair.pcop")
+    assert pc.load(tmp_path / "pair.pcop").given == ("hub",)
