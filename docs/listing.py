@@ -1,10 +1,11 @@
-"""A hook of mkdocs: decides what is public, and lists it on the reference page."""
+"""Hooks of mkdocs. They list what is public in the reference, and open the site with the README."""
 
 import importlib
 import inspect
 import re
 import textwrap
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 MODULES = [
@@ -75,7 +76,18 @@ def entry(level: int, name: str, value: Any) -> str:
     return f"{'#' * level} `{name}`\n\n{signature(name, value)}\n\n{text}"
 
 
-def on_page_markdown(markdown: str, **_: Any) -> str:
+def on_files(files: Any, config: Any) -> None:
+    from mkdocs.structure.files import File
+
+    readme = (Path(config.docs_dir).parent / "README.md").read_text(encoding="utf-8")
+    content = re.sub(r"\]\((?!http)", "](../", readme).replace("](../docs/", "](")
+    files.append(File.generated(config, "index.md", content=content))
+
+
+def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
+    # The site holds only docs/, so a link that leaves it becomes the file's path in a clone.
+    outside = r"\.\./" * (page.file.src_uri.count("/") + 1)
+    markdown = re.sub(rf"\[([^]]*)\]\({outside}([^)]*)\)", r"\1 (`\2`)", markdown)
     if "<!-- listing -->" not in markdown:
         return markdown
     parts = []
