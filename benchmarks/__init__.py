@@ -1,1 +1,1 @@
-"""Accuracy, speed and memory, each beside its target. Run as `python -m benchmarks.NAME`."""
+"""Accuracy, speed and memory. Run as `python -m benchmarks.NAME`."""

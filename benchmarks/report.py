@@ -22,10 +22,10 @@ def output(name: str) -> Path:
     return folder / name
 
 
-def check(what: str, figure: object, target: str, met: bool) -> None:
-    """Print a figure beside its target."""
+def check(what: str, figure: object, expected: str, met: bool) -> None:
+    """Print a figure, and flag one that is outside the range that the docs rely on."""
     text = f"{figure:.4g}" if isinstance(figure, float) else figure
-    print(f"{'met   ' if met else 'MISSED'} {what}: {text} (target: {target})", flush=True)
+    print(f"{what}: {text}" + ("" if met else f" (expected: {expected})"), flush=True)
 
 
 def table(title: str, rows: pd.DataFrame | list[dict]) -> None:

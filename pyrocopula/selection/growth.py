@@ -25,6 +25,7 @@ from pyrocopula.selection.significance import add_q_values, q_values
 from pyrocopula.selection.trees import (
     Column,
     Node,
+    Screenings,
     Sibling,
     StructureRule,
     joined,
@@ -32,6 +33,8 @@ from pyrocopula.selection.trees import (
     sibling_groups,
     some_pairs,
 )
+
+_MANY = 0.1  # of the columns
 
 Fits = dict[Pair, tuple[MixtureGP, Report]]
 RunJobs = Callable[[int, Mapping[str, EdgeJob]], list[State]]
@@ -68,6 +71,7 @@ class VineSearch:
         self.screen.warn_if_misleading([column.features for column in columns], data.names)
         nodes = [Node(k, {0: (k, column)}) for k, column in enumerate(columns)]
         del columns
+        self._screenings = Screenings(self.screen)
         is_shared = self.options.shares_priors and len(nodes) > 2
         self._sharing = Sharing(data, self.prior) if is_shared else None
         trees: list[list[Pair]] = []
@@ -81,7 +85,9 @@ class VineSearch:
                 edges, threshold, growing = self._choose(tree, groups)
                 found = self._fit(tree, edges, threshold, self._shared_priors(groups, edges))
                 fits, growing = fits | found, growing or bool(found)
-                missed += [e.pair for e in edges if self._is_unexplained(e, found)]
+                # Past the first tree, the pairs that the screen passed over are too many to check.
+                checked = (e for e in edges if tree == 1 or e.p_value <= threshold)
+                missed += [e.pair for e in checked if self._is_unexplained(e, found)]
             else:
                 # The remaining edges are independent, but a structure still has to name them.
                 edges = [
@@ -100,17 +106,13 @@ class VineSearch:
         """The tree's edges; the p-value that they must reach; and whether dependence remains."""
         edges, candidates = [], []
         for siblings in groups:
-            first, second = np.triu_indices(len(siblings), 1)
-            verdicts = self.screen.test([s.column.features for s in siblings], first, second)
-            p_values, weights = np.zeros((2, len(siblings), len(siblings)))
-            p_values[first, second] = p_values[second, first] = verdicts.p_values
-            weights[first, second] = weights[second, first] = verdicts.strengths
+            p_values, weights = self._screenings.of([sibling.column for sibling in siblings])
             if self.options.weight == "tau" and not self.rule.is_given(tree) and len(siblings) > 2:
                 weights = np.abs(kendall_matrix([np.add(*s.column.ends) for s in siblings]))
                 np.fill_diagonal(weights, 0)
             chosen = self.rule.edges(tree, siblings, weights)
             edges += [Edge(siblings[a], siblings[b], float(p_values[a, b])) for a, b in chosen]
-            candidates.append(verdicts.p_values)
+            candidates.append(p_values[np.tri(len(siblings), k=-1, dtype=bool)])
         everything = np.sort(np.concatenate(candidates))
         q = q_values(everything)[np.searchsorted(everything, [edge.p_value for edge in edges])]
         edges = [edge._replace(q_value=float(own)) for edge, own in zip(edges, q, strict=True)]
@@ -129,10 +131,13 @@ class VineSearch:
 
     def _shared_priors(self, groups: list[list[Sibling]], edges: list[Edge]) -> dict[Edge, Shared]:
         """Each edge's prior, if the tree's pairs have anything in common."""
-        if self._sharing is None:
+        # Pairs that had nothing in common still have nothing, unless many columns have changed.
+        is_same = len(groups) == 1 and self._screenings.changed < _MANY
+        if self._sharing is None or (is_same and not self._sharing.has_traits):
             return {}
         pairs = [(a.column.ends, b.column.ends) for a, b in some_pairs(groups, SAMPLE)]
-        if not self._sharing.learn(pairs):
+        self._sharing.learn(pairs)
+        if not self._sharing.has_traits:
             return {}
         chosen = [(edge.first.column.ends, edge.second.column.ends) for edge in edges]
         priors = zip(edges, self._sharing.priors(chosen), strict=True)

@@ -25,10 +25,14 @@ from pyrocopula.inference.rows import Block, Rows
 
 
 class Guess(NamedTuple):
-    """A first guess at a new element: its latents, `(parameters, nodes)`, and its weight."""
+    """A first guess at a new element: its latents, `(parameters, nodes)`, and its weight.
+
+    `promise` is what its best trials gain beyond chance, in nats over all rows.
+    """
 
     latents: np.ndarray
     weight: np.ndarray
+    promise: float
 
 
 def warm_start(
@@ -63,7 +67,7 @@ def warm_start(
     for m, element in enumerate(new):
         if element in guesses:
             own = [names.index(name) for name in latent_names((element,))]
-            latents, share = guesses[element]
+            latents, share, _ = guesses[element]
             start.mean[own] = basis.from_profiles(latents)
             if kept and len(kept) == len(old):
                 weights[m] = share / (1 - share)
@@ -80,6 +84,7 @@ def _latent_keys(elements: Mixture) -> list[str]:
 
 _BINS = 8
 _ROWS_A_BIN = 100
+_CHANCE = 0.25  # nats that the best trial of a needless element gains in a bin
 _WEIGHTS = np.array([0.05, 0.2, 0.5])
 _TAUS = np.array([0.03, 0.1, 0.2, 0.35, 0.55, 0.8])
 
@@ -164,7 +169,10 @@ class Ranker:
         belief = softmax(gains, axis=(0, 1))
         latents = trial_latents(element.family) @ belief.sum(0)
         weight = _WEIGHTS[: len(gains)] @ belief.sum(1)
-        return gains.max((0, 1)).sum(), Guess(latents @ self._spread, weight @ self._spread)
+        best = gains.max((0, 1))
+        share = float(self._block.mask.sum()) / self._rows.count * len(self._rows.basis.terms)
+        promise = float(best.clip(0).sum() - _CHANCE * len(best)) / share
+        return best.sum(), Guess(latents @ self._spread, weight @ self._spread, promise)
 
 
 @torch.no_grad()

@@ -155,7 +155,7 @@ class TermScreen:
     ) -> Verdicts:
         """Test the pairs of columns `(first[i], second[i])`, given each column's features."""
         side = math.isqrt(batch_size(2 * FORMULA))
-        if len(features) <= 2 * side:
+        if len(features) * (first.max(initial=0) + 1) <= 4 * side**2:
             return self._test(np.concatenate(features), first, second)
         # Many columns go two batches at a time, so that memory does not grow with their square.
         verdicts = np.empty((2, len(first)))
@@ -188,25 +188,26 @@ class TermScreen:
         """`(waves, 4, pairs)`: independent standard normals, if the pairs are independent."""
         scores = np.empty((len(self._sizes), *products.shape), dtype=np.float32)
         seen = np.empty_like(scores) if self._has_ties else None
-        has_gaps = not stacked[::2].all()
+        has_gaps, left = not stacked[::2].all(), slice(products.max() // len(stacked) + 1)
         # Where a unit is nearly silent, one chance coincidence must not count for much.
         least = np.zeros(len(stacked), dtype=np.float32)
         if self._has_ties:
             least += 0.5 * np.square(stacked).sum(1) / np.count_nonzero(stacked, 1).clip(1)
         for k, (start, size) in enumerate(zip(self._starts, self._sizes, strict=True)):
             part = stacked[:, start : start + size]
-            gram, counts = part @ part.T, np.float32(size)
+            gram, counts = part[left] @ part.T, np.float32(size)
             scale = np.sqrt(np.float32(size - 1))
             if has_gaps:
                 present = (part != 0).astype(np.float32)
-                shared = present @ present.T
-                counts, scale = shared.diagonal(), 1 / np.sqrt((shared - 1).clip(1))
-            norms = np.sqrt(np.maximum(gram.diagonal(), least * counts)).clip(1e-6)
+                shared = present[left] @ present.T
+                counts, scale = present.sum(1), 1 / np.sqrt((shared - 1).clip(1))
+            squares = np.einsum("ij,ij->i", part, part)
+            norms = np.sqrt(np.maximum(squares, least * counts)).clip(1e-6)
             norms = norms / np.sqrt((counts - 1).clip(1)) if has_gaps else norms
-            scale = (scale / norms) / norms[:, None]
+            scale = (scale / norms) / norms[left, None]
             scores[k] = (gram * scale).take(products)
             if seen is not None:
-                seen[k] = (part**2 @ (part**2).T * scale**2).take(products)
+                seen[k] = (part[left] ** 2 @ (part**2).T * scale**2).take(products)
         scores = np.tensordot(self._waves.T, scores, axes=1)
         if seen is None:
             return scores
@@ -217,10 +218,11 @@ class TermScreen:
         """Hotelling's test that the groups' sums have mean zero."""
         groups, waves = len(self._members), len(self._row_waves)
         sums = np.empty((products.shape[1], groups, waves, 4))
+        left = slice(products.max() // len(stacked) + 1)
         for g, rows in enumerate(self._members):
             part = stacked[:, rows]
             for k, wave in enumerate(self._row_waves[:, rows].astype(np.float32)):
-                sums[:, g, k] = ((part * wave) @ part.T).take(products).T
+                sums[:, g, k] = ((part[left] * wave) @ part.T).take(products).T
         tests = _distinct(_GROUP_TESTS, waves)
         tests = {key: share for key, share in tests.items() if key[0] * key[1] <= groups / 2}
         bounds = [

@@ -4,8 +4,10 @@ import math
 from collections.abc import Iterable
 from itertools import combinations, islice
 
+import numpy as np
+
 from pyrocopula.gp.elements import INDEPENDENCE, MAX_ELEMENTS, Element, Mixture, parse_mixture
-from pyrocopula.selection.ranking import Ranker
+from pyrocopula.selection.ranking import Guess, Ranker
 from pyrocopula.selection.scorer import Candidate, Scorer, best_of, without
 
 _SHORTLIST = 3
@@ -28,11 +30,17 @@ def auto(scorer: Scorer, candidates: Mixture, most: int = MAX_ELEMENTS) -> tuple
 def _with_tails(scorer: Scorer, best: Candidate) -> Candidate:
     """A Student alone, or in place of a Gaussian or a Frank, if that is better."""
     swapped = (STUDENT, *without(best.elements, GAUSSIAN, _FRANK))[: len(best.elements)]
-    options = [best]
+    options, guesses = [best], {}
+    if best.elements == (GAUSSIAN,):
+        rho = scorer.rows.basis.profiles(best.fit.state.mean)
+        guesses = {STUDENT: Guess(np.vstack([rho, 0 * rho + 2]), np.ones(1), 0.0)}
     for elements in dict.fromkeys([(STUDENT,), swapped]):
         if len(elements) == 1 or {GAUSSIAN, _FRANK} & set(best.elements):
-            to_beat = best.fit.elbo - scorer.slack - 2 * scorer.tolerance * scorer.rows.count
-            options.append(scorer.score(elements, "replace", best, None, to_beat))
+            spared = len(best.elements) - len(elements)
+            to_beat = (
+                best.fit.elbo - scorer.slack - 2 * spared * scorer.tolerance * scorer.rows.count
+            )
+            options.append(scorer.score(elements, "replace", best, guesses, to_beat))
     return _thriftiest(scorer, options)
 
 
@@ -44,7 +52,9 @@ def grown(scorer: Scorer, ranker: Ranker, best: Candidate, most: int) -> tuple[C
         if not (scorer.gains_enough(pruned, best) if grew else pruned.score < best.score):
             return best, f"no further element gains {scorer.requirement}"
         best = pruned
-    return best, "no element is left to add"
+    if len(best.elements) < most:
+        return best, f"no further element promises {scorer.requirement}"
+    return best, "the mixture has the most elements allowed"
 
 
 def _best_addition(scorer: Scorer, ranker: Ranker, current: Candidate | None) -> Candidate | None:
@@ -54,7 +64,9 @@ def _best_addition(scorer: Scorer, ranker: Ranker, current: Candidate | None) ->
         ranked.pop(INDEPENDENCE, None)
     kept = () if current is None else current.elements
     tried: list[Candidate] = []
-    for element in islice(ranked, _SHORTLIST):
+    # A fit gains up to about twice what its trials promise.
+    least = scorer.tolerance * scorer.rows.count / 2 if kept else -math.inf
+    for element in islice((e for e in ranked if ranked[e].promise > least), _SHORTLIST):
         rivals = [candidate.fit.elbo for candidate in [*tried, current] if candidate is not None]
         to_beat = max(rivals, default=-math.inf) - scorer.slack
         tried.append(scorer.score((element, *kept), "add", current, ranked, to_beat))

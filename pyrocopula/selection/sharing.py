@@ -99,8 +99,8 @@ class Sharing:
             self._unit_sums = [sparse.csr_array((wave, places)) for wave in waves]
         self._earlier = [np.zeros(len(levels)) for levels in (_SIZES, _SIZES, _TAILS)]
 
-    def learn(self, pairs: Sequence[tuple[Ends, Ends]]) -> bool:
-        """Take the shares from a new tree's pairs. Returns whether they have any trait."""
+    def learn(self, pairs: Sequence[tuple[Ends, Ends]]) -> None:
+        """Take the shares from a new tree's pairs."""
         found = self._evidence(pairs)
         changes = [_shares(logs, self._earlier[1]) for logs in found.change]
         likely = self._prior.lengthscale_log_prior[self._lengthscales]
@@ -116,7 +116,11 @@ class Sharing:
             shares if nats > least else np.eye(len(shares))[0]
             for (shares, nats), least in zip(fits, needed, strict=True)
         ]
-        return any(shares[0] < 1 for shares in self._earlier)
+
+    @property
+    def has_traits(self) -> bool:
+        """Whether the pairs of the tree that was learnt last have any."""
+        return any(shares[1:].any() for shares in self._earlier)
 
     def priors(self, edges: Sequence[tuple[Ends, Ends]]) -> list[Shared]:
         """For some pairs of the tree that was learnt last."""

@@ -42,6 +42,32 @@ class Column:
         return self._screen.features(*self.ends)
 
 
+class Screenings:
+    """The screen's verdicts on one set of columns after another.
+
+    A sparse vine changes few columns from one tree to the next, and only their pairs are new.
+
+    Attributes:
+        changed: the share of the last set that was new.
+    """
+
+    def __init__(self, screen: Screen) -> None:
+        self._screen, self._tables, self.changed = screen, np.zeros((2, 1, 1)), 1.0
+        self._places: dict[Column, int] = {}
+
+    def of(self, columns: Sequence[Column]) -> np.ndarray:
+        """The p-values and the strengths, `(2, columns, columns)`, with 0 on the diagonal."""
+        old = np.array([self._places.get(column, -1) for column in columns])
+        tables, order, new = self._tables[:, old][:, :, old], old.argsort(), int((old < 0).sum())
+        first, second = np.triu_indices(new, 1, len(columns))
+        if len(first):
+            found = self._screen.test([columns[k].features for k in order], first, second)
+            tables[:, order[first], order[second]] = tables[:, order[second], order[first]] = found
+        self._tables, self._places = tables, {column: k for k, column in enumerate(columns)}
+        self.changed = new / len(columns)
+        return tables
+
+
 @dataclass(frozen=True, eq=False)
 class Node:
     """A variable, or an edge of the tree below.

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -6,8 +8,10 @@ from scipy import signal, special, stats
 import pyrocopula as pc
 from pyrocopula import distributions as d
 from pyrocopula.covariates import infer_basis
-from pyrocopula.selection.screen import TermScreen, discovery_threshold
-from pyrocopula.selection.trees import kendall_matrix
+from pyrocopula.selection.options import FitOptions
+from pyrocopula.selection.screen import Screen, TermScreen, discovery_threshold
+from pyrocopula.selection.trees import Column, Screenings, kendall_matrix
+from pyrocopula.tables.uniforms import training_data
 
 PAIRS = 400
 
@@ -104,3 +108,16 @@ def test_a_pairs_verdict_does_not_depend_on_the_columns_beside_it(units):
     for k in rng.choice(len(first), 10):
         alone = screen.test([features[first[k]], features[second[k]]], np.array([0]), np.array([1]))
         np.testing.assert_allclose(np.ravel(alone), together[:, k], atol=1e-4)
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(600) % 30])
+def test_only_new_columns_are_screened_again_with_the_same_verdicts(groups):
+    u = np.random.default_rng(0).random((600, 6))
+    u[::7, 4] = np.nan
+    data = training_data(u, None, np.linspace(0, 1, 600), groups, FitOptions())
+    screen = Screen.of(data)
+    columns = [Column(partial(data.column, k), screen) for k in range(6)]
+    kept, later = Screenings(screen), [columns[k] for k in (3, 4, 0, 5, 2)]
+    kept.of(columns[:4])
+    np.testing.assert_allclose(kept.of(later), Screenings(screen).of(later), rtol=1e-3, atol=1e-6)
+    assert kept.changed == 2 / 5
