@@ -12,7 +12,7 @@ from torch import Tensor
 from pyrocopula.distributions.family import BivariateCopula, expanded, no_tails, unexpanded
 
 LARGEST_SCORE = 3.3
-_SCALINGS = 100_000
+_ROUNDS, _TOLERANCE = 500, 1e-11
 
 Terms = list[tuple[Tensor, Tensor | float]]
 """Rows (or columns) of the table of densities and cumulative sums, each with a weight."""
@@ -33,22 +33,25 @@ def _integrals(size: int) -> np.ndarray:
     return np.vstack([np.zeros(size), cells.cumsum(0)])
 
 
-def with_uniform_margins(density: np.ndarray, tolerance: float = 1e-11) -> np.ndarray:
-    """Rescale rows and columns in turn until each integrates to 1 (Sinkhorn's algorithm).
+def with_uniform_margins(density: np.ndarray) -> np.ndarray:
+    """Rescale rows and columns until each integrates to 1. A scaled table comes back unchanged.
 
-    A table that is scaled already comes back to the last bit.
+    Sinkhorn's turns alone crawl where dependence is strong, so Newton's steps come between them.
     """
     weights = _integrals(len(density))[-1]
-    by_column, by_row = density * weights, density.T * weights
-    columns = np.ones(len(density))
-    if np.abs([by_column @ columns - 1, by_row @ columns - 1]).max() < 10 * tolerance:
-        return density
-    for _ in range(_SCALINGS):
-        rows = 1 / (by_column @ columns)
-        sums = by_row @ rows
-        if np.abs(sums * columns - 1).max() < tolerance:
-            return density * np.outer(rows, columns)
-        columns = 1 / sums
+    for _ in range(_ROUNDS):
+        errors = np.concatenate([density @ weights, weights @ density]) - 1
+        if np.abs(errors).max() < _TOLERANCE:
+            return density
+        if np.abs(errors).max() < 0.5:
+            slopes = np.block(
+                [[0 * density, density * weights], [density.T * weights, 0 * density]]
+            )
+            steps = np.linalg.solve(slopes + np.diag(errors + 1 + 1e-9), -errors).clip(-1, 1)
+            density = density * np.outer(*np.exp(steps).reshape(2, -1))
+        for _ in range(3):
+            density = density / (density @ weights)[:, None]
+            density = density / (weights @ density)
     raise ValueError("density cannot be scaled to uniform margins. Add a small constant to it.")
 
 

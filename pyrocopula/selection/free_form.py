@@ -141,8 +141,6 @@ def _estimate(data: Data) -> tuple[Element, np.ndarray]:
 
 def _density(scores: np.ndarray, bandwidth: float) -> np.ndarray:
     """c at the nodes, from a kernel that has the scores' correlation and keeps their variance."""
-    from scipy.signal import fftconvolve
-
     count = _SIZE - 2
     axis, step = np.linspace(-LARGEST_SCORE, LARGEST_SCORE, count, retstep=True)
     rho = np.clip(np.corrcoef(scores.T)[0, 1], -0.95, 0.95)
@@ -151,7 +149,11 @@ def _density(scores: np.ndarray, bandwidth: float) -> np.ndarray:
     reach = int(min(4.5 * bandwidth / step + 1, count - 1))
     lag = np.arange(-reach, reach + 1) * step / bandwidth
     kernel = np.exp(-0.5 * (lag**2 + (lag[:, None] - rho * lag) ** 2 / (1 - rho**2)))
-    joint = fftconvolve(counts / len(scores), kernel / kernel.sum(), "same").clip(0)
+    shape, kept = (2 * _SIZE,) * 2, slice(reach, reach + count)
+    spectrum = np.fft.rfft2(counts / len(scores), shape) * np.fft.rfft2(
+        kernel / kernel.sum(), shape
+    )
+    joint = np.fft.irfft2(spectrum)[kept, kept].clip(0)
     # Where the rows are too few to say, the density is pulled to 1.
     margin, few = np.exp(-0.5 * axis**2) * step / np.sqrt(2 * np.pi), step**2 / len(scores) / 50
     density = (joint + few) / (np.outer(margin, margin) + few) + _FLOOR

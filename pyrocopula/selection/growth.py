@@ -20,7 +20,7 @@ from pyrocopula.selection.free_form import is_unexplained, warn_of_unexplained
 from pyrocopula.selection.options import FitOptions
 from pyrocopula.selection.report import Report
 from pyrocopula.selection.screen import Screen, discovery_threshold, independent_share
-from pyrocopula.selection.sharing import SAMPLE, Shared, Sharing
+from pyrocopula.selection.sharing import Shared, Sharing
 from pyrocopula.selection.significance import add_q_values, q_values
 from pyrocopula.selection.trees import (
     Column,
@@ -135,7 +135,9 @@ class VineSearch:
         is_same = len(groups) == 1 and self._screenings.changed < _MANY
         if self._sharing is None or (is_same and not self._sharing.has_traits):
             return {}
-        pairs = [(a.column.ends, b.column.ends) for a, b in some_pairs(groups, SAMPLE)]
+        pairs = [
+            (a.column.ends, b.column.ends) for a, b in some_pairs(groups, self._sharing.sample)
+        ]
         self._sharing.learn(pairs)
         if not self._sharing.has_traits:
             return {}

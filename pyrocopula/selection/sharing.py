@@ -21,15 +21,12 @@ from pyrocopula.gp.prior import Prior
 from pyrocopula.gp.tabulated import normal_log_scale
 from pyrocopula.memory import FORMULA, batches
 
-SAMPLE = 200
-"""The most pairs whose evidence is summed."""
-
 _SIZES = np.array([0, *np.geomspace(0.02, 1.6, 12)])  # of the latent of ρ
 _TAILS = np.array([0, 1 / 24, 1 / 14, 1 / 8, 1 / 5, 1 / 3])  # 1 / df
 _RANK = 60
 _WIDE = 0.05  # a mean width of intervals, beyond which they hide the tails
 _EVIDENCE = 3.0  # nats that the tree must give a trait
-_LEAST_GAIN = 0.1  # nats that an edge must expect from it
+_LEAST_GAIN, _LEAST_GAIN_A_ROW = 0.1, 2e-4  # nats that an edge must expect from it
 _NONE_COUNT, _EARLIER_COUNT = 1.0, 2.0  # imagined pairs: with no trait, and like the last tree's
 
 
@@ -78,10 +75,15 @@ class _Evidence(NamedTuple):
 
 
 class Sharing:
-    """The priors for the trees of one vine, in turn."""
+    """The priors for the trees of one vine, in turn.
+
+    Attributes:
+        sample: the most pairs to learn from. With more rows, each says more and costs more.
+    """
 
     def __init__(self, data: Data, prior: Prior) -> None:
         self._rows, self._prior = len(data), prior
+        self.sample = int(np.clip(300_000 // len(data), 40, 200))
         self._weights = data.basis.stencil(data.positions).matrix()
         self._lengthscales = list(range(len(prior.lengthscales)))[::-2]
         overlap, totals = self._weights.T @ self._weights, self._weights.sum(0)
@@ -132,11 +134,13 @@ class Sharing:
             )
         ]
         gains = found.mean_gain, found.change_gain[k], found.tail
+        least = max(_LEAST_GAIN, _LEAST_GAIN_A_ROW * self._rows)
+        expected = [
+            (belief * gain.clip(0)).sum(1) for belief, gain in zip(beliefs, gains, strict=True)
+        ]
         has_mean, changes, has_tail = (
-            (belief[:, 0] < 0.5) & ((belief * gain).sum(1) > least)
-            for belief, gain, least in zip(
-                beliefs, gains, (_LEAST_GAIN, _LEAST_GAIN, -np.inf), strict=True
-            )
+            (belief[:, 0] < 0.5) & (nats > least)
+            for belief, nats in zip(beliefs, expected, strict=True)
         )
         mean_sd, scale, tail = beliefs[0] @ _SIZES, beliefs[1] @ _SIZES, beliefs[2] @ _TAILS
         # Two digits are enough, and more would vary with the machine.
