@@ -104,12 +104,6 @@ def assign_folds(codes: np.ndarray, folds: int | None, binning: Binning) -> np.n
     return turns[codes] % folds
 
 
-def merge_neighbours(codes: np.ndarray, count: int) -> np.ndarray:
-    """Merge consecutive groups into at most `count`: neighbouring trials are correlated too."""
-    groups = int(codes.max()) + 1
-    return codes if groups <= count else codes * count // groups
-
-
 def standard_error(values: np.ndarray, codes: np.ndarray | None) -> float:
     """The standard error of the mean over rows, with groups as the independent units."""
     residuals = values - values.mean()
@@ -122,5 +116,8 @@ def standard_error(values: np.ndarray, codes: np.ndarray | None) -> float:
 
 
 def independent_units(codes: np.ndarray) -> np.ndarray:
-    """Groups merged about five at a time, into 24 to 48 units that count as independent."""
-    return merge_neighbours(codes, int(np.clip((codes.max() + 1) // 5, 24, 48)))
+    """Consecutive groups merged about five at a time, into 24 to 48 units that count as
+    independent: neighbouring trials are correlated too."""
+    groups = int(codes.max()) + 1
+    count = int(np.clip(groups // 5, 24, 48))
+    return codes if groups <= count else codes * count // groups

@@ -9,11 +9,7 @@ from pyrocopula.checks import UserValues
 from pyrocopula.models.pair import PairModel
 from pyrocopula.plot._along import panel_size
 from pyrocopula.plot._canvas import A_PAIR, GREY, MOST_LINES, check_kind, panels
-from pyrocopula.plot._text import (
-    given_text,
-    shorten_all,
-    variable_name,
-)
+from pyrocopula.plot._text import given_text, shorten_all, variable_name
 from pyrocopula.plot._views import View, share_y, views
 
 

@@ -55,7 +55,7 @@ class View:
         width, is_few = characters(size_in_inches(ax)[0] - 0.5, 8.5), len(curves) <= MOST_LINES
         for k, (line, (index, values, band)) in enumerate(curves.items()):
             # A leading space keeps a name that starts with an underscore in the legend.
-            text = f" {wrap(line, width, 3)}" if line and is_few else None
+            text = " " * line.startswith("_") + wrap(line, width, 3) if line and is_few else None
             shift, style = 0.6 * ((k + 0.5) / len(curves) - 0.5), line_style(drawn + k)
             along.curve(ax, index, values, band if is_few else None, shift, label=text, **style)
         whole.finish(ax)
@@ -141,4 +141,4 @@ def _by_name(index: pd.Index) -> dict[str, Any]:
 def _short(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.3g}" if abs(value) < 100 else f"{value:.0f}"
-    return shorten(value, 20)
+    return f"{value:%Y-%m-%d %H:%M}" if isinstance(value, pd.Timestamp) else shorten(value, 20)

@@ -43,24 +43,27 @@ def test_ksg_agrees_with_scikit_learn_on_ranks():
 
 
 @pytest.mark.parametrize("method", METHODS[:3])
-def test_redundant_columns_give_the_copula_a_negative_share(method):
+def test_redundant_columns_leave_a_negative_remainder(method):
     # Two columns with the same mean and noise of correlation 0.8: all of it is jointly normal.
     rng = np.random.default_rng(0)
     x = rng.standard_normal(3000)
     y = x[:, None] + rng.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], 3000)
     result = pc.mutual_information(y, x=x, method=method, tolerance=0.003, **QUICK)
+    assert "synergy less redundancy" in repr(result) and "copula's share" not in repr(result)
     allowed = 0.02 + 4 * sampling_error(3000)
     assert abs(result.value - np.log2(1 + 2 / 1.8) / 2) < allowed
     assert abs(result.margins - 1) < 2 * allowed
     assert result.margins + result.copula == pytest.approx(result.value)
 
 
-def test_uniform_margins_give_the_vines_own_information():
-    u, x = pc.simulate.equicorrelated_gaussian(1000, 3)
-    options = {"mixture": "gaussian", "workers": 1}
-    whole = pc.mutual_information(u, x=x, margins="uniform", **options)
-    assert whole.margins == 0
-    assert whole.value == pytest.approx(pc.fit_vine(u, x, **options).mutual_information().value)
+def test_uniform_margins_leave_only_the_information_in_the_dependence():
+    rng = np.random.default_rng(0)
+    x, z = rng.integers(2, size=2000), rng.standard_normal((2000, 2))
+    z[:, 1] = np.where(x, 0.8, -0.8) * z[:, 0] + 0.6 * z[:, 1]
+    whole = pc.mutual_information(ndtr(z), x=x, margins="uniform", mixture="gaussian", workers=1)
+    # The true log odds of x are 2ρ z₁z₂ / (1 − ρ²), on the same rows.
+    bits = 1 - np.logaddexp(0, np.where(x, -1, 1) * 1.6 / 0.36 * z.prod(1)) / np.log(2)
+    assert whole.margins == 0 and abs(whole.value - bits.mean()) < 4 * bits.std() / np.sqrt(2000)
 
 
 def test_held_out_fits_never_see_the_groups_that_score_them(monkeypatch):

@@ -11,6 +11,7 @@ import pyrocopula as pc
 from pyrocopula.cli import results
 from pyrocopula.cli import table as shared
 from pyrocopula.cli.lists import by_column, column_list
+from pyrocopula.cli.parser import parse
 
 QUICK = ("--families", "gaussian", "--margins", "ranks", "--quiet")
 
@@ -133,6 +134,13 @@ def test_a_european_file_with_odd_names_fits_and_its_names_stay_text(run, table,
     assert ",'=1+1," in (out / "edges.csv").read_text()
     assert len(list(out.glob("parameters_1_*.png"))) == 1
     assert {path.name for path in tmp_path.iterdir()} == {"odd.csv", "out"}
+
+
+def test_a_date_format_settles_what_the_file_does_not(tmp_path):
+    (tmp_path / "t.csv").write_text("day,a\n23-12-01,1.5\n23-12-02,2.5\n")
+    words = ["pairwise", str(tmp_path / "t.csv"), "--x", "day", "--out", "unused"]
+    found = shared._read(parse([*words, "--date-format", "%y-%m-%d"]))
+    assert found.x.tolist() == [pd.Timestamp("2023-12-01"), pd.Timestamp("2023-12-02")]
 
 
 @pytest.mark.parametrize("columns", ["a", "a,c"])

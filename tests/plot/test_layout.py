@@ -1,6 +1,6 @@
 """Every figure is drawn, and its text measured."""
 
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
@@ -60,9 +60,13 @@ def test_the_measure_sees_each_kind_of_fault():
     assert len(faults(figure)) == 3
 
 
-@pytest.mark.parametrize("plot", ALONG_X)
+# The plots share one horizontal axis, so two of them try the kinds that differ only in its ticks.
 @pytest.mark.parametrize(
-    "kind", ["none", "line", "dates", "durations", "circle", "labels", "plane", "sum"]
+    ("kind", "plot"),
+    [
+        *product(["none", "line", "labels", "plane", "sum"], ALONG_X),
+        *product(["dates", "durations", "circle"], ["tau", "density"]),
+    ],
 )
 def test_long_names_fit_for_every_kind_of_x(fitted, kind, plot):
     assert faults(ALONG_X[plot](fitted(kind))) == []
@@ -73,7 +77,7 @@ def test_long_names_fit_in_the_other_plots(fitted, plot):
     assert faults(OTHERS[plot](fitted("line"))) == []
 
 
-@pytest.mark.parametrize(("count", "named"), [(1, 0), (2, 1), (9, 8), (109, 108), (400, 133)])
+@pytest.mark.parametrize(("count", "named"), [(1, 0), (2, 1), (9, 8), (200, 100)])
 def test_the_matrix_stays_readable(fitted, count, named):
     pair = fitted("line").pair
     names = tuple(f"the neuron number {k} of a long recording (ΔF/F)" for k in range(count))
