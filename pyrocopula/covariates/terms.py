@@ -1,7 +1,7 @@
 """Several covariates: a sum of terms, each on a grid of its own."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self, TypeVar
 
 import numpy as np
@@ -99,9 +99,6 @@ class Composite(Basis):
             counts = np.ones(most, dtype=np.intp)
         self.mass = counts / counts.sum()
 
-    def with_grid(self, state: State | None) -> Self:
-        return self
-
     def is_sound(self) -> bool:
         return bool(
             self.size <= MAX_GRID_NODES
@@ -196,6 +193,15 @@ class Sum(Composite):
         indices, weights = zip(*(t.corners(own) for t, own in self.split(positions)), strict=True)
         moved = [index + part.start for index, part in zip(indices, self.slices, strict=True)]
         return torch.cat(moved), torch.cat(weights)
+
+    def with_first(self, term: Basis) -> Self:
+        return self if term is self.parts[0] else replace(self, parts=(term, *self.parts[1:]))
+
+    def grid_state(self) -> State:
+        return self.parts[0].grid_state()
+
+    def with_grid(self, state: State | None) -> Self:
+        return self.with_first(self.parts[0].with_grid(state))
 
     def each_term(self, positions: np.ndarray) -> list[tuple[Basis, np.ndarray]]:
         return list(self.split(positions))

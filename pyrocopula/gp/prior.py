@@ -92,7 +92,7 @@ class Prior:
         """The prior on a basis's grid. If `fine`, lengthscales go down to a few of its cells."""
         if len(basis.terms) > 1:
             choices = kernel, lengthscale_prior, mean_prior, scale_prior
-            first, *later = (cls.on(term, *choices) for term in basis.terms)
+            first, *later = (cls.on(t, *choices, fine and t is basis.terms[0]) for t in basis.terms)
             parts = first, *(replace(term, centred=True) for term in later)
             return replace(first, size=basis.size, parts=parts)
         distances = basis.distances()
@@ -115,6 +115,11 @@ class Prior:
         if callable(kernel):
             prior.root(0)  # so that a kernel that is not positive definite fails at once
         return prior
+
+    def with_choices_of(self, other: "Prior") -> "Prior":
+        """With that one's priors on the means and scales."""
+        parts = tuple(map(Prior.with_choices_of, self.parts, other.parts))
+        return replace(self, means=other.means, scales=other.scales, parts=parts)
 
     def for_latent(self, name: str, spread: float) -> "Prior":
         """The prior of the latent with this name, whose parameter has this spread."""

@@ -5,14 +5,14 @@ lengthscale there, as an onset or a spike needs, and leaves the rest of the curv
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic
 
 import numpy as np
 
 from pyrocopula.covariates import Basis
 from pyrocopula.gp.prior import Prior
-from pyrocopula.inference.evidence import Hyperparameters
+from pyrocopula.inference.evidence import Hyperparameters, times
 from pyrocopula.inference.natural import Fit, L, Start, fit_natural
 from pyrocopula.inference.rows import Rows
 from pyrocopula.inference.scores import local_excess, row_scores
@@ -34,25 +34,24 @@ class Attempt(Generic[L]):
 
     def start_on(self, basis: Basis, prior: Prior) -> Start:
         """Its curves, as a start on another grid."""
-        state = self.fit.state
+        state, old, first = self.fit.state, self.rows.basis.terms[0], prior.terms[0]
         mean, variance = (
-            self.rows.basis.interpolate(v.T, basis.nodes).T for v in (state.mean, state.variance)
+            np.hstack([old.interpolate(v.T, basis.terms[0].nodes).T, v[:, old.size :]])
+            for v in (state.mean, state.variance)
         )
-        values = [
-            Hyperparameters(
-                int(np.abs(np.log(prior.lengthscales / self.lengthscale(h))).argmin()), h.log_scale
-            )
-            for h in state.hyperparameters
-        ]
+        values = []
+        for own in state.hyperparameters:
+            index = int(np.abs(np.log(first.lengthscales / self.lengthscale(own))).argmin())
+            values.append(Hyperparameters.of([replace(own.terms[0], index=index), *own.terms[1:]]))
         return Start(mean, variance, values, survey=True)
 
     def lengthscale(self, values: Hyperparameters) -> float:
-        return float(self.prior.lengthscales[values.index])
+        return float(self.prior.terms[0].lengthscales[values.terms[0].index])
 
 
 @dataclass(frozen=True)
 class Refiner:
-    """The search for a better grid on one axis.
+    """The search for a better grid on one axis; in a sum, for its first term.
 
     Attributes:
         finer_prior: the prior on a grid with more nodes; None if their number is fixed.
@@ -65,7 +64,7 @@ class Refiner:
     groups: np.ndarray | None
 
     def __call__(self, attempt: Attempt[L]) -> Attempt[L]:
-        base = attempt.rows.basis
+        base = attempt.rows.basis.terms[0]
         if base.axes != 1 or attempt.fit.solution is None or _has_copies(attempt.rows):
             return attempt
         for _ in range(_MAX_ROUNDS):
@@ -83,11 +82,14 @@ class Refiner:
         return attempt
 
     def _proposals(self, attempt: Attempt[L], base: Basis) -> Iterator[tuple[Basis, Prior]]:
-        rows, fit, basis = attempt.rows, attempt.fit, attempt.rows.basis
+        rows, fit, whole = attempt.rows, attempt.fit, attempt.rows.basis
+        basis, first = whole.terms[0], whole.slices[0]
         assert fit.solution is not None
         excess = local_excess(rows, row_scores(rows, fit), self.groups)
-        curvature = np.einsum("kkn->kn", fit.solution.observations.precision)
-        centred = fit.state.mean - np.median(fit.state.mean, axis=1, keepdims=True)
+        mean, constant = fit.state.mean[:, first], np.arange(whole.size) < basis.size
+        blocks = (fit.solution.observations.block(k, k) for k in range(len(mean)))
+        curvature = np.array([times(block, 1.0 * constant)[first] for block in blocks])
+        centred = mean - np.median(mean, axis=1, keepdims=True)
         is_real = (centred**2 * curvature).sum(1) > 8 * _GAIN
         lengths = np.array(list(map(attempt.lengthscale, fit.state.hyperparameters)))
         is_short = is_real & (lengths < self.short * base.size / basis.size)
@@ -97,17 +99,17 @@ class Refiner:
             change = np.abs(np.gradient(centred, axis=1)) * np.sqrt(
                 curvature.mean(1, keepdims=True)
             )
-            missed = excess @ rows.stencil.matrix()
-            yield _moved(basis, base, [(change * is_real[:, None]).sum(0), missed]), attempt.prior
+            needs = [(change * is_real[:, None]).sum(0), (excess @ rows.stencil.matrix())[first]]
+            yield whole.with_first(_moved(basis, base, needs)), attempt.prior
         sizes = [size for size in _FINER_SIZES if size > basis.size]
         is_at_limit = (is_real & (lengths < 1.6 * attempt.prior.lengthscales[0])).any()
         if (
             self.finer_prior
             and sizes
             and (is_everywhere or is_at_limit)
-            and len(np.unique(rows.row_positions)) > basis.size
+            and len(np.unique(rows.row_positions[:, 0])) > basis.size
         ):
-            finer = (base if is_everywhere else basis).with_size(sizes[0])
+            finer = whole.with_first((base if is_everywhere else basis).with_size(sizes[0]))
             yield finer, self.finer_prior(finer)
 
 

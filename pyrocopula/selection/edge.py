@@ -230,7 +230,7 @@ class EdgeJob:
 
         def finer_prior(basis: Basis) -> Prior:
             prior = Prior.on(basis, kernel or "", fine=True)
-            return replace(prior, means=self.prior.means, scales=self.prior.scales)
+            return prior.with_choices_of(self.prior)
 
         attempt = Attempt(scorer.rows, scorer.prior, best.fit)
         refiner = Refiner(finer_prior if kernel else None, _SHORT, self._trend.alike)

@@ -157,3 +157,15 @@ def test_far_beyond_the_range_a_margin_is_that_of_all_rows(is_count):
     assert (before < levels).all() and (reached > levels - 1e-9).all()
     np.testing.assert_allclose(reached, (y <= quantiles[:, None]).mean(1), atol=0.03)
     assert is_count == (quantiles == quantiles.round()).all()
+
+
+def test_an_onset_is_followed_when_another_covariate_is_adjusted_for(tmp_path):
+    x, noise = X[:2000], np.random.default_rng(1).standard_normal((2, 2000))
+    mean = 30 * (x["time"] > 0.3) * np.exp(-(x["time"] - 0.3).clip(0) / 0.02) + x["speed"]
+    table = x.assign(a=mean + noise[0])
+    model = pc.fit(table, "time", adjust="speed", columns=["a"])
+    model.save(tmp_path / "model.pcop")
+    loss = stats.norm.logpdf(noise[1]) - pc.load(tmp_path / "model.pcop").log_prob(
+        x.assign(a=mean + noise[1])
+    )
+    assert loss.mean() < 0.06
