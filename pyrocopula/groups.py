@@ -14,7 +14,7 @@ DEFAULT_FOLDS = 5
 _MOST_BINS = 1024
 
 Binning = Callable[[int], np.ndarray]
-"""Each row's bin of x, among about so many: `partial(basis.bins, positions)`."""
+"""Each row's bin of x, among about so many: `partial(basis.strata, positions)`."""
 
 
 @dataclass(frozen=True)

@@ -171,7 +171,7 @@ def pairwise(
     lower, upper = (ends.to_numpy() for ends in model.intervals(table.labelled(), table.x))
     basis = model.vine.basis
     positions = basis.encode(None if basis.is_constant else table.x, len(upper))
-    held = Groups.of(table.groups, asked.folds, partial(basis.bins, positions))
+    held = Groups.of(table.groups, asked.folds, partial(basis.strata, positions))
     uniforms = Data(lower, upper, model.names, basis, positions, held)
     is_quick = not options.keys() & {"select", "mixture", "max_elements"}
     with single_threaded():

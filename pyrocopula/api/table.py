@@ -90,7 +90,7 @@ def fit(
     codes = group_codes(groups, checked.blocks, len(table))
     basis, wider = bases(x, terms, adjust, checked)
     positions = wider.encode(x, len(table))
-    held = Groups.of(codes, checked.folds, partial(wider.bins, positions))
+    held = Groups.of(codes, checked.folds, partial(wider.strata, positions))
     rows = wider, positions, codes, checked.grid_size is None
     jobs = [choices[name].job(y, name, levels.get(name, []), *rows) for name, y in values.items()]
     check_copies(values)

@@ -310,6 +310,10 @@ class Basis(ABC):
         """Each row's bin, numbered from 0: at most `count` bins of about equal size."""
         return equal_count_bins(positions[:, 0], count)
 
+    def strata(self, positions: np.ndarray, count: int) -> np.ndarray:
+        """The bins over which folds are balanced."""
+        return self.bins(positions, count)
+
     def draw(self, rows: int, rng: np.random.Generator) -> np.ndarray:
         """Positions drawn from p(x)."""
         return self.support[rng.choice(len(self.mass), size=rows, p=self.mass)]

@@ -229,6 +229,12 @@ class Sum(Composite):
         term, own = next(self.split(positions))
         return term.bins(own, count)
 
+    def strata(self, positions: np.ndarray, count: int) -> np.ndarray:
+        """The first term's bins, crossed with every label."""
+        labels = [term.bins(own, count) for term, own in self.split(positions) if term.is_labels]
+        crossed = np.column_stack([self.bins(positions, count), *labels])
+        return np.unique(crossed, axis=0, return_inverse=True)[1].ravel()
+
     def smooth_functions(self, positions: np.ndarray, count: int) -> np.ndarray:
         each = [term.smooth_functions(own, count) for term, own in self.split(positions)]
         return np.hstack([each[0], *(functions[:, 1:] for functions in each[1:])])

@@ -64,7 +64,7 @@ class HeldOut:
         self._units = None if codes is None else independent_units(codes)
         self._positions = positions = wider.encode(table.x, rows)
         self._binning, self.subject = partial(wider.bins, positions), subject(basis, wider)
-        self.folds = assign_folds(self._codes, fold_count, self._binning)
+        self.folds = assign_folds(self._codes, fold_count, partial(wider.strata, positions))
         used, self._true = np.unique(nearest(basis, basis.support, positions), return_inverse=True)
         cells, self._count = basis.decode(basis.support[used]), len(used)
         self._check_folds(cells if wider.is_labels and wider is basis else None)

@@ -45,7 +45,7 @@ def training_data(
     check_copies(dict(zip(names, values.T, strict=True)))
     basis, _ = bases(x, options.terms, None, options)
     positions = basis.encode(x, len(values))
-    held = Groups.of(codes, options.folds, partial(basis.bins, positions))
+    held = Groups.of(codes, options.folds, partial(basis.strata, positions))
     warn_of_repeated_rows(values, positions)
     return Data(starts, values, names, basis, positions, held)
 

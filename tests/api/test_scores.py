@@ -72,3 +72,16 @@ def test_with_no_x_only_the_density_is_scored():
     assert row["independent"] == pytest.approx(
         -np.log(2 * np.pi * np.e), abs=4 * row["independent_se"]
     )
+
+
+def test_folds_span_the_labels_of_by_and_each_covariate_is_decoded():
+    rng, (trial, place) = np.random.default_rng(0), np.divmod(np.arange(400), 10)
+    data = pd.DataFrame({"place": place, "odor": np.where(trial % 2, "a", "b")})
+    data["y"] = place + 20 * (trial % 2) + rng.standard_normal(400)
+    options = {"groups": trial, "grid_size": 10, "folds": 2, "margins": "kernel"}
+    scores = pc.cross_validate(data, "s(place, by=odor)", **options)
+    found = scores.predictions
+    assert (pd.crosstab(found["fold"], data["odor"]) == 100).all(axis=None)
+    assert (found["predicted_odor"] == data["odor"]).all()
+    # A standard normal, rounded, is 0.76 from 0 on average; and less at the two ends.
+    assert scores.summary()["model"]["decoding_error_place"] == pytest.approx(0.67, abs=0.15)
