@@ -129,7 +129,13 @@ class _Bounded(Basis):
 
     def describe(self) -> str:
         ends = self.decode(self.nodes[[0, -1]]).to_frame().to_numpy(object).T
-        texts = [[f"{v:.10g}" if isinstance(v, float) else v for v in axis] for axis in ends]
+        # Enough digits to tell the two ends apart, however far from 0 they lie.
+        digits = 4 + int(
+            np.log10(
+                np.abs([*self.low, *self.high]).max() / np.subtract(self.high, self.low).min()
+            ).clip(2)
+        )
+        texts = [[f"{v:.{digits}g}" if isinstance(v, float) else v for v in axis] for axis in ends]
         return "; ".join(
             f"{n}, from {a} to {b}" for n, (a, b) in zip(self.names, texts, strict=True)
         )

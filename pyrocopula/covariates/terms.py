@@ -229,6 +229,12 @@ class Sum(Composite):
         term, own = next(self.split(positions))
         return term.bins(own, count)
 
+    def cut(
+        self, x: UserValues, edges: UserValues, positions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        term, own = next(self.split(positions))
+        return term.cut(term.own_columns(self.own_columns(x)), edges, own)[0], positions
+
     def strata(self, positions: np.ndarray, count: int) -> np.ndarray:
         """The first term's bins, crossed with every label."""
         labels = [term.bins(own, count) for term, own in self.split(positions) if term.is_labels]

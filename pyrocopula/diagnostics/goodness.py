@@ -67,7 +67,7 @@ def r_squared_by_interval(
 
 
 def _r_squared(gp: MixtureGP, u: np.ndarray, positions: np.ndarray, average: bool) -> float:
-    if average:
+    if average or len(gp.basis.terms) > 1:
         return r_squared_of_each(u, lambda rows: gp.mean_copula(positions[rows]))
     return r_squared_of_one(u, gp.mean_copula(positions.mean(0, keepdims=True)))
 
@@ -146,4 +146,6 @@ def uniformity_by_bin(
             f"The p-values need {_MIN_ROWS_A_BIN} rows{needs} in each bin of x, and some bins "
             "have fewer: theirs are unreliable or NaN. Pass fewer bins=."
         )
-    return pd.DataFrame(table, index=basis.decode(np.array(centres)))
+    return pd.DataFrame(
+        table, index=basis.terms[0].decode(np.array(centres)[:, : basis.terms[0].width])
+    )

@@ -23,6 +23,8 @@ _COARSE_STRIDE = 3
 _REST = 2
 # On a plane, the leading directions are enough to judge a lengthscale by.
 _PLANE_RANK = 200
+ROUNDING = 1e-12
+"""Terms can cancel, so this share is added to their curvature's diagonal to keep it positive."""
 LARGE_GRID = 256
 """Past this many nodes, a search for hyperparameters costs far more than a pass over the rows."""
 
@@ -136,7 +138,8 @@ class Evidence:
             blocks[t] = blocks[t][:, :0]
             start, others = sum(map(len, blocks[:t])), block_diagonal(blocks)
             own, pulled = slice(start, start + self.prior.size), precision @ others
-            factor = lapack.dpotrf(np.eye(others.shape[1]) + others.T @ pulled, lower=1)[0]
+            system = others.T @ pulled
+            factor = lapack.dpotrf(system + np.diag(1 + ROUNDING * system.diagonal()), lower=1)[0]
             known = np.column_stack([pulled[own].T, self._shift @ others])
             known = lapack.dtrtrs(factor, known, lower=1)[0]
             block, explained = precision[own, own], known[:, :-1].T @ known

@@ -9,7 +9,13 @@ from scipy.linalg import lapack
 
 from pyrocopula.gp.latent import MEAN_UNIT, Latent
 from pyrocopula.gp.prior import Prior
-from pyrocopula.inference.evidence import Hyperparameters, Precision, block_diagonal, times
+from pyrocopula.inference.evidence import (
+    ROUNDING,
+    Hyperparameters,
+    Precision,
+    block_diagonal,
+    times,
+)
 from pyrocopula.inference.rows import NodePairs
 
 
@@ -95,6 +101,8 @@ class Solution:
                     [observations.block(k, j) @ self._designs[j] for j in range(k + 1)]
                 )
             self._system[part, : part.stop] += design.T @ weighted
+        if observations.pairs is not None:
+            self._system[np.diag_indices(len(owner))] *= 1 + ROUNDING
         centre = np.array([prior.centre for prior in priors])
         shift = (
             observations.shift - observations.times(centre) if centre.any() else observations.shift

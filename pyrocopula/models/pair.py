@@ -191,6 +191,7 @@ class PairModel(CopulaModel):
 
         Intervals run from one of `edges` up to the next; the last includes its end. With no
         `edges` there are four of equal count, or one for each label. Rows with a gap are not used.
+        Several terms are cut along the first, and always averaged.
         With `average`, each row has the copula at its own x, so that change within an interval
         does not count against the model. Ties are placed within their intervals as the model
         would place them, so only what the counts show can lower R².

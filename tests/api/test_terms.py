@@ -169,3 +169,18 @@ def test_an_onset_is_followed_when_another_covariate_is_adjusted_for(tmp_path):
         x.assign(a=mean + noise[1])
     )
     assert loss.mean() < 0.06
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_labels_that_lie_far_apart_are_fitted_by_a_parametric_margin(seed):
+    trial, place = np.divmod(np.arange(400), 10)
+    x = pd.DataFrame({"place": place, "odor": trial % 3})
+    y = trial % 3 + np.random.default_rng(seed).normal(0, 0.1, 400)
+    options = {"method": "normal", "groups": trial, "grid_size": 10}
+    margin = pc.fit_margin(y, x, terms="s(place, by=odor)", **options)
+    assert margin.icdf([0.5] * 400, x) == pytest.approx(trial % 3, abs=0.06)
+
+
+def test_checks_of_a_sum_cut_along_its_first_term(pair):
+    assert (pair.r_squared(U, X, [0, 180, 360]) > 0.95).all()
+    assert pair.uniformity(U, X, bins=2).index.name == "angle"
