@@ -12,7 +12,7 @@ try:
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
-        "pyrocopula.sklearn needs scikit-learn 1.6 or later: pip install 'pyrocopula[sklearn]'."
+        "pyrocopula.sklearn needs scikit-learn: pip install 'pyrocopula[sklearn]'."
     ) from error
 
 from pyrocopula.api import fit
