@@ -164,6 +164,8 @@ class Sharing:
         a, b, count = np.where(seen, a, 0), np.where(seen, b, 0), seen.sum(1).clip(1)
         widths = [[np.nansum(high - low) for low, high in pair] for pair in pairs]
         is_wide = np.max(widths, axis=1) > _WIDE * self._rows
+        # The scores of few ranks vary less than normals do, which would pass for evidence.
+        a, b = (np.where(is_wide[:, None], z, _standardised(z, seen)) for z in (a, b))
         product, squares = a * b, a * a + b * b
         rho = (product.sum(1) / np.sqrt((a * a).sum(1) * (b * b).sum(1) + 1e-30)).clip(
             -0.999, 0.999
@@ -172,12 +174,14 @@ class Sharing:
         scores = (1 + r * r) * product - r * squares
         scores -= seen * (scores.sum(1) / count)[:, None]
         variance = np.square(scores).sum(1) / count + 1e-30
+        # A variance that is low by chance would do the same, so the Gaussian's is the least.
+        variance = np.maximum(variance, ~is_wide * (1 + rho * rho) * (1 - rho * rho) ** 2)
         scores /= np.sqrt(variance)[:, None]
         latent = 1.4 * special.erfinv(rho)
         slope = np.exp(-np.square(latent / 1.4)) * 2 / 1.4 / np.sqrt(np.pi)
         # What a row says of the latent: the sensitivity of its score, squared, over its variance.
         sensitivity = np.where(is_wide, variance, 1 + rho * rho)
-        precision = np.square(sensitivity * slope) / variance * count / self._rows
+        precision = np.square(sensitivity * slope) / variance * (count - 6).clip(1) / self._rows
         latent = np.where(is_wide, product.sum(1) / count / variance / slope, latent)
         of_mean, of_change = self._design_effects(scores, count)
         total = (precision * self._rows / of_mean)[:, None]
@@ -216,6 +220,10 @@ def _normal_scores(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     low, high = (np.exp(-0.5 * special.ndtri(end) ** 2) for end in (lower, upper))
     width = upper - lower
     return np.where(width > 1e-6, (low - high) / np.sqrt(2 * np.pi) / width.clip(1e-6), middle)
+
+
+def _standardised(z: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    return z / np.sqrt(np.square(z).sum(1) / seen.sum(1).clip(1) + 1e-30)[:, None]
 
 
 def _normal_evidence(squares: np.ndarray, precision: np.ndarray) -> np.ndarray:

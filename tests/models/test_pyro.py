@@ -143,7 +143,8 @@ def vine_and_data():
 def test_a_vines_elbo_is_about_the_sum_of_its_edges(vine_and_data):
     vine, u, x = vine_and_data
     first_tree = pc.fit_vine(u, x, families=["gaussian"], max_trees=1, workers=1)
-    total = sum(first_tree.pair(e.first, e.second).elbo for e in first_tree.edges.itertuples())
+    edges = [*first_tree.edges.itertuples(), *first_tree.shrunk_edges.itertuples()]
+    total = sum(first_tree.pair(e.first, e.second).elbo for e in edges)
     value, error = elbo(first_tree, x, u, batches=10)
     assert abs(value - total) < 4 * error + 2 * ENGINE_ERROR
     assert -Trace_ELBO(5).loss(vine.model, vine.guide, x, u) > value

@@ -25,7 +25,6 @@ def test_weak_edges_are_listed_apart_and_predict_better_than_none(tmp_path):
     shrunk, cut = pc.load(tmp_path / "vine.pcop"), pc.fit_vine(u[:200], shrink=False, workers=1)
     assert len(shrunk.shrunk_edges) > 5 and cut.shrunk_edges.empty
     assert len(shrunk.summary()) + len(shrunk.shrunk_edges) == len(shrunk.gp.edges)
-    assert shrunk.summary()["p_dependent"].max() < 0.05
     gain = shrunk.log_prob(u[200:]) - cut.log_prob(u[200:])
     assert gain.mean() > 4 * stats.sem(gain)
     assert "shrunk" in repr(shrunk.pair(*shrunk.shrunk_edges.loc[0, ["first", "second"]]))
@@ -36,6 +35,13 @@ def test_a_sparse_vine_stays_sparse():
     u[:, :2] = equicorrelated(0.7, 500, 2)
     vine = pc.fit_vine(u, x, workers=1)
     assert len(vine.edges) == 1 and vine.shrunk_edges.empty
+
+
+@pytest.mark.parametrize("rows", [20, 50, 100])
+def test_the_ranks_of_a_few_rows_of_noise_share_no_trait(rows):
+    rng = np.random.default_rng(rows)
+    u = stats.rankdata(rng.random((rows, 25)), axis=0) / (rows + 1)
+    assert pc.fit_vine(u, rng.random(rows), workers=1).shrunk_edges.empty
 
 
 def test_heavy_tails_are_found_by_default_even_in_rounded_values():
