@@ -5,7 +5,7 @@ hundreds of times. So a one-parameter element's log-likelihood is tabulated at e
 latent, as the fit reaches them, and interpolated by cubics.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import torch
@@ -46,6 +46,7 @@ class Outcomes:
         )
         self.numbers, self._ends = numbers, torch.from_numpy(ends[first].T.copy())
         self._tables: dict[Element, tuple[int, Tensor]] = {}
+        self._trials: dict[Element, tuple[Hashable, Tensor]] = {}  # each one's last
         self.are_narrow = are_narrow(data)
 
     def nodes(self, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -77,7 +78,11 @@ class Outcomes:
         """As `mixture.element_log_density`."""
         if latents and latents[0][0].numel() == 1:  # a few trials, each for all rows
             wanted, places = rows.unique(return_inverse=True)
-            return self._at_each(element, torch.stack(list(latents)).flatten(1), wanted)[:, places]
+            trials = torch.stack(list(latents)).flatten(1).cpu()
+            key = element, trials.numpy().tobytes(), wanted.numpy().tobytes()
+            if key != self._trials.get(element, (None,))[0]:
+                self._trials[element] = key, self._at_each(element, trials, wanted)
+            return self._trials[element][1][:, places]
         if len(latents) == 1:
             return self._interpolated(element, rows, latents[0], False)[0]
         values = self._exact(element, rows, latents).float()

@@ -125,7 +125,7 @@ class EdgeJob:
     @property
     def seconds(self) -> float:
         """About how long it takes."""
-        return 0.1 + 2e-5 * len(self.data)
+        return (0.1 + 2e-5 * len(self.data)) * (1 + 2 * self.data.has_ties)
 
     @cached_property
     def _trend(self) -> Trend:
