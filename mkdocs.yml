@@ -9,14 +9,18 @@ markdown_extensions:
 nav:
   - Overview: index.md
   - Getting data in: [files.md, recordings.md, data.md]
-  - Asking questions: [pairs.md, information.md, prediction.md, plots.md, command-line.md]
-  - Trusting the answer: [selection.md, posterior.md]
+  - Asking questions:
+      [pairs.md, covariates.md, information.md, prediction.md, plots.md, command-line.md]
+  - Trusting the answer: [trials.md, selection.md, posterior.md]
   - Going further: [scale.md, families.md, pyro.md, migrating.md]
   - Looking things up: [method.md, reference.md, model-file.md, architecture.md]
   - Benchmarks:
       - benchmarks/README.md
       - benchmarks/speed.md
       - benchmarks/scale.md
+      - benchmarks/league.md
+      - benchmarks/trials.md
+      - benchmarks/covariates.md
       - benchmarks/selection.md
       - benchmarks/posterior.md
       - benchmarks/information.md

@@ -62,6 +62,8 @@ def fit_pair(
         p_value = float(screen.test(features, np.array([0]), np.array([1])).p_values[0])
         job = replace(job, p_value=p_value, dependent=p_value <= alpha)
         gp, report = job.fit()
+        if checked.elements is None and not gp.latents:
+            report = replace(report, doubt=job.doubt())
         if checked.elements is None and is_unexplained(gp, report, job.data, p_value):
             warn_of_unexplained(["{!r} and {!r}".format(*data.names)])
     if not report.converged:

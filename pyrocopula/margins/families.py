@@ -162,9 +162,6 @@ class Parametric:
     def has_atoms(self) -> bool:
         return self.family.is_discrete
 
-    def is_atom(self, y: np.ndarray) -> np.ndarray:
-        return np.full(y.shape, self.has_atoms)
-
     def impossible(self, y: np.ndarray) -> np.ndarray:
         return ~self.family.allows(_numbers(y)).numpy() & ~np.isnan(y)
 

@@ -42,9 +42,6 @@ class Flexible:
     def has_atoms(self) -> bool:
         return self.scores.has_atoms
 
-    def is_atom(self, y: np.ndarray) -> np.ndarray:
-        return (self.scores.step > 0) | np.isin(y, self.scores.atoms)
-
     def impossible(self, y: np.ndarray) -> np.ndarray:
         return np.isneginf(self.scores.encode(y).log_slope)
 

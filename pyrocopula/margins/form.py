@@ -22,8 +22,6 @@ class Form(Protocol):
     def has_atoms(self) -> bool:
         """Whether some values have a probability of their own."""
 
-    def is_atom(self, y: np.ndarray) -> np.ndarray: ...
-
     def impossible(self, y: np.ndarray) -> np.ndarray:
         """Which values it cannot produce at any x. A gap is not one."""
 

@@ -61,9 +61,6 @@ class Given:
     def names(self) -> list[str]:
         return []
 
-    def is_atom(self, y: np.ndarray) -> np.ndarray:
-        return np.full(y.shape, self.has_atoms)
-
     @np.errstate(all="ignore")
     def log_prob(self, y: np.ndarray) -> np.ndarray:
         return np.asarray(self.frozen.logpmf(y) if self.has_atoms else self.frozen.logpdf(y))

@@ -72,6 +72,11 @@ class PairModel(CopulaModel):
     def report(self) -> Report:
         return self.reports[0, 1]
 
+    @property
+    def _doubt(self) -> MixtureGP | None:
+        state = self.report.doubt
+        return None if state is None else MixtureGP.from_state(state, self.basis, ())
+
     def scopes(self) -> Scopes:
         return dict.fromkeys([None, (0, 1)], f"{self.name}." if self.name else "")
 
@@ -124,7 +129,10 @@ class PairModel(CopulaModel):
             raise ValueError("x1 and x2 must each be one value, or have the same number of values.")
         self._warn_if_unfitted()
         first, second = np.broadcast_arrays(*positions)
-        values = tau_contrast(self.edge, first, second, check_count("draws", draws, 2), seed)
+        doubt, draws = self._doubt, check_count("draws", draws, 2)
+        values = tau_contrast(doubt or self.edge, first, second, draws, seed)
+        if doubt is not None:
+            values = np.stack([0 * values[0], values[1].clip(max=0), values[2].clip(min=0)])
         is_single = self.basis.is_single(x1) and self.basis.is_single(x2)
         return Contrast(*(values[:, 0].tolist() if is_single else values))
 
@@ -173,6 +181,10 @@ class PairModel(CopulaModel):
         """
         positions = self.basis.nodes if x is None else self.basis.encode(x)
         table = curve_table(self.edge, positions, check_count("draws", draws), seed)
+        if (doubt := self._doubt) is not None:
+            band = curve_table(doubt, positions, draws, seed)
+            table["tau_lower"] = band["tau_lower"].to_numpy().clip(max=0)
+            table["tau_upper"] = band["tau_upper"].to_numpy().clip(min=0)
         lower, upper, *_ = self.edge.mean_copula(positions).expand([len(positions)]).tails()
         table = table.assign(tail_lower=lower.numpy(), tail_upper=upper.numpy())
         table.attrs["distribution"] = "prior" if self._warn_if_unfitted() else "posterior"

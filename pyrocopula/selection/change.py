@@ -16,7 +16,7 @@ from pyrocopula.selection.searches import auto
 from pyrocopula.selection.significance import ChangeTests
 
 # A curve needs this p-value, or this many nats of evidence. Later trees amplify a false one.
-_LEVEL = 0.01
+_LEVEL, _LEVEL_IN_A_VINE = 0.05, 0.01
 _EVIDENCE = 3.0
 # Or this much of the ELBO for each latent: a mixture's scores can be blind at its constant fit.
 _PLAIN_GAIN = 10.0
@@ -49,12 +49,12 @@ class Change:
                 constant = max(constant, rival, key=lambda candidate: candidate.fit.evidence)
         return cls(constant, p_value)
 
-    def supports(self, curve: Candidate) -> bool:
+    def supports(self, curve: Candidate, is_alone: bool) -> bool:
         """Whether to keep the curves in place of the constants."""
         solution = self.constant.fit.solution
         assert solution is not None
         gain = (curve.fit.evidence - self.constant.fit.evidence) / len(curve.fit.state.mean)
-        if self.p_value < _LEVEL or gain > _PLAIN_GAIN:
+        if self.p_value < (_LEVEL if is_alone else _LEVEL_IN_A_VINE) or gain > _PLAIN_GAIN:
             return True
         return any(
             log_bayes_factor(prior, values, *solution.observations.of_latent(solution.mean, k))

@@ -66,6 +66,7 @@ class EdgeJob:
         validates: whether held-out groups judge the search. If not, WAIC does, on rows that count
             for as much as their groups say.
         shared: the prior that it has from the other pairs of its tree.
+        is_alone: whether it is a plain pair that no other edge builds on.
     """
 
     data: Data
@@ -77,6 +78,7 @@ class EdgeJob:
     describes: bool = False
     validates: bool = True
     shared: Shared | None = None
+    is_alone: bool = True
 
     def fit(self) -> tuple[MixtureGP, Report]:
         data, options = self.data, self.options
@@ -116,6 +118,12 @@ class EdgeJob:
                 return self._shrunk(scorer, report.tests)
             is_done = options.engine == "natural" or not gp.latents
             return (gp, report) if is_done else self._refit(gp, report)
+
+    def doubt(self) -> State:
+        """A Gaussian's fit, which says how much dependence a verdict of none leaves open."""
+        options = replace(self.options, engine="natural", batch_size=None, progress=False)
+        job = replace(self, options=options, dependent=False, describes=True, validates=False)
+        return job.fit()[0].to_state()
 
     def __call__(self) -> State:
         """`fit`, with a result that holds no classes, to cross processes and reach the disk."""
@@ -220,7 +228,8 @@ class EdgeJob:
         found["p_varies"] = change.p_value
         if len(data.basis.terms) > 1:
             found |= term_tests(scorer, curve if has_curve else change.constant, tests)
-        return change.constant if has_curve and not change.supports(curve) else curve, found
+        is_kept = not has_curve or change.supports(curve, self.is_alone)
+        return curve if is_kept else change.constant, found
 
     def _refined(self, scorer: Scorer, best: Candidate) -> tuple[Scorer, Candidate]:
         """The same mixture on a grid that follows its curves, if that is better."""

@@ -196,6 +196,7 @@ class VineSearch:
             self.options.for_one_edge(seed, self.alpha),
             float(f"{edge.p_value:.2g}"),
             resolution=Resolution.of(self.options),
+            is_alone=len(self.data.names) == 2,
         )
 
     def _label(self, tree: int, edge: Edge) -> str:

@@ -18,6 +18,7 @@ class Report:
         tests: p-values and q-values, by their names in a summary.
         terms: the p-value of each term of a sum, by its label.
         is_shrunk: whether it only serves prediction, with too little evidence to be declared.
+        doubt: for a lone pair that was found independent, the state of a Gaussian's fit.
     """
 
     measures: dict[str, float] = field(default_factory=lambda: {"waic": float("nan")})
@@ -29,6 +30,7 @@ class Report:
     tests: dict[str, float] = field(default_factory=dict)
     terms: dict[str, float] = field(default_factory=dict)
     is_shrunk: bool = False
+    doubt: State | None = field(default=None, compare=False)
 
     @property
     def gain(self) -> float:
@@ -64,4 +66,5 @@ class Report:
             tests=tests,
             terms=terms,
             is_shrunk=bool(state.get("is_shrunk")),
+            doubt=state.get("doubt"),
         )

@@ -78,3 +78,18 @@ def test_an_edge_of_a_later_tree_says_what_it_is_given(tmp_path):
     assert "given 'hub'" in repr(pair) and "unfitted" not in repr(pair)
     pair.save(tmp_path / "pair.pcop")
     assert pc.load(tmp_path / "pair.pcop").given == ("hub",)
+
+
+def test_a_verdict_of_independence_says_how_much_it_leaves_open(tmp_path):
+    rng = np.random.default_rng(0)
+    u, x, widths = rng.random((6400, 2)), rng.random(6400), []
+    for rows in (100, 6400):
+        pc.fit_pair(u[:rows], x[:rows], alpha=1e-6).save(tmp_path / "pair.pcop")
+        pair = pc.load(tmp_path / "pair.pcop")
+        curves, change = pair.curves([0.3, 0.7]), pair.contrast(0.3, 0.7)
+        assert pair.mixture == "independence" and (curves["tau"] == 0).all()
+        assert change.lower < change.value == 0 < change.upper
+        # At least ±2 standard errors of Kendall's τ under independence.
+        widths.append((curves["tau_upper"] - curves["tau_lower"]).mean())
+        assert widths[-1] > 0.9 * 4 * 2 / 3 / np.sqrt(rows)
+    assert widths[1] < widths[0] / 3

@@ -79,7 +79,7 @@ def test_log_prob_is_the_jump_or_the_slope_of_the_cdf(fitted):
     y = margin.icdf(np.random.default_rng(1).random(len(x)), x)
     step = 1e-7 * np.abs(y) + 1e-12
     rise = margin.cdf(y, x) - margin.cdf(y - step, x)
-    is_mass = margin.fitted.form.is_atom(y)
+    is_mass = margin.transform(y, x, seed=0) != margin.transform(y, x, seed=1)
     found = np.exp(margin.log_prob(y, x))
     np.testing.assert_allclose(found, np.where(is_mass, rise, rise / step), rtol=1e-3)
 
