@@ -125,6 +125,23 @@ class GridCopula(BivariateCopula):
     def hfunc1_at(self, u: Tensor, v: Tensor) -> Tensor:
         return self._sum(self._at, self._up_to, u, v)
 
+    def hinv1_at(self, u: Tensor, p: Tensor) -> Tensor:
+        """Bisect the nodes for p's cell, within which the h-function is a quadratic."""
+        shape, (u, p), table = u.shape, unexpanded(u, p), self._table.to(u)
+        size, ((row, near), (_, far)) = len(self.density), self._at(u)
+
+        def at(column: Tensor) -> Tensor:
+            return table[row, column] * near + table[row + 1, column] * far
+
+        cell = torch.zeros_like(row)
+        for power in reversed(range((size - 2).bit_length())):
+            further = (cell + 2**power).clamp_max(size - 2)
+            cell = torch.where(at(size + further) <= p, further, cell)
+        nodes, start = u.new_tensor(grid_nodes(size)), at(cell)
+        left, slope = p - at(size + cell), (at(cell + 1) - start) / nodes.diff()[cell]
+        step = 2 * left / (start + (start * start + 2 * slope * left).clamp_min(1e-300).sqrt())
+        return expanded((nodes[cell] + step).clamp(0, 1), shape)
+
     def cdf_at(self, u: Tensor, v: Tensor) -> Tensor:
         return self._sum(self._up_to, self._up_to, u, v)
 

@@ -76,6 +76,8 @@ class _Curves:
 
     def parameters(self, positions: np.ndarray) -> np.ndarray:
         """Each parameter, with its lower and upper bound."""
+        if not self._links:
+            return np.empty((len(positions), 0, 3))
         stencil, curves = self._basis.stencil(positions), []
         bands, beyond = self._posterior.band(stencil), Scenarios.of(self._basis, positions)
         for link, grid, drawn, band in zip(

@@ -189,7 +189,10 @@ class CopulaModel(nn.Module):
         """
         self._warn_if_unfitted()
         tolerance = default_tolerance(len(self.names)) if tolerance is None else tolerance
-        return copula_entropy(self.gp, x, draws, Integration(tolerance, seed, progress))
+        return self._entropy(x, draws, Integration(tolerance, seed, progress))
+
+    def _entropy(self, x: UserValues, draws: int, how: Integration) -> Estimate:
+        return copula_entropy(self.gp, x, draws, how)
 
     def mutual_information(
         self, *, tolerance: float = 0.01, seed: int = 0, progress: bool = False

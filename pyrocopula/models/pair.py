@@ -1,7 +1,7 @@
 """The model of one pair of variables."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, Self, cast
 
 import numpy as np
@@ -17,6 +17,9 @@ from pyrocopula.gp.curves import curve_table
 from pyrocopula.gp.elements import DEFAULT_FAMILIES, INDEPENDENCE, FamilySpec, parse_mixture
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.vine import PAIR, Scopes, VineGP
+from pyrocopula.information.entropy import copula_entropy
+from pyrocopula.information.estimate import Estimate
+from pyrocopula.information.integration import Integration
 from pyrocopula.models.base import CopulaModel, along, restore_names
 from pyrocopula.selection.options import OF_X, FitOptions
 from pyrocopula.selection.report import Report
@@ -189,6 +192,13 @@ class PairModel(CopulaModel):
         table = table.assign(tail_lower=lower.numpy(), tail_upper=upper.numpy())
         table.attrs["distribution"] = "prior" if self._warn_if_unfitted() else "posterior"
         return table
+
+    def _entropy(self, x: UserValues, draws: int, how: Integration) -> Estimate:
+        found = super()._entropy(x, draws, how)
+        if not draws or (doubt := self._doubt) is None:
+            return found
+        band = copula_entropy(VineGP(self.basis, PAIR, {(0, 1): doubt}), x, draws, how)
+        return replace(found, lower=band.lower, posterior_sd=band.posterior_sd)
 
     def r_squared(
         self,

@@ -89,6 +89,7 @@ def test_a_verdict_of_independence_says_how_much_it_leaves_open(tmp_path):
         curves, change = pair.curves([0.3, 0.7]), pair.contrast(0.3, 0.7)
         assert pair.mixture == "independence" and (curves["tau"] == 0).all()
         assert change.lower < change.value == 0 < change.upper
+        assert pair.entropy(0.5, draws=40).lower < pair.entropy(0.5).value == 0
         # At least ±2 standard errors of Kendall's τ under independence.
         widths.append((curves["tau_upper"] - curves["tau_lower"]).mean())
         assert widths[-1] > 0.9 * 4 * 2 / 3 / np.sqrt(rows)

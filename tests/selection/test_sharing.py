@@ -69,6 +69,16 @@ def test_a_ring_gets_a_grid_whose_score_is_held_out(tmp_path):
     assert vine.entropy().value == pytest.approx(-vine.log_prob(drawn).mean() / np.log(2), abs=0.06)
 
 
+def test_a_grid_with_no_other_family_has_curves_and_figures():
+    u = ring(600)
+    pair = pc.fit_pair(u, np.linspace(0, 1, 600), families=["gaussian", "grid"])
+    assert pair.mixture == "independence+grid"
+    curves = pair.curves([0.2, 0.8])
+    assert curves["grid.weight"].min() > 0.9
+    assert curves["tau"].tolist() == pytest.approx([stats.kendalltau(*u.T)[0]] * 2, abs=0.05)
+    assert len(pc.plot.parameters(pair).axes) >= 2
+
+
 def test_dependence_that_no_family_fits_warns():
     with pytest.warns(pc.CopulaWarning, match="are dependent.*'grid'"):
         pair = pc.fit_pair(ring(1000), families=["gaussian", "frank"])
