@@ -88,11 +88,13 @@ def with_grid(
     own = VineGP(base.basis, PAIR, {(0, 1): base}).at_mean().log_likelihood(data)
     own = own + (report.gain - own.mean())  # what the base would score on new rows
     gp, held_out = _weighted(grid, logs, base, own, data, scorer)
-    if base.latents and not options.elements:
+    units = None if data.groups is None else data.groups.units
+    # The base gives τ its curve and its band, so it goes only if the grid is plainly better.
+    is_plain = np.mean(held_out - own) > 3 * standard_error(held_out - own, units)
+    if base.latents and not options.elements and is_plain:
         nothing = MixtureGP((INDEPENDENCE,), base.basis, [])
         alone = _weighted(grid, logs, nothing, 0 * own, data, scorer)
         gp, held_out = (gp, held_out) if np.mean(held_out - alone[1]) > scorer.tolerance else alone
-    units = None if data.groups is None else data.groups.units
     gain, error = float(np.mean(held_out - own)), standard_error(held_out - own, units)
     measures = {"waic": report.measures["waic"] - gain}
     if "gain" in report.measures:
