@@ -2,7 +2,7 @@
 
 python -m benchmarks.information                                  # everything, afresh
 python -m benchmarks.information --resume                         # only unfinished cells
-python -m benchmarks.information --estimators copula-gp student   # the rest from earlier runs
+python -m benchmarks.information --estimators copula-gp held_out  # the rest from earlier runs
 """
 
 import argparse
@@ -47,8 +47,6 @@ def figure_2_results(arguments):
         true = true | {"H": np.nan} if case == "C" else true
         rows.append(place | {"estimator": "truth"} | true)
         for name, repeat in itertools.product(ESTIMATORS, range(arguments.repeats)):
-            if name == "student" and case != "B":
-                continue
             results = cached(
                 name,
                 f"{case}{dimensions}/{repeat}",
@@ -76,7 +74,7 @@ def print_figure_2(results):
 def check_figure_2(results):
     for (case, d), part in results.groupby(["case", "dimensions"]):
         means, where = part.groupby("estimator")[["I", "H"]].mean(), f"2{case}, {d} dimensions"
-        ours = "integrated (Student)" if case == "B" else "integrated"
+        ours = "integrated"
         if ours not in means.index:
             print(f"not run {where}: {ours}")
             continue

@@ -21,7 +21,6 @@ CASES = {
     "B": pc.simulate.equicorrelated_student,
     "C": pc.simulate.morphed_gaussian,
 }
-WITH_STUDENT = ["independence", "gaussian", "frank", "clayton", "gumbel", "student"]
 
 
 def equicorrelation(rho, dimensions):
@@ -71,17 +70,13 @@ def truth(case, dimensions):
     return {"I": float(value), "H": nats / np.log(2)}
 
 
-def _copula_gp(u, x, seed, families=None):
+def _copula_gp(u, x, seed):
     """Equations 4 and 5 share one fit, as in `pc.information_by_size`."""
-    vine = pc.fit_vine(u, x, families=families)
+    vine = pc.fit_vine(u, x)
     given_x = vine.entropy(tolerance=TOLERANCE, seed=seed).value
-    overall = pc.fit_vine(u, families=families).entropy(tolerance=TOLERANCE, seed=seed).value
+    overall = pc.fit_vine(u).entropy(tolerance=TOLERANCE, seed=seed).value
     integrated = vine.mutual_information(tolerance=TOLERANCE, seed=seed).value
-    suffix = "" if families is None else " (Student)"
-    return {
-        f"integrated{suffix}": {"I": integrated, "H": given_x},
-        f"estimated{suffix}": {"I": overall - given_x},
-    }
+    return {"integrated": {"I": integrated, "H": given_x}, "estimated": {"I": overall - given_x}}
 
 
 def _from_table(u, x, seed, label, **options):
@@ -93,7 +88,6 @@ def _from_table(u, x, seed, label, **options):
 
 ESTIMATORS = {
     "copula-gp": _copula_gp,
-    "student": partial(_copula_gp, families=WITH_STUDENT),
     "held_out": partial(
         _from_table, label="held_out", method="held_out", margins="uniform", folds=2
     ),

@@ -10,8 +10,6 @@ STYLES = {
     "integrated": {"color": "tab:red"},
     "estimated": {"color": "tab:red", "linestyle": "--"},
     "held_out": {"color": "tab:red", "linestyle": ":"},
-    "integrated (Student)": {"color": "tab:cyan"},
-    "estimated (Student)": {"color": "tab:cyan", "linestyle": "--"},
     "KSG": {"color": "tab:green"},
     "BI-KSG": {"color": "tab:orange"},
     "MINE 100": {"color": "tab:blue"},
