@@ -13,24 +13,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyrocopula.distributions.numerics import expm1_ratio, log1p_ratio, normal_cdf
+from pyrocopula.distributions.numerics import broadcast_shapes, expm1_ratio, log1p_ratio, normal_cdf
 
 _SCORE_TERMS, _DF_TERMS, _SHORT_TERMS = 20, 18, 7
+_AT_ONCE = 4096
 # Logarithmic axes, log(1 + z² / 8) and log(1 + 8 s), halve the number of terms.
 _STRETCH = 8.0
 _DF_SPAN = math.log1p(_STRETCH / 2)
 _LARGEST_Z, _LARGEST_W = 6.5, 8.5  # past EPSILON, and past float64's resolution of 1 − p
 
 
-def quantile_series(p: Tensor) -> Tensor:
-    """Coefficients, on a new last axis, of the polynomial in df that gives p's w."""
-    z = torch.special.ndtri(p)
-    return _series(z, _tables()[0], _LARGEST_Z)
-
-
-def wallace(series: Tensor, s: Tensor) -> Tensor:
-    """The w of a `quantile_series`."""
-    return _horner(series.unbind(-1), _df_axis(s))
+def wallace(z: Tensor, s: Tensor) -> Tensor:
+    """The w that has the same probability as the normal score z."""
+    return _converted(z, s, _tables()[0], _LARGEST_Z)
 
 
 def from_wallace(w: Tensor, s: Tensor) -> Tensor:
@@ -40,13 +35,13 @@ def from_wallace(w: Tensor, s: Tensor) -> Tensor:
 
 def quantile(p: Tensor, s: Tensor) -> Tensor:
     """The t below which lies probability p."""
-    return from_wallace(wallace(quantile_series(p), s), s)
+    return from_wallace(wallace(torch.special.ndtri(p), s), s)
 
 
 def cdf(t: Tensor, s: Tensor) -> Tensor:
     """P(T ≤ t)."""
     w = t * log1p_ratio(s * t * t).sqrt()
-    return normal_cdf(_horner(_series(w, _tables()[1], _LARGEST_W).unbind(-1), _df_axis(s)))
+    return normal_cdf(_converted(w, s, _tables()[1], _LARGEST_W))
 
 
 def log_gamma_ratio(s: Tensor) -> Tensor:
@@ -55,8 +50,8 @@ def log_gamma_ratio(s: Tensor) -> Tensor:
 
 
 def short_series(p: Tensor) -> Tensor:
-    """`quantile_series` cut to the few terms that float32 can use, on a new first axis."""
-    return torch.tensordot(p.new_tensor(_shortening()), quantile_series(p), dims=([1], [-1]))
+    """p's w as a polynomial in df, with the few terms that float32 can use on a new first axis."""
+    return _series(torch.special.ndtri(p), _shortening() @ _tables()[0], _LARGEST_Z)
 
 
 def short_terms(series: Tensor, s: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -83,6 +78,16 @@ def _df_axis(s: Tensor) -> Tensor:
     return (_STRETCH * s).log1p() * (2 / _DF_SPAN) - 1
 
 
+def _converted(score: Tensor, s: Tensor, table: np.ndarray, largest: float) -> Tensor:
+    """The table's polynomial in both. Many values go a few at a time, which stay in the cache."""
+    axis = _df_axis(s)
+    if score.numel() <= _AT_ONCE or broadcast_shapes(score.shape, s.shape) != score.shape:
+        return _horner(_series(score, table, largest).unbind(), axis)
+    parts = (values.expand(score.shape).flatten().split(_AT_ONCE) for values in (score, axis))
+    found = [_horner(_series(z, table, largest).unbind(), a) for z, a in zip(*parts, strict=True)]
+    return torch.cat(found).view(score.shape)
+
+
 def _series(score: Tensor, table: np.ndarray, largest: float) -> Tensor:
     """The score times the table's polynomials in it, one for each power of the df axis."""
     flat = score.reshape(-1)
@@ -92,7 +97,7 @@ def _series(score: Tensor, table: np.ndarray, largest: float) -> Tensor:
     for _ in range(_SCORE_TERMS - 1):
         powers.append(powers[-1] * axis)
     series = flat.new_tensor(table) @ torch.stack(powers)
-    return series.reshape(_DF_TERMS, *score.shape).movedim(0, -1)
+    return series.reshape(len(table), *score.shape)
 
 
 def _horner(coefficients: Sequence[Tensor], x: Tensor) -> Tensor:
