@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 from torch import Tensor
 
 from pyrocopula.covariates.basis import Basis, scrambled
+from pyrocopula.memory import FORMULA, batches
 
 
 class Scenarios(NamedTuple):
@@ -53,8 +54,10 @@ def mixed_log_prob(
     """`log_prob(rows, their positions)` for every row, averaged over any scenarios."""
     result = log_prob(np.arange(len(positions)), positions.clip(0, 1))
     if (beyond := Scenarios.of(basis, positions)) is not None:
-        logs = [result[beyond.rows], *(log_prob(beyond.rows, at) for at in beyond.positions[1:])]
-        result[beyond.rows] = logsumexp(logs, axis=0, b=beyond.weights)
+        rows, others, logs = beyond.rows, beyond.positions[1:], [result[beyond.rows]]
+        for part in batches(len(others), FORMULA * len(rows)):
+            logs.append(log_prob(np.tile(rows, len(others[part])), np.concatenate(others[part])))
+        result[rows] = logsumexp(np.concatenate(logs).reshape(-1, len(rows)), 0, beyond.weights)
     return result
 
 
