@@ -85,9 +85,11 @@ def _is_fast(element: Element, block: Block) -> bool:
 def _fast(element: Element, block: Block, values: Sequence[Tensor]) -> Sequence[Tensor]:
     """log c and its derivatives; with ties, of c's mean over each rectangle's nodes."""
     assert element.family.fast_score is not None
-    found = element.family.fast_score(*_features(element, block), *values)
     if block.outcomes is None:
-        return found
+        return element.family.fast_score(*_features(element, block), *values)
+    # Where each row has a value of its own, its four nodes share it.
+    values = [value.tile(1, 4, 1) if value.shape[1] > 1 else value for value in values]
+    found = element.family.fast_score(*_features(element, block), *values)
     logs, *scores = (part.unflatten(1, (-1, len(block.mask))) for part in found)
     total = logs.logsumexp(1, keepdim=True)
     shares = (logs - total).clamp_min_(_NEGLIGIBLE).exp_()

@@ -45,8 +45,9 @@ def test_the_ranks_of_a_few_rows_of_noise_leave_a_vine_sparse(rows):
     assert len(pc.fit_vine(u, rng.random(rows), workers=1).shrunk_edges) < 0.05 * 300
 
 
-def test_heavy_tails_are_found_by_default_even_in_rounded_values():
-    u = equicorrelated(0.5, 800, 2, df=4)
+@pytest.mark.parametrize("rows", [800, 3000])  # with more, several rows share a latent
+def test_heavy_tails_are_found_by_default_even_in_rounded_values(rows):
+    u = equicorrelated(0.5, rows, 2, df=4)
     lower = np.floor(u * 200) / 200
     exact, rounded = pc.fit_pair(u), pc.fit_pair(lower + 1 / 200, lower=lower)
     assert exact.mixture == rounded.mixture == "student"
@@ -54,6 +55,7 @@ def test_heavy_tails_are_found_by_default_even_in_rounded_values():
     assert rounded.summary()["waic"][0] == pytest.approx(
         rounded.waic(lower + 1 / 200, lower=lower, draws=10), abs=0.004
     )
+    assert rounded.elbo / rows == pytest.approx(exact.elbo / rows, abs=0.01)
 
 
 def test_a_ring_gets_a_grid_whose_score_is_held_out(tmp_path):
