@@ -73,4 +73,4 @@ def term_sizes(gp: MixtureGP) -> list[float]:
 
 
 def _average(term: Basis, grids: torch.Tensor) -> torch.Tensor:
-    return term.stencil(term.support)(grids) @ torch.from_numpy(term.mass)
+    return term.stencil(term.support)(grids) @ torch.tensor(term.mass)

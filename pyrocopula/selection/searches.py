@@ -64,8 +64,9 @@ def _best_addition(scorer: Scorer, ranker: Ranker, current: Candidate | None) ->
         ranked.pop(INDEPENDENCE, None)
     kept = () if current is None else current.elements
     tried: list[Candidate] = []
-    # A fit gains up to about twice what its trials promise.
-    least = scorer.tolerance * scorer.rows.count / 2 if kept else -math.inf
+    # A fit gains up to about twice what its trials promise. Among three elements or more, a new
+    # one can gain far more, by taking another's place.
+    least = scorer.tolerance * scorer.rows.count / 2 if 0 < len(kept) < 3 else -math.inf
     for element in islice((e for e in ranked if ranked[e].promise > least), _SHORTLIST):
         rivals = [candidate.fit.elbo for candidate in [*tried, current] if candidate is not None]
         to_beat = max(rivals, default=-math.inf) - scorer.slack
