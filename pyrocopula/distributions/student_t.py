@@ -51,7 +51,8 @@ def log_gamma_ratio(s: Tensor) -> Tensor:
 
 def short_series(p: Tensor) -> Tensor:
     """p's w as a polynomial in df, with the few terms that float32 can use on a new first axis."""
-    return _series(torch.special.ndtri(p), _shortening() @ _tables()[0], _LARGEST_Z)
+    table, parts = _shortening() @ _tables()[0], torch.special.ndtri(p).flatten().split(_AT_ONCE)
+    return torch.cat([_series(z, table, _LARGEST_Z) for z in parts], 1).view(len(table), *p.shape)
 
 
 def short_terms(series: Tensor, s: Tensor) -> list[tuple[Tensor, Tensor]]:

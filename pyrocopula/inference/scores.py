@@ -91,11 +91,14 @@ def local_excess(rows: Rows, scores: np.ndarray, groups: np.ndarray | None) -> n
                     bins * (groups.max() + 1) + groups[order], return_inverse=True
                 )
                 parts, owner = np.bincount(cell, own), keys // (groups.max() + 1)
-            sums, squares, fourths = (np.bincount(owner, parts**power) for power in (1, 2, 4))
+            powers = parts, parts**2, np.square(parts**2)
+            sums, squares, fourths = (np.bincount(owner, power) for power in powers)
             cross = sums**2 - squares
             spread = np.sqrt(2 * (squares**2 - fourths).clip(0).sum()) + 1e-300
             is_spread_out = cross.sum() > _STRUCTURE * spread
             local = sums**2 / np.maximum(squares.mean() + 1e-300, squares / 4)
             found = np.where(local > (1 if is_spread_out else _SPIKE**2), local, 0)
-            excess[order] += (found / window)[bins] * (cross > 0)[bins]
-    return excess
+            excess += (found / window * (cross > 0))[bins]
+    result = np.empty(rows.count)
+    result[order] = excess
+    return result

@@ -33,7 +33,7 @@ from pyrocopula.selection.scorer import Scorer
 
 _DEGREES = (3, 6)
 _SIZE = 64
-_FOLDS = 10
+_FOLDS, _MANY_ROWS = 10, 5000
 # In standard deviations of the normal scores, widest first.
 _BANDWIDTHS = (0.6, 0.42, 0.3, 0.21, 0.15, 0.1, 0.07)
 _FLOOR = 1e-5
@@ -52,7 +52,7 @@ def leftover(gp: MixtureGP | None, data: Data) -> tuple[float, float]:
     first, second = ((f - f.mean(0)) / f.std(0).clip(1e-12) for f in features)
     squares = np.square(first.T @ second) / len(u)
     p_value = len(_DEGREES) * min(chdtrc(k * k, squares[:k, :k].sum()) for k in _DEGREES)
-    return p_value, (squares.sum() - squares.size) / 2 / len(u)
+    return p_value, max(squares[:k, :k].sum() - k * k for k in _DEGREES) / 2 / len(u)
 
 
 def is_unexplained(gp: MixtureGP | None, report: Report, data: Data, p_value: float) -> bool:
@@ -82,8 +82,10 @@ def with_grid(
 ) -> tuple[MixtureGP, Report]:
     """The mixture with a grid, if that was given; or if it is needed, and predicts better."""
     has_room = len(base.elements) < (options.max_elements or MAX_ELEMENTS)
-    if not options.elements and not (has_room and leftover(base, data)[0] < _LEVEL):
-        return base, report
+    if not options.elements:
+        p_value, nats = leftover(base, data) if has_room else (1, 0)
+        if p_value >= _LEVEL or nats < scorer.tolerance:
+            return base, report
     grid, logs = _estimate(data)
     own = VineGP(base.basis, PAIR, {(0, 1): base}).at_mean().log_likelihood(data)
     own = own + (report.gain - own.mean())  # what the base would score on new rows
@@ -114,13 +116,15 @@ def _estimate(data: Data) -> tuple[Element, np.ndarray]:
     rng = np.random.default_rng(_SEED)
     u = data.lower + rng.random(data.upper.shape) * (data.upper - data.lower)
     scores = ndtri(u.clip(1e-5, 1 - 1e-5))
-    folds = rng.permutation(len(u)) % _FOLDS if data.groups is None else data.groups.folds
+    count = _FOLDS if len(u) < _MANY_ROWS else _FOLDS // 2
+    folds = rng.permutation(len(u)) % count if data.groups is None else data.groups.folds
+    rho = np.clip(np.corrcoef(scores.T)[0, 1], -0.95, 0.95)
     ends = torch.from_numpy(np.stack([data.lower.T, data.upper.T], axis=1))
 
     def held_out(bandwidth: float) -> np.ndarray:
         logs = np.empty(len(u))
         for fold in np.unique(folds):
-            copula = GridCopula(_density(scores[folds != fold], bandwidth))
+            copula = GridCopula(_density(scores[folds != fold], rho, bandwidth))
             part = ends[..., folds == fold]
             logs[folds == fold] = (
                 Rectangle(copula, Interval(*part[0]), Interval(*part[1]), 4).log_prob()
@@ -138,14 +142,13 @@ def _estimate(data: Data) -> tuple[Element, np.ndarray]:
         if merit(logs := held_out(bandwidth)) < merit(best):
             break
         chosen, best = bandwidth, logs
-    return Element(GridCopula, table=_density(scores, chosen).tobytes()), best
+    return Element(GridCopula, table=_density(scores, rho, chosen).tobytes()), best
 
 
-def _density(scores: np.ndarray, bandwidth: float) -> np.ndarray:
+def _density(scores: np.ndarray, rho: float, bandwidth: float) -> np.ndarray:
     """c at the nodes, from a kernel that has the scores' correlation and keeps their variance."""
     count = _SIZE - 2
     axis, step = np.linspace(-LARGEST_SCORE, LARGEST_SCORE, count, retstep=True)
-    rho = np.clip(np.corrcoef(scores.T)[0, 1], -0.95, 0.95)
     places = ((scores * np.sqrt(1 - bandwidth**2) - axis[0]) / step).round().clip(0, count - 1)
     counts = np.bincount(places.astype(int) @ [count, 1], minlength=count**2).reshape(count, -1)
     reach = int(min(4.5 * bandwidth / step + 1, count - 1))
