@@ -83,7 +83,7 @@ def spikes(units: int = 8) -> None:
         )
         peer = pv.Vinecop.from_data(seen, var_types=["d"] * len(model.names), controls=controls)
         theirs = np.log(peer.pdf(new)).mean()
-        check("gain", gain, f"above pyvinecopulib's {theirs:.4f}", gain > theirs)
+        check("pyvinecopulib's", float(theirs), "less than ours", gain > theirs)
 
 
 def all_units() -> None:

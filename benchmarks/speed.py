@@ -22,11 +22,12 @@ from benchmarks.measure import Meter, isolated
 from benchmarks.report import check, recording, table
 
 REPEATS = 7
+PAPER = ["independence", "gaussian", "frank", "clayton", "gumbel"]
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-def ours(u: np.ndarray, x: np.ndarray, mixture: str | None = None):
-    return pc.fit_pair(u, x, mixture=mixture)
+def ours(u: np.ndarray, x: np.ndarray, mixture: str | None = None, families: list | None = None):
+    return pc.fit_pair(u, x, mixture=mixture, families=families)
 
 
 def static_peer(u: np.ndarray, families: str):
@@ -59,16 +60,16 @@ def row(work: str, peer: str, seconds, gigabytes=(np.nan,) * 2, waic=(np.nan,) *
     return result
 
 
-def judge(result: dict, target: float) -> dict:
+def judge(result: dict, least: float) -> dict:
     speed, loss = result["times faster"], result["our WAIC"] - result["its WAIC"]
     label = f"{result['work']}, beside {result['peer']}"
-    check(f"{label}: times faster", float(speed), f"≥ {target:.4g}", speed >= target)
+    check(f"{label}: times faster", float(speed), f"≥ {least:.4g}", speed >= least)
     if not np.isnan(loss):
         check(f"{label}: WAIC less the peer's", float(loss), "≤ 0.002", loss <= 0.002)
     return result
 
 
-def beside_copulagp(python: str, work: str, u, x, mixture: str, target: float) -> dict:
+def beside_copulagp(python: str, work: str, u, x, mixture: str, least: float) -> dict:
     """We are timed before and after the peer's one run, and the slower median counts."""
     fit = partial(ours, u, x, mixture)
     before = median_seconds(fit)[0]
@@ -80,25 +81,24 @@ def beside_copulagp(python: str, work: str, u, x, mixture: str, target: float) -
     peer = json.loads(printed.stdout.splitlines()[-1])
     seconds = max(before, median_seconds(fit)[0]), peer["seconds"]
     gigabytes = isolated(peak_gigabytes, fit), peer["megabytes"] / 1e3
-    return judge(
-        row(work, "copulagp", seconds, gigabytes, (fit().waic(u, x), peer["waic"])), target
-    )
+    return judge(row(work, "copulagp", seconds, gigabytes, (fit().waic(u, x), peer["waic"])), least)
 
 
-def beside_static_selection(families: str, name: str, target: float) -> dict:
+def beside_static_selection(families: str, name: str, least: float) -> dict:
     """The mean over the paper's ten two-element cases. The peer's WAIC is its AIC / 2n."""
     from benchmarks.identifiability import DOUBLES
 
     seconds, waic = [], []
+    own = PAPER if families == "PAPER_FAMILIES" else None
     for mixture in DOUBLES:
         for vary in ("weights", "parameters"):
             u, x = pc.simulate.mixture(mixture, vary=vary)
-            works = partial(ours, u, x), partial(static_peer, u, families)
+            works = partial(ours, u, x, None, own), partial(static_peer, u, families)
             seconds.append(median_seconds(*works, repeats=3))
             waic.append((works[0]().summary().waic[0], works[1]().aic() / 2 / len(u)))
     gigabytes = [isolated(peak_gigabytes, work) for work in works]
     work = "selection, two elements, n = 5,000"
-    return judge(row(work, name, np.mean(seconds, 0), gigabytes, np.mean(waic, 0)), target)
+    return judge(row(work, name, np.mean(seconds, 0), gigabytes, np.mean(waic, 0)), least)
 
 
 def vine_evaluation() -> list[dict]:
@@ -148,14 +148,14 @@ def main() -> None:
     rows = []
     if arguments.copulagp:
         work, data = "Gaussian fit, n = 5,000", pc.simulate.mixture("gaussian")
-        rows.append(beside_copulagp(arguments.copulagp, work, *data, "gaussian", 1500))
+        rows.append(beside_copulagp(arguments.copulagp, work, *data, "gaussian", 2000))
     if arguments.copulagp and arguments.slow:
         real = pd.read_csv(recording("v1_pairs_uniform.csv"))
         data = real[["neuron_3", "neuron_63"]].to_numpy(), real.position.to_numpy()
         mixture = "gaussian+clayton_270"
         rows.append(beside_copulagp(arguments.copulagp, "the neuron pair", *data, mixture, 4000))
-    rows.append(beside_static_selection("ALL_PARAMETRIC", "pyvinecopulib, all families", 2))
-    rows.append(beside_static_selection("PAPER_FAMILIES", "pyvinecopulib, the paper's", 1 / 30))
+    rows.append(beside_static_selection("ALL_PARAMETRIC", "pyvinecopulib, all families", 3))
+    rows.append(beside_static_selection("PAPER_FAMILIES", "pyvinecopulib, the paper's", 1 / 8))
     rows += [*vine_evaluation(), million_rows()]
     table("One thread each", rows)
     start_up()

@@ -40,7 +40,6 @@ from pyrocopula.selection.significance import ChangeTests
 _SHORT = 0.05
 # The nats by which an edge's own mixture must beat the one with its tree's prior.
 _MARGIN = 4.0
-_BEHIND = 30.0  # nats of ELBO, past which that one is not worth finishing
 
 
 class Resolution(NamedTuple):
@@ -172,11 +171,10 @@ class EdgeJob:
             reason += "; the evidence prefers constant parameters"
         scorer, best = self._sharpened(scorer, best)
         if self.shared is not None:
-            other, shared = self._with_shared_prior(scorer, best.fit.elbo - scorer.slack - _BEHIND)
+            other, shared = self._with_shared_prior(scorer)
             # A curve that has its own evidence owes a constant nothing.
             margin = _MARGIN if best.fit.is_flat or self.shared.scale or self.prior.size == 1 else 0
-            is_rival = not shared.fit.abandoned
-            if is_rival and scorer.gain(best) - other.gain(shared) < margin / len(self.data):
+            if scorer.gain(best) - other.gain(shared) < margin / len(self.data):
                 scorer, best, reason = other, shared, "no mixture clearly beats its tree's prior"
         if self.dependent and not self.describes and scorer.gain(best) <= 0:
             best, reason = independence, "no mixture scores better than independence"
@@ -254,9 +252,7 @@ class EdgeJob:
         )
         return (finer, candidate) if scorer.gain(best) < finer.gain(candidate) else (scorer, best)
 
-    def _with_shared_prior(
-        self, scorer: Scorer, to_beat: float = -np.inf
-    ) -> tuple[Scorer, Candidate]:
+    def _with_shared_prior(self, scorer: Scorer) -> tuple[Scorer, Candidate]:
         """A Gaussian, or a Student with constant df, under the prior of its tree."""
         shared, basis = self.shared, self.data.basis
         assert shared is not None
@@ -268,7 +264,7 @@ class EdgeJob:
         other = scorer.on(
             scorer.rows if scorer.rows.basis is basis else scorer.rows.on(basis), prior
         )
-        return other, other.fit("share", (element,), start, to_beat, "with the prior of its tree")
+        return other, other.fit("share", (element,), start, note="with the prior of its tree")
 
     def _shrunk(self, scorer: Scorer, tests: dict[str, float]) -> tuple[MixtureGP, Report]:
         """In place of independence. Nothing is claimed for it, so it is not validated."""
