@@ -17,4 +17,7 @@ if ! cmp -s pyproject.toml "$environment/built-from.toml" || [ -n "${TORCH:-}" ]
     cp pyproject.toml "$environment/built-from.toml"
 fi
 
-OMP_NUM_THREADS=1 "$python" -m pytest -q "$@"
+export OMP_NUM_THREADS=1
+"$python" -m pytest -q --ignore tests/test_sklearn.py "$@"
+# Beside array_api_compat, scikit-learn 1.6 cannot import its own checks without this.
+SCIPY_ARRAY_API=1 "$python" -m pytest -q tests/test_sklearn.py

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from torch.distributions import Gamma
 
 from pyrocopula.covariates import Basis
@@ -111,13 +112,12 @@ class Trend:
 
     def _serial_effect(self, scores: np.ndarray) -> float:
         """κ of an AR(1) series. A cycle that a fine grid could follow is not counted as noise."""
-        from scipy.ndimage import median_filter
-
         rows, correlation = len(scores), lag_one(scores)
         if correlation < 0.1 + 2 / np.sqrt(rows):
             return 1.0
         power = np.abs(np.fft.rfft((scores - scores.mean()) * np.hanning(rows))) ** 2
-        floor = median_filter(power, 21, mode="mirror") / np.log(2)
+        # SciPy 1.15's median_filter corrupts memory here.
+        floor = np.median(sliding_window_view(np.pad(power, 10, "reflect"), 21), 1) / np.log(2)
         peaks = (power > 40 * floor) & (np.arange(len(power)) <= _MOST_CYCLES)
         peaks[:6] = False
         power = np.where(np.convolve(peaks, np.ones(5), "same") > 0, floor, power)

@@ -91,7 +91,8 @@ def test_plain_tau_and_cdf_are_the_gaussians(vine):
     assert vine.dependence(1, 0) == pytest.approx(2 / np.pi * np.arcsin(0.8), abs=1e-9)
     assert vine.dependence(1, 2) == pytest.approx(2 / np.pi * np.arcsin(R12), abs=0.003)
     u = np.array([[0.3, 0.6, 0.8], [0.01, 0.01, 0.01], [1, 0.1, 0.2]])
-    normal = stats.multivariate_normal(cov=R, seed=0, abseps=1e-6)
+    normal = stats.multivariate_normal(cov=R, seed=0)
+    normal.abseps = 1e-6
     assert np.allclose(vine.cdf(u), normal.cdf(stats.norm.ppf(u).clip(max=8)), rtol=0.004)
 
 

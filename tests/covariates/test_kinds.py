@@ -75,6 +75,8 @@ def test_a_circle_joins_its_ends():
     "zone", ["Asia/Tokyo", dateutil.tz.gettz("Asia/Tokyo"), dateutil.tz.tzoffset(None, 9 * 3600)]
 )
 def test_times_without_a_zone_are_taken_in_the_models_zone(zone):
+    if pd.__version__ < "3" and isinstance(zone, dateutil.tz.tzfile):
+        pytest.skip("pandas 2 cannot build dates in a zone from a slim tz file")
     basis = infer_basis(pd.date_range("2024-01-01", periods=3, tz=zone))
     for noon in ("2024-01-01 12:00", "2024-01-01 03:00Z", datetime.datetime(2024, 1, 1, 12)):
         assert basis.encode(noon).item() == 0.25

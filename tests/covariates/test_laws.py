@@ -103,6 +103,8 @@ def test_an_rbf_kernel_of_the_distances_is_positive_semidefinite(case):
 
 def test_one_value_is_repeated_and_a_wrong_length_refused(case):
     basis, x = case
+    if pd.__version__ < "3" and isinstance(x[0], pd.Timestamp) and x[0].year < 1678:
+        pytest.skip("pandas 2 refuses a lone date before 1678")
     np.testing.assert_array_equal(basis.encode(x[0], rows=3), basis.encode(x)[[0, 0, 0]])
     with pytest.raises(ValueError, match="600 values but the data has 5 rows"):
         basis.encode(x, rows=5)

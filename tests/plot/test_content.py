@@ -188,7 +188,8 @@ def test_calibration_shows_a_margin_that_misses_x():
         worst = max(np.abs(line.get_ydata()).max() for line in ax.lines)
         bins = np.split(margin.transform(y, x)[np.argsort(x)], 8)
         assert np.isclose(worst, max(kstest(u, "uniform").statistic for u in bins), atol=0.01)
-        assert (worst < -ax.patches[0].get_bbox().y0) == calibrated
+        band = ax.patches[0].get_extents().transformed(ax.transData.inverted())
+        assert (worst < -band.y0) == calibrated
 
 
 def test_an_outlier_is_counted_and_does_not_flatten_the_margin():
