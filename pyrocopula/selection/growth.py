@@ -19,6 +19,7 @@ from pyrocopula.selection.edge import EdgeJob, Resolution
 from pyrocopula.selection.free_form import is_unexplained, warn_of_unexplained
 from pyrocopula.selection.options import FitOptions
 from pyrocopula.selection.report import Report
+from pyrocopula.selection.roots import best_root
 from pyrocopula.selection.screen import Screen, discovery_threshold, independent_share
 from pyrocopula.selection.sharing import Shared, Sharing
 from pyrocopula.selection.significance import add_q_values, q_values
@@ -90,9 +91,7 @@ class VineSearch:
                 missed += [e.pair for e in checked if self._is_unexplained(e, found)]
             else:
                 # The remaining edges are independent, but a structure still has to name them.
-                edges = [
-                    Edge(h[a], h[b]) for h in groups for a, b in self.rule.edges(tree, h, None)
-                ]
+                edges = [Edge(h[a], h[b]) for h in groups for a, b in self.rule.edges(tree, h)]
             trees.append([edge.pair for edge in edges])
             nodes = [
                 joined(k, e.first, e.second, self._outputs(e, fits)) for k, e in enumerate(edges)
@@ -107,10 +106,15 @@ class VineSearch:
         edges, candidates = [], []
         for siblings in groups:
             p_values, weights = self._screenings.of([sibling.column for sibling in siblings])
-            if self.options.weight == "tau" and not self.rule.is_given(tree) and len(siblings) > 2:
+            is_open, root = not self.rule.is_given(tree) and len(siblings) > 2, 0
+            if is_open and self.options.weight == "tau":
                 weights = np.abs(kendall_matrix([np.add(*s.column.ends) for s in siblings]))
                 np.fill_diagonal(weights, 0)
-            chosen = self.rule.edges(tree, siblings, weights)
+                root = int(weights.sum(1).argmax())
+            elif is_open and self.rule.kind == "cvine":
+                features = [sibling.column.features for sibling in siblings]
+                root = best_root(self.screen, features, p_values, weights)
+            chosen = self.rule.edges(tree, siblings, weights, root)
             edges += [Edge(siblings[a], siblings[b], float(p_values[a, b])) for a, b in chosen]
             candidates.append(p_values[np.tri(len(siblings), k=-1, dtype=bool)])
         everything = np.sort(np.concatenate(candidates))

@@ -88,7 +88,7 @@ class FitOptions:
         structure: a vine's: "cvine" (a root for each tree), "rvine" (maximum spanning trees), or
             a `VineStructure` on the columns' positions.
         order: a C-vine's roots, or the first few of them.
-        weight: what the roots or spanning trees maximise. "local" is the squared correlation
+        weight: how roots or spanning trees are ranked. "local" is the squared correlation
             along x, which sees dependence that changes sign; "tau" is |Kendall's τ| over all rows.
         shrink: whether a tree's edges share their priors, and its weak edges are shrunk towards
             independence in place of being cut. By default they do, but for "heuristic".

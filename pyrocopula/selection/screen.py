@@ -25,6 +25,7 @@ from pyrocopula.selection.significance import MIN_GROUPS
 _TRENDS = 8
 _MAX_BINS = 32
 _ROWS_A_BIN = 25
+_WIDE_BINS, _ROWS_A_WIDE_BIN = 8, 200
 _WAVES = 12
 # (products used, cosines used): its share of the level. The first product is the correlation.
 _ROW_TESTS = {(1, 1): 0.3, (1, 4): 0.2, (1, None): 0.15, (4, 1): 0.15, (4, 4): 0.1, (4, None): 0.1}
@@ -59,6 +60,13 @@ class Screen:
 
     def warn_if_misleading(self, features: Sequence[np.ndarray], names: Sequence[Name]) -> None:
         self._terms[0].warn_if_misleading(features, names)
+
+    def correlations(self, features: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """For each term, the columns' correlations in a few bins, `(bins, columns, columns)`."""
+        return [
+            term.correlations(np.stack([f[2 * t] for f in features]))
+            for t, term in enumerate(self._terms)
+        ]
 
     def test(
         self, features: Sequence[np.ndarray], first: np.ndarray, second: np.ndarray
@@ -143,6 +151,14 @@ class TermScreen:
         energy = self._bin_sums(first**2).clip(1e-30)
         rest = second - np.repeat(self._bin_sums(first * second) / energy, self._sizes) * first
         return rest * np.repeat(self._bin_sums(rest**2) > _LEAST_SHARE * energy, self._sizes)
+
+    def correlations(self, firsts: np.ndarray) -> np.ndarray:
+        """Of the columns' first features, `(columns, n)`, within wide bins."""
+        count = int(np.clip(len(self._order) // _ROWS_A_WIDE_BIN, 1, _WIDE_BINS))
+        cuts = self._starts[:: math.ceil(len(self._starts) / count)][1:]
+        grams = np.array([part @ part.T for part in np.split(firsts, cuts, axis=1)], dtype=float)
+        norms = np.sqrt(np.einsum("bii->bi", grams)).clip(1e-6)
+        return grams / norms[:, :, None] / norms[:, None]
 
     def autocorrelation(self, features: np.ndarray) -> float:
         """Between consecutive rows of the data, after the trend along x is removed."""

@@ -146,9 +146,12 @@ class StructureRule:
         return isinstance(self.kind, VineStructure) or tree <= len(self.roots)
 
     def edges(
-        self, tree: int, siblings: list[Sibling], weights: np.ndarray | None
+        self, tree: int, siblings: list[Sibling], weights: np.ndarray | None = None, root: int = 0
     ) -> list[tuple[int, int]]:
-        """The edges among siblings, as positions in the list. With no weights, any will do."""
+        """The edges among siblings, as positions in the list.
+
+        Where they are not given, they span an R-vine's `weights`, or else join `root` to the rest.
+        """
         variables = [sibling.variable for sibling in siblings]
         if isinstance(self.kind, VineStructure):
             place = {variable: k for k, variable in enumerate(variables)}
@@ -159,8 +162,6 @@ class StructureRule:
             return maximum_spanning_tree(weights)
         if tree <= len(self.roots):
             root = variables.index(self.roots[tree - 1])
-        else:
-            root = 0 if weights is None else int(weights.sum(1).argmax())
         return [(root, k) for k in range(len(siblings)) if k != root]
 
     def structure(self, trees: list[list[tuple[int, int]]]) -> VineStructure:
