@@ -277,8 +277,9 @@ def _hotelling(samples: np.ndarray) -> np.ndarray:
 
 def discovery_threshold(p_values: np.ndarray, rate: float) -> float:
     """Benjamini and Hochberg's cut-off for this false discovery rate; −1 if nothing passes."""
-    limits = rate * np.arange(1, len(p_values) + 1) / len(p_values)
-    passed = np.flatnonzero(np.sort(p_values) <= limits)
+    small = np.sort(p_values[p_values <= rate])
+    limits = rate * np.arange(1, len(small) + 1) / len(p_values)
+    passed = np.flatnonzero(small <= limits)
     return float(limits[passed[-1]]) if len(passed) else -1.0
 
 

@@ -58,7 +58,8 @@ class Screenings:
     def of(self, columns: Sequence[Column]) -> np.ndarray:
         """The p-values and the strengths, `(2, columns, columns)`, with 0 on the diagonal."""
         old = np.array([self._places.get(column, -1) for column in columns])
-        tables, order, new = self._tables[:, old][:, :, old], old.argsort(), int((old < 0).sum())
+        tables = self._tables.take(old, 1).take(old, 2)
+        order, new = old.argsort(), int((old < 0).sum())
         first, second = np.triu_indices(new, 1, len(columns))
         if len(first):
             found = self._screen.test([columns[k].features for k in order], first, second)
