@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from pyrocopula.checks import UserValues, as_array
-from pyrocopula.covariates.basis import Basis, checked_edges, equal_count_bins, intervals_of
+from pyrocopula.covariates.basis import Basis
+from pyrocopula.covariates.bins import checked_edges, equal_count_bins, intervals_of
 from pyrocopula.errors import warn
 
 # Rounding, as in float32 copies of x, is not worth a warning.
