@@ -25,7 +25,7 @@ from pyrocopula.gp.tau import MixtureTau
 from pyrocopula.groups import Groups
 from pyrocopula.inference.outcomes import are_narrow
 from pyrocopula.isolation import single_threaded
-from pyrocopula.models.base import along, html_summary
+from pyrocopula.models.display import along, html_summary
 from pyrocopula.models.joint import JointModel
 from pyrocopula.models.pair import PairModel
 from pyrocopula.scheduling.schedule import Scheduler

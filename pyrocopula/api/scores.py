@@ -16,7 +16,7 @@ from pyrocopula.groups import group_codes
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.held_out import HeldOut
 from pyrocopula.margins.joint import ConditionalJoint
-from pyrocopula.models.base import html_summary
+from pyrocopula.models.display import html_summary
 from pyrocopula.models.joint import JointModel
 from pyrocopula.tables.names import find_column
 from pyrocopula.tables.split import split_table

@@ -1,7 +1,6 @@
 """What pairs and vines share. A pair is evaluated as a vine with one edge."""
 
 import copy
-import html
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -22,7 +21,6 @@ from pyrocopula.checks import (
     listing,
     suggestion,
 )
-from pyrocopula.covariates import Basis
 from pyrocopula.covariates.beyond import drawn_positions, mixed_log_prob
 from pyrocopula.data import Data
 from pyrocopula.diagnostics.export import MAX_ROWS, MAX_VALUES, Export, Part, checked_limits
@@ -42,6 +40,7 @@ from pyrocopula.information.entropy import copula_entropy, default_tolerance
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import Integration
 from pyrocopula.information.mutual import copula_information, warn_if_determined, warn_if_few_rows
+from pyrocopula.models.display import html_summary
 from pyrocopula.selection.report import Report
 from pyrocopula.storage.archive import write_archive
 from pyrocopula.tables.alignment import aligned
@@ -467,29 +466,11 @@ def as_table(
     return pd.DataFrame(values, columns=names, index=like.index if keeps_index else None)
 
 
-def along(basis: Basis) -> str:
-    """For a repr: what the parameters depend on."""
-    names = basis.label if len(basis.terms) > 1 else " and ".join(basis.names)
-    return "constant" if basis.is_constant else f"along {names}"
-
-
 def restore_names(saved: list[Name]) -> tuple[Name, ...]:
     """The names in a model file."""
     if not all(isinstance(name, str | int) for name in saved) or len(set(saved)) < len(saved):
         raise ValueError("the variables' names are malformed")
     return tuple(saved)
-
-
-_MAX_ROWS = 20
-
-
-def html_summary(title: str, table: pd.DataFrame) -> str:
-    """A title and the top of a table, with all text escaped."""
-    body = table.head(_MAX_ROWS).to_html(index=False, escape=True, float_format="{:.4f}".format)
-    more = f"<p>and {len(table) - _MAX_ROWS} more rows</p>" if len(table) > _MAX_ROWS else ""
-    # Without these classes, MathJax would typeset names that contain dollar signs.
-    opening = '<div class="tex2jax_ignore mathjax_ignore">'
-    return f"{opening}<p><code>{html.escape(title)}</code></p>{body}{more}</div>"
 
 
 def quoted(name: Name) -> str:

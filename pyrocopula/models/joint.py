@@ -30,7 +30,8 @@ from pyrocopula.information.mutual import joint_information
 from pyrocopula.margins.families import MarginFamily
 from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.margins.margin import FittedMargin
-from pyrocopula.models.base import along, html_summary, quoted
+from pyrocopula.models.base import quoted
+from pyrocopula.models.display import along, html_summary
 from pyrocopula.models.margin import Margin
 from pyrocopula.models.vine import VineModel
 from pyrocopula.storage.archive import write_archive

@@ -20,7 +20,8 @@ from pyrocopula.gp.vine import PAIR, Scopes, VineGP
 from pyrocopula.information.entropy import copula_entropy
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import Integration
-from pyrocopula.models.base import CopulaModel, along, restore_names
+from pyrocopula.models.base import CopulaModel, restore_names
+from pyrocopula.models.display import along
 from pyrocopula.selection.options import OF_X, FitOptions
 from pyrocopula.selection.report import Report
 from pyrocopula.selection.significance import tested_columns

@@ -18,7 +18,8 @@ from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.vine import Scopes, VineGP
 from pyrocopula.information.integration import Integration
 from pyrocopula.information.mutual import information_by_size
-from pyrocopula.models.base import CopulaModel, along, as_table, quoted, restore_names
+from pyrocopula.models.base import CopulaModel, as_table, quoted, restore_names
+from pyrocopula.models.display import along
 from pyrocopula.models.pair import PairModel, unfitted_mixtures
 from pyrocopula.selection.report import Report
 from pyrocopula.selection.significance import tested_columns
