@@ -9,7 +9,7 @@ import pandas as pd
 
 from pyrocopula.checks import Name
 from pyrocopula.covariates import Basis
-from pyrocopula.groups import Groups
+from pyrocopula.timeline import Timeline
 
 MIN_ROWS = 10
 """No margin or edge is fitted to fewer."""
@@ -27,12 +27,12 @@ def side_by_side(columns: Sequence[Ends]) -> Ends:
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Each value's interval of uniforms, with its row's x and group.
+    """Each value's interval of uniforms, with its row's x.
 
     Attributes:
         lower, upper: F(y−) and F(y), `(n, d)`: equal for a continuous value, and NaN at a gap.
         positions: x as `basis` encodes it, `(n, axes)`.
-        groups: None if rows are independent.
+        timeline: the order and groups of a fit's rows. A subset of them has none.
     """
 
     lower: np.ndarray
@@ -40,7 +40,7 @@ class Data:
     names: tuple[Name, ...]
     basis: Basis
     positions: np.ndarray
-    groups: Groups | None = None
+    timeline: Timeline | None = None
 
     def __len__(self) -> int:
         return len(self.upper)
@@ -61,14 +61,18 @@ class Data:
         """Some rows, by number or by mask."""
         upper = self.upper[rows]
         lower = upper if self.lower is self.upper else self.lower[rows]
-        groups = self.groups and self.groups.take(rows)
         return replace(
-            self, lower=lower, upper=upper, positions=self.positions[rows], groups=groups
+            self, lower=lower, upper=upper, positions=self.positions[rows], timeline=None
         )
+
+    @property
+    def is_complete(self) -> np.ndarray:
+        """Which rows have no gap, `(n,)`."""
+        return ~np.isnan(self.upper).any(axis=1)
 
     def complete(self) -> "Data":
         """The rows with no gap."""
-        kept = ~np.isnan(self.upper).any(axis=1)
+        kept = self.is_complete
         return self if kept.all() else self.take(kept)
 
     def informative_rows(self, least: int = 2) -> np.ndarray:
@@ -79,14 +83,6 @@ class Data:
                 "u has no row with two values or more." if least > 1 else "All is gaps."
             )
         return rows
-
-    def shortage(self) -> str | None:
-        """Why a pair's complete rows are too few to fit, if they are."""
-        if len(self) < MIN_ROWS:
-            return f"only {len(self)} rows have both values, and a fit needs {MIN_ROWS}"
-        if self.groups is not None and np.ptp(self.groups.folds) == 0:
-            return "all the rows with both values lie in one fold, so none can be held out"
-        return None
 
 
 class Table(NamedTuple):

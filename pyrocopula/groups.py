@@ -1,7 +1,8 @@
 """Groups of rows that are not independent of each other, such as trials."""
 
+import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -17,30 +18,8 @@ Binning = Callable[[int], np.ndarray]
 """Each row's bin of x, among about so many: `partial(basis.strata, positions)`."""
 
 
-@dataclass(frozen=True)
-class Groups:
-    """For each row, `(n,)`: its group, its fold, and its independent unit of merged groups."""
-
-    codes: np.ndarray
-    folds: np.ndarray
-    units: np.ndarray
-
-    @classmethod
-    def of(cls, codes: np.ndarray | None, folds: int | None, binning: Binning) -> "Groups | None":
-        if codes is None:
-            if folds is not None:
-                raise OptionError(
-                    "{folds=} splits groups of rows, so it needs {groups=} or {blocks=}."
-                )
-            return None
-        return cls(codes, assign_folds(codes, folds, binning), independent_units(codes))
-
-    def take(self, rows: np.ndarray | slice) -> "Groups":
-        return Groups(self.codes[rows], self.folds[rows], self.units[rows])
-
-
 def group_codes(groups: UserValues, blocks: int | None, rows: int) -> np.ndarray | None:
-    """Each row's group, numbered from 0 in order of appearance; None if rows are independent.
+    """Each row's group, numbered from 0 in the order of the labels; None if there are none.
 
     `groups` holds a label for each row. `blocks` instead cuts the rows into that many runs.
     """
@@ -74,19 +53,18 @@ def group_codes(groups: UserValues, blocks: int | None, rows: int) -> np.ndarray
             "groups has one group only, so nothing can be held out. Label each row with its "
             "trial, or pass {blocks=20} for a series without trials."
         )
-    return codes
+    return np.argsort(sorted(range(len(distinct)), key=lambda k: _natural(distinct[k])))[codes]
 
 
-def assign_folds(codes: np.ndarray, folds: int | None, binning: Binning) -> np.ndarray:
-    """Each row's fold, such that every fold spans both the values of x and the recording.
+def _natural(label: object) -> list[float | str]:
+    """A key by which numbers sort by their value, and "trial 9" comes before "trial 10"."""
+    if isinstance(label, Real):
+        return ["", float(label)]
+    return [float(p) if k % 2 else p for k, p in enumerate(re.split(r"(\d+)", str(label)))]
 
-    A group's home is the bin of x, among those that it visits, that the fewest groups visit. The
-    groups of one home are dealt in turn, in the order of their codes, and then those of the next.
-    With `folds` None there are five, or one for each group if those are fewer.
-    """
-    count = int(codes.max()) + 1
-    if folds is None:
-        folds = min(DEFAULT_FOLDS, count)
+
+def check_folds(folds: int, count: int) -> None:
+    """Refuse a number of folds that so many groups cannot fill."""
     if not isinstance(folds, int | np.integer) or folds < 2:
         raise ValueError(f"folds must be a whole number, 2 or more, not {folds!r}.")
     if folds > count:
@@ -94,6 +72,20 @@ def assign_folds(codes: np.ndarray, folds: int | None, binning: Binning) -> np.n
             f"{{folds={folds}}} is more than the {count} groups. Pass {{folds={count}}} or fewer, "
             "or use smaller groups."
         )
+
+
+def assign_folds(codes: np.ndarray, folds: int | None, binning: Binning) -> np.ndarray:
+    """Each row's fold, such that every fold spans both the values of x and the recording.
+
+    A group's home is the bin of x, among those that it visits, that the fewest groups visit. The
+    groups of one home are dealt in turn, in the order in which they appear, and then those of the next.
+    With `folds` None there are five, or one for each group if those are fewer.
+    """
+    codes = pd.factorize(codes)[0]
+    count = int(codes.max()) + 1
+    if folds is None:
+        folds = min(DEFAULT_FOLDS, count)
+    check_folds(folds, count)
     # Numbering the bins as they appear keeps the spelling of x's labels out of the result.
     bins, distinct = pd.factorize(binning(min(count // folds, _MOST_BINS)))
     group, visited = np.divmod(np.unique(codes * len(distinct) + bins), len(distinct))
@@ -118,6 +110,7 @@ def standard_error(values: np.ndarray, codes: np.ndarray | None) -> float:
 def independent_units(codes: np.ndarray) -> np.ndarray:
     """Consecutive groups merged about five at a time, into 24 to 48 units that count as
     independent: neighbouring trials are correlated too."""
+    codes = pd.factorize(codes)[0]
     groups = int(codes.max()) + 1
     count = int(np.clip(groups // 5, 24, 48))
     return codes if groups <= count else codes * count // groups

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from pyrocopula._version import __version__
 from pyrocopula.checks import State, UserValues
@@ -11,15 +12,18 @@ from pyrocopula.covariates.spacing import follow_grids
 from pyrocopula.data import Data
 from pyrocopula.errors import Message, warn
 from pyrocopula.gp.latents import follow_fits
+from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.isolation import single_threaded
 from pyrocopula.models.pair import PairModel
 from pyrocopula.models.vine import VineModel
 from pyrocopula.scheduling.schedule import Scheduler, TreeProgress
-from pyrocopula.selection.edge import EdgeJob, Resolution
-from pyrocopula.selection.free_form import is_unexplained, warn_of_unexplained
+from pyrocopula.selection.edge import EdgeJob, Screened, Setting
+from pyrocopula.selection.free_form import Leftover, warn_of_unexplained
 from pyrocopula.selection.growth import VineSearch
 from pyrocopula.selection.options import OF_A_PAIR, FitOptions
+from pyrocopula.selection.report import Report
 from pyrocopula.selection.screen import Screen
+from pyrocopula.selection.significance import warn_of_few_groups
 from pyrocopula.tables.uniforms import training_data
 
 
@@ -37,7 +41,7 @@ def fit_pair(
         u: uniforms, `(n, 2)`. Rows with a NaN are left out, with a warning.
         x: `(n,)` numbers, dates or labels, or `(n, 2)` numbers. None gives constant parameters.
         lower: for counts and other ties, F(y−), with F(y) as u. See `JointModel.intervals`.
-        groups: each row's trial. The screen and the search are then judged on whole groups.
+        groups: each row's trial. Rows of one group may then be alike in any way.
         options: those of `FitOptions`, such as `mixture`, `families`, `blocks` or `period`.
     """
     checked = FitOptions.of("fit_pair", options, OF_A_PAIR)
@@ -49,23 +53,7 @@ def fit_pair(
         )
     with single_threaded():
         data = training_data(u, lower, x, groups, checked)
-        alpha = checked.alpha or 0.01
-        job = EdgeJob(
-            _complete(data),
-            checked.prior(data.basis),
-            replace(checked, alpha=alpha),
-            resolution=Resolution.of(checked),
-        )
-        screen = Screen.of(data)
-        features = [screen.features(*data.column(k)) for k in range(2)]
-        screen.warn_if_misleading(features, data.names)
-        p_value = float(screen.test(features, np.array([0]), np.array([1])).p_values[0])
-        job = replace(job, p_value=p_value, dependent=p_value <= alpha)
-        gp, report = job.fit()
-        if checked.elements is None and not gp.latents:
-            report = replace(report, doubt=job.doubt())
-        if checked.elements is None and is_unexplained(gp, report, job.data, p_value):
-            warn_of_unexplained(["{!r} and {!r}".format(*data.names)])
+        gp, report = _fit_alone(data, checked)
     if not report.converged:
         warn(
             Message(
@@ -114,20 +102,59 @@ def grow_vine(search: VineSearch, data: Data, scheduler: Scheduler) -> VineModel
             lambda tree, jobs: scheduler.run(jobs, bar.start(tree, search.max_trees, len(jobs))),
         )
     follow_fits(data.basis, list(gp.edges.values()))
-    vine = VineModel.from_fit(gp, data.names, reports, data.groups is not None, search.options.name)
+    grouped = _group_count(data) is not None
+    vine = VineModel.from_fit(gp, data.names, reports, grouped, search.options.name)
     vine.provenance = provenance(data, search.options)
     return vine
 
 
 def provenance(data: Data, options: FitOptions) -> State:
-    groups = None if data.groups is None else len(np.unique(data.groups.codes))
     made = {"options": options.changed(), "seed": options.seed, "version": __version__}
-    return {"rows": len(data), "groups": groups, **made}
+    return {"rows": len(data), "groups": _group_count(data), **made}
 
 
-def _complete(data: Data) -> Data:
-    if shortage := (complete := data.complete()).shortage():
+def _group_count(data: Data) -> int | None:
+    groups = data.timeline and data.timeline.groups
+    return None if groups is None else int(groups.max()) + 1
+
+
+def _fit_alone(data: Data, options: FitOptions) -> tuple[MixtureGP, Report]:
+    """As the one edge of a vine is fitted. If it is independent, a Gaussian describes it too."""
+    columns, screen = (data.column(0), data.column(1)), Screen(data)
+    verdicts = screen.test([screen.features(*ends) for ends in columns], *np.triu_indices(2, 1))
+    has_passed = verdicts.p_values[0] <= options.level or options.elements is not None
+    setting, own = Setting.of(data, options.prior(data.basis), options), options.for_edge((0, 1))
+    job = EdgeJob(
+        setting,
+        columns,
+        replace(own, progress=options.progress),
+        Screened.of(verdicts, 0),
+        bool(has_passed),
+    )
+    if shortage := job.shortage():
         raise ValueError(f"u has too many gaps: {shortage}.")
-    if len(complete) < len(data):
-        warn(f"{len(data) - len(complete)} of {len(data)} rows lack a value, and are left out.")
-    return complete
+    if lacking := np.count_nonzero(~data.is_complete):
+        warn(f"{lacking} of {len(data)} rows lack a value, and are left out.")
+    warn_of_few_groups(data.timeline)
+
+    def result(job: EdgeJob) -> State:
+        with tqdm(desc="Fitting", total=1, unit=" pair", leave=False, disable=not options.progress):
+            (found,) = EdgeJob.run([job])
+        if isinstance(found, Exception):
+            raise found
+        return found
+
+    state = result(job)
+    gp = MixtureGP.from_state(state["gp"], data.basis, options.classes)
+    report = Report.from_state(state["report"])
+    if options.elements is None and not gp.latents:
+        plain = replace(own, engine="natural", batch_size=None, folds=None)
+        described = result(replace(job, options=plain, has_passed=False, describes=True))
+        tests = described["report"]["tests"]
+        report = replace(
+            report, doubt=described["gp"], tests=tests, terms=described["report"]["terms"]
+        )
+    is_missed = not has_passed and Leftover.of(None, data, job.screened.largest_effect).outweighs(0)
+    if report.is_unexplained or is_missed:
+        warn_of_unexplained(["{!r} and {!r}".format(*data.names)])
+    return gp, report

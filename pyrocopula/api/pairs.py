@@ -3,8 +3,7 @@
 import copy
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
-from functools import partial
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -17,27 +16,25 @@ from pyrocopula.api.copulas import provenance
 from pyrocopula.api.scores import checked_table, fit_table
 from pyrocopula.api.table import fit_options
 from pyrocopula.checks import Name, State, UserValues, find_variable
-from pyrocopula.data import Data, Ends, side_by_side
+from pyrocopula.data import Data
 from pyrocopula.errors import Message, OptionError, warn
 from pyrocopula.gp.latents import follow_fits
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.tau import MixtureTau
-from pyrocopula.groups import Groups
-from pyrocopula.inference.outcomes import are_narrow
 from pyrocopula.isolation import single_threaded
 from pyrocopula.models.display import along, html_summary
 from pyrocopula.models.joint import JointModel
 from pyrocopula.models.pair import PairModel
 from pyrocopula.scheduling.schedule import Scheduler
-from pyrocopula.selection.edge import EdgeJob, Resolution
+from pyrocopula.selection.edge import EdgeJob, Screened, Setting
 from pyrocopula.selection.options import FitOptions
 from pyrocopula.selection.report import Report
 from pyrocopula.selection.screen import Screen
-from pyrocopula.selection.significance import q_values, tested_columns
+from pyrocopula.selection.significance import q_values, tested_columns, warn_of_few_groups
 from pyrocopula.tables.names import write_csv
+from pyrocopula.tables.uniforms import timeline_of
 
 _OF_TREES = ("structure", "order", "weight", "max_trees", "shrink")
-_PLAIN = ("gaussian", "frank")
 _DRAWS = 1000
 _MOST_POSITIONS = 128
 
@@ -157,9 +154,8 @@ def pairwise(
     Args:
         data, x, groups, columns: as in `fit`.
         options: those of `fit`, but for the structure of a vine. A pair whose `q_dependent` is at
-            most `alpha` (0.05) gets the better of a Gaussian and a Frank copula; for counts, or if
-            `families` is given, the best single family. Any other gets a Gaussian. For the full
-            search among mixtures, which is about ten times slower, pass `select="auto"`.
+            most `alpha` gets the best single family, and any other a Gaussian. For the full search
+            among mixtures, which is several times slower, pass `select="auto"`.
     """
     for name in options.keys() & _OF_TREES:
         raise OptionError(f"{{{name}=}} shapes a vine, and plain pairs have none. Leave it out.")
@@ -171,7 +167,7 @@ def pairwise(
     lower, upper = (ends.to_numpy() for ends in model.intervals(table.labelled(), table.x))
     basis = model.vine.basis
     positions = basis.encode(None if basis.is_constant else table.x, len(upper))
-    held = Groups.of(table.groups, asked.folds, partial(basis.strata, positions))
+    held = timeline_of(table.values.to_numpy(), table.groups, asked)
     uniforms = Data(lower, upper, model.names, basis, positions, held)
     is_quick = not options.keys() & {"select", "mixture", "max_elements"}
     with single_threaded():
@@ -180,31 +176,15 @@ def pairwise(
     return Pairs(model, fits, asked, made)
 
 
-@dataclass(frozen=True)
-class _PairJob:
-    """An edge's job whose two columns are put side by side only when it runs, to save memory."""
-
-    edge: EdgeJob
-    columns: tuple[Ends, Ends]
-
-    @property
-    def seconds(self) -> float:
-        return self.edge.seconds
-
-    @property
-    def data(self) -> Data:
-        return self.edge.data.holding(side_by_side(self.columns)).complete()
-
-    def __call__(self) -> State:
-        with single_threaded():
-            gp, report = replace(self.edge, data=self.data).fit()
-            summary = _mean_tau(gp, self.edge) | {"mixture": gp.name, "rows": report.rows}
-        return {"gp": gp.to_state(), "report": asdict(report), "summary": summary}
+class _PairJob(EdgeJob):
+    def result(self, gp: MixtureGP, report: Report) -> State:
+        summary = _mean_tau(gp, self) | {"mixture": gp.name, "rows": report.rows}
+        return super().result(gp, report) | {"summary": summary}
 
 
 def _mean_tau(gp: MixtureGP, job: EdgeJob) -> dict[str, float]:
     """The average of τ over p(x), and its 95% interval."""
-    basis, numbers = job.data.basis, np.zeros(3)
+    basis, numbers = job.setting.basis, np.zeros(3)
     is_few = len(basis.mass) <= _MOST_POSITIONS
     positions, mass = (basis.support, basis.mass) if is_few else (basis.long_run(), None)
     if gp.latents:
@@ -218,34 +198,24 @@ def _mean_tau(gp: MixtureGP, job: EdgeJob) -> dict[str, float]:
 
 def _fit_all(data: Data, options: FitOptions, is_quick: bool) -> dict[tuple[int, int], State]:
     """The result of each pair's job, with q-values among its tests."""
-    names, screen = data.names, Screen.of(data)
+    names, screen = data.names, Screen(data)
     columns = [data.column(k) for k in range(len(names))]
     first, second = np.triu_indices(len(names), 1)
-    p_values = screen.test([screen.features(*ends) for ends in columns], first, second).p_values
-    alpha, empty = options.alpha or 0.05, data.upper[:, :0]
+    verdicts = screen.test([screen.features(*ends) for ends in columns], first, second)
+    setting = Setting.of(data, options.prior(data.basis), options)
     own = replace(options, max_elements=1) if is_quick else options
-    own = own.for_one_edge(options.seed, alpha)
-    # A family with one heavy tail overstates τ where it fits only roughly. These two do not.
-    # With wide intervals, though, τ and the test of change rest on finding the right family.
-    plain = replace(own, families=_PLAIN) if is_quick and options.families is None else own
-    common = EdgeJob(
-        data.holding((empty, empty)),
-        options.prior(data.basis),
-        own,
-        resolution=Resolution.of(options),
-        describes=True,
-        validates=not is_quick,
-    )
-    jobs, short, pairs = {}, [], combinations(range(len(names)), 2)
-    for (a, b), p, q in zip(pairs, p_values, q_values(p_values), strict=True):
-        ends = columns[a], columns[b]
-        rows = _PairJob(common, ends).data
-        if shortage := rows.shortage():
+    have_passed = (q_values(verdicts.p_values) <= options.level) | (options.elements is not None)
+    jobs, short = {}, []
+    warn_of_few_groups(data.timeline)
+    for k, (a, b) in enumerate(combinations(range(len(names)), 2)):
+        verdict = Screened.of(verdicts, k), bool(have_passed[k])
+        job = _PairJob(
+            setting, (columns[a], columns[b]), own.for_edge((0, 1)), *verdict, None, True
+        )
+        if shortage := job.shortage():
             short.append(f"{names[a]!r} and {names[b]!r} ({shortage})")
-            continue
-        chosen = own if rows.has_ties and not are_narrow(rows) else plain
-        verdict: State = {"p_value": float(f"{p:.3g}"), "dependent": bool(q <= alpha)}
-        jobs[a, b] = _PairJob(replace(common, options=chosen, **verdict), ends)
+        else:
+            jobs[a, b] = job
     if short:
         others = f", nor are {len(short) - 1} more" * (len(short) > 1)
         warn(f"The pair {short[0]} is not fitted{others}. Remove the columns with the most gaps.")

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,16 +10,16 @@ from tqdm import tqdm
 
 from pyrocopula.api.copulas import grow_vine
 from pyrocopula.checks import UserValues, listing
-from pyrocopula.covariates import Basis
 from pyrocopula.covariates.spacing import follow_grids
 from pyrocopula.data import MIN_ROWS, Data, side_by_side
 from pyrocopula.errors import OptionError, warn
 from pyrocopula.gp.latents import follow_fits
-from pyrocopula.groups import Groups, group_codes
+from pyrocopula.groups import group_codes
 from pyrocopula.isolation import single_threaded
 from pyrocopula.limits import check_size, check_vine_size
 from pyrocopula.margins.estimate import MarginJob, checked_column, checked_method
 from pyrocopula.margins.leftovers import warn_if_shared
+from pyrocopula.margins.trend import Trend
 from pyrocopula.memory import check_room
 from pyrocopula.models.joint import JointModel
 from pyrocopula.models.margin import Margin
@@ -41,7 +40,7 @@ from pyrocopula.tables.names import find_column
 from pyrocopula.tables.observations import column_values
 from pyrocopula.tables.split import split_table
 from pyrocopula.tables.terms import bases, named_columns
-from pyrocopula.tables.uniforms import check_copies, rows_with_x
+from pyrocopula.tables.uniforms import check_copies, rows_with_x, timeline_of
 
 _OF_A_TABLE = ("margins", "kinds", "bounds", "missing")
 
@@ -90,13 +89,15 @@ def fit(
     codes = group_codes(groups, checked.blocks, len(table))
     basis, wider = bases(x, terms, adjust, checked)
     positions = wider.encode(x, len(table))
-    held = Groups.of(codes, checked.folds, partial(wider.strata, positions))
-    rows = wider, positions, codes, checked.grid_size is None
+    matrix = np.column_stack(list(values.values()))
+    held = timeline_of(matrix, codes, checked)
+    rows = Trend(wider, positions, held, checked.grid_size is None, str(checked.device)), checked
     jobs = [choices[name].job(y, name, levels.get(name, []), *rows) for name, y in values.items()]
     check_copies(values)
     search = VineSearch(names, basis, checked)
     warn_of_gap_codes(values)
-    warn_of_repeated_rows(np.column_stack(list(values.values())), positions)
+    warn_of_repeated_rows(matrix, positions)
+    del matrix
     with single_threaded(), Scheduler(checked) as scheduler:
         labelled = {f"The margin of {name!r}": job for name, job in zip(names, jobs, strict=True)}
         with tqdm(
@@ -139,7 +140,8 @@ def fit_margin(
             has the bound 0, and also 1 if it has no value above that.
         missing: numbers that mark gaps, such as [99, -999].
         groups: a label for each row, such as its trial.
-        options: `blocks`, `terms`, `period`, `grid_size` and `seed`, as in `FitOptions`.
+        options: `blocks`, `serial`, `terms`, `period`, `grid_size`, `max_steps`, `device` and
+            `seed`, as in `FitOptions`.
     """
     y, x, groups = aligned(y=y, x=x, groups=groups)
     name = str(y.name) if isinstance(y, pd.Series) and y.name is not None else "y"
@@ -151,10 +153,14 @@ def fit_margin(
     codes = group_codes(groups, checked.blocks, len(values))
     x, kept, codes = rows_with_x(named_columns(x, checked.terms), codes, len(values), repr(name))
     values, basis = values[kept], bases(x, checked.terms, None, checked)[0]
-    rows = basis, basis.encode(x, len(values)), codes, checked.grid_size is None
-    job = choices.job(values, name, levels, *rows)
+    rows = basis.encode(x, len(values)), timeline_of(values[:, None], codes, checked)
+    trend = Trend(basis, *rows, checked.grid_size is None, str(checked.device))
+    job = choices.job(values, name, levels, trend, checked)
     warn_of_gap_codes({name: values})
-    margin = job.finish(job())
+    (state,) = MarginJob.run([job])
+    if isinstance(state, Exception):
+        raise state
+    margin = job.finish(state)
     follow_fits(basis, [margin])
     return Margin(margin)
 
@@ -171,14 +177,7 @@ class _Choices(NamedTuple):
         return without_codes(column_values(y, name), gap_codes(self.missing))
 
     def job(
-        self,
-        y: np.ndarray,
-        name: str,
-        levels: Levels,
-        basis: Basis,
-        positions: np.ndarray,
-        groups: np.ndarray | None,
-        may_grow: bool,
+        self, y: np.ndarray, name: str, levels: Levels, trend: Trend, options: FitOptions
     ) -> MarginJob:
         method, bounds = (
             checked_method("fastkde" if self.method is None else self.method, name),
@@ -191,7 +190,7 @@ class _Choices(NamedTuple):
             )
         column = checked_column(y, name, method, "discrete" if levels else self.kind, bounds)
         column = replace(column, levels=levels, missing=gap_codes(self.missing))
-        return MarginJob(y, column, method, bounds, basis, positions, groups, may_grow)
+        return MarginJob(y, column, method, bounds, trend, options.max_steps)
 
     def _bounds(self, name: str) -> tuple[float, float] | None:
         if self.bounds is None:

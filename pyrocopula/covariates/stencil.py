@@ -28,9 +28,11 @@ class Stencil:
     def __call__(self, grid: Tensor) -> Tensor:
         """W g: `(..., size)` to `(..., n)`."""
         indices, weights = self.index.to(grid.device), self.weight.to(grid)
-        values = grid.index_select(-1, indices[0]) * weights[0]
-        for index, weight in zip(indices[1:], weights[1:], strict=True):
-            values = torch.addcmul(values, grid.index_select(-1, index), weight)
+        # Gathering is several times quicker than selecting along the last axis.
+        corners = (grid.gather(-1, index.expand(*grid.shape[:-1], -1)) for index in indices)
+        values = next(corners) * weights[0]
+        for corner, weight in zip(corners, weights[1:], strict=True):
+            values = torch.addcmul(values, corner, weight)
         return values.squeeze(-1) if self.single else values
 
     def variance(self, root: np.ndarray) -> np.ndarray:
@@ -43,7 +45,7 @@ class Stencil:
         """Wᵀ f: `(..., n)` to `(..., size)`."""
         total = values.new_zeros(*values.shape[:-1], self.size)
         for index, weight in zip(self.index, self.weight, strict=True):
-            total.index_add_(-1, index, values * weight)
+            total.scatter_add_(-1, index.expand(values.shape), values * weight)
         return total
 
     def take(self, rows: Tensor) -> "Stencil":

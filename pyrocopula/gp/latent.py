@@ -17,8 +17,6 @@ from pyrocopula.covariates import Basis
 from pyrocopula.gp.prior import Prior
 
 MEAN_UNIT = 5.0
-FLAT_LOG_SCALE = -7.0
-"""A log σ at which a latent is a constant."""
 _INITIAL_VARIANCE = 0.1
 _PARAMETERS = ("loc", "tril", "log_scale", "lengthscale")
 
@@ -36,10 +34,14 @@ class Latent(nn.Module):
 
     Args:
         prior: the kernel and the priors.
-        root: B at the lengthscale `anchor`, `(size, rank)`. It fixes the meaning of z.
+        root: B at the lengthscale `anchor`, `(size, rank)`. It fixes the meaning of z. A
+            constant has the rank 0, and no σ or ℓ among its sites.
         loc, scale_tril: m, `(1 + rank,)`, and L.
         log_scale: log σ.
         lengthscale: ℓ, if it is not `anchor`.
+
+    Attributes:
+        varies: whether it changes along x.
     """
 
     root: Tensor
@@ -56,7 +58,7 @@ class Latent(nn.Module):
         lengthscale: float | None = None,
     ) -> None:
         super().__init__()
-        self.prior = prior
+        self.prior, self.varies = prior, bool(root.shape[1])
         self.register_buffer("root", _tensor(root))
         self.register_buffer("anchor", _tensor(anchor))
         raw_tril = np.tril(scale_tril, -1) + np.diag(np.log(np.diag(scale_tril)))
@@ -103,10 +105,6 @@ class Latent(nn.Module):
     @property
     def is_trained(self) -> bool:
         return self._samples is not None or bool(self.loc.any())
-
-    @property
-    def varies(self) -> bool:
-        return bool(self.root.shape[1]) and float(self.log_scale) > FLAT_LOG_SCALE + 0.5
 
     @property
     def freedom(self) -> float:
@@ -168,8 +166,12 @@ class Latent(nn.Module):
     def log_prior(self, sites: Sites) -> Tensor:
         """The log prior density of each draw, `(draws,)`."""
         total = dist.Normal(*self.z_prior()).log_prob(sites.z).sum(-1)
-        priors = self.prior.hyperpriors(total.device).items()
+        priors = self.prior.hyperpriors(total.device).items() if self.root.shape[1] else ()
         return sum((prior.log_prob(getattr(sites, key)) for key, prior in priors), total)
+
+    def log_hyperprior(self) -> float:
+        """The log prior density of its own σ and ℓ."""
+        return sum(float(p.log_prob(getattr(self, key))) for key, p in self.hyperpriors().items())
 
     def z_prior(self) -> tuple[Tensor, Tensor]:
         """The prior mean and standard deviation of z. All but z₀ are standard normal."""
@@ -178,7 +180,11 @@ class Latent(nn.Module):
         return torch.from_numpy(loc), torch.from_numpy(scale)
 
     def hyperpriors(self) -> Mapping[str, dist.TorchDistribution]:
-        return self.prior.hyperpriors(self.root.device)
+        return self.prior.hyperpriors(self.root.device) if self.root.shape[1] else {}
+
+    @property
+    def _has_lengthscale(self) -> bool:
+        return self.prior.has_lengthscale and bool(self.root.shape[1])
 
     def model(self, name: str) -> Tensor:
         """Sample the sites `name.log_scale`, `name.lengthscale` and `name.z`; return g."""
@@ -204,7 +210,7 @@ class Latent(nn.Module):
 
         if self.root.shape[1]:
             pyro.sample(f"{name}.log_scale", dist.Delta(parameter("log_scale")))
-        if self.prior.has_lengthscale:
+        if self._has_lengthscale:
             pyro.sample(f"{name}.lengthscale", dist.Delta(self._bounded(parameter("lengthscale"))))
         scale_tril = _scale_tril(parameter("tril"))
         pyro.sample(f"{name}.z", dist.MultivariateNormal(parameter("loc"), scale_tril=scale_tril))
@@ -212,7 +218,7 @@ class Latent(nn.Module):
     def on_grid(self, z: Tensor, log_scale: Tensor, lengthscale: Tensor) -> Tensor:
         """g, `(..., size)`, from z, `(..., 1 + rank)`, and hyperparameters, `(...)`."""
         z = z.double()
-        if lengthscale.numel() == 1 or not self.prior.has_lengthscale:
+        if lengthscale.numel() == 1 or not self._has_lengthscale:
             shape = z[..., 1:] @ self._root_at(lengthscale.flatten()[0]).to(z).T
         else:
             terms = zip(self._shares(lengthscale).unbind(-1), self._roots().to(z), strict=True)
@@ -227,7 +233,7 @@ class Latent(nn.Module):
 
     def _root_at(self, lengthscale: Tensor) -> Tensor:
         moved = lengthscale.requires_grad or abs(float(lengthscale) / float(self.anchor) - 1) > 1e-9
-        if not (moved and self.prior.has_lengthscale):
+        if not (moved and self._has_lengthscale):
             return self.root
         shares = self._shares(lengthscale)
         used = shares.nonzero()[:, 0]
@@ -266,6 +272,7 @@ class Latent(nn.Module):
         values = {key: _value(self.unconstrained(key)).numpy() for key in _PARAMETERS}
         plain = {key: value if value.ndim else float(value) for key, value in values.items()}
         frame = {"basis": _value(self.root).numpy(), "anchor": float(self.anchor)}
+        frame["varies"] = self.varies
         samples = self.samples and [values.numpy() for values in self.samples]
         return {"prior": self.prior.to_state(), **frame, **plain, "samples": samples}
 
@@ -274,6 +281,7 @@ class Latent(nn.Module):
         prior, root = Prior.from_state(state["prior"], basis), np.asarray(state["basis"], float)
         count = 1 + root.shape[1]
         latent = cls(prior, root, float(state["anchor"]), np.zeros(count), np.eye(count), 0.0)
+        latent.varies = bool(state["varies"])
         for key, parameter in latent.raw.items():
             value = _tensor(state[key])
             if value.shape != parameter.shape or not value.isfinite().all():

@@ -116,6 +116,10 @@ class Prior:
             prior.root(0)  # so that a kernel that is not positive definite fails at once
         return prior
 
+    def with_means(self, means: Mapping[str, tuple[float, float]]) -> "Prior":
+        """With these priors of μ, each a mean and a standard deviation, by the latent's name."""
+        return replace(self, means=means, parts=tuple(t.with_means(means) for t in self.parts))
+
     def with_choices_of(self, other: "Prior") -> "Prior":
         """With that one's priors on the means and scales."""
         parts = tuple(map(Prior.with_choices_of, self.parts, other.parts))

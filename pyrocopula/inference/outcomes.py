@@ -5,7 +5,7 @@ hundreds of times. So a one-parameter element's log-likelihood is tabulated at e
 latent, as the fit reaches them, and interpolated by cubics.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -24,37 +24,38 @@ _FLOOR = -30.0
 _ROUGH_ORDER = 4
 _REACH = 12  # in spreads of the parameter
 _DIFFERENCE = 1e-3
-_NARROW = 1.0  # in standard deviations of one normal score given the other
+# Lagrange's cubic through knots at −1, 0, 1 and 2: each knot's weight, by powers of t.
+_CUBIC = np.array([[0, -2, 3, -1], [6, -3, -6, 3], [0, 6, 3, -3], [0, -1, 0, 1]]) / 6
 
 
 def are_narrow(data: Data) -> bool:
-    """Whether a pair's density changes so little across its intervals that four points give its
-    mean there, as for rounded measurements, and not for sparse counts."""
-    places = ((data.lower + share * (data.upper - data.lower)) for share in (0.25, 0.75))
+    """Whether a pair's intervals are no wider than one normal score's spread given the other, as
+    for rounded measurements and not for sparse counts. Four points then give c's mean there."""
+    seen = data.complete()
+    places = ((seen.lower + share * (seen.upper - seen.lower)) for share in (0.25, 0.75))
     low, high = (ndtri(u.clip(EPSILON, 1 - EPSILON)) for u in places)
     spread = np.linalg.det(np.cov((low + high).T / 2)).clip(0) ** 0.5
-    return bool(np.mean((2 * (high - low)) ** 4, axis=0).max() ** 0.25 <= _NARROW * spread)
+    return bool(np.mean((2 * (high - low)) ** 4, axis=0).max() ** 0.25 <= spread)
 
 
 class Outcomes:
     """The distinct rectangles. `numbers` gives each row's; methods take such numbers as `rows`."""
 
-    def __init__(self, data: Data) -> None:
-        ends = np.ascontiguousarray(np.hstack([data.lower, data.upper]))
-        _, first, numbers = np.unique(
+    def __init__(self, data: Data, device: str = "cpu") -> None:
+        ends = np.ascontiguousarray(np.nan_to_num(np.hstack([data.lower, data.upper]), nan=0.5))
+        _, first, self.numbers = np.unique(
             ends.view("V32")[:, 0], return_index=True, return_inverse=True
         )
-        self.numbers, self._ends = numbers, torch.from_numpy(ends[first].T.copy())
+        self._ends = torch.from_numpy(ends[first].T.copy()).to(device)
         self._tables: dict[Element, tuple[int, Tensor]] = {}
-        self._trials: dict[Element, tuple[Hashable, Tensor]] = {}  # each one's last
-        self.are_narrow = are_narrow(data)
 
     def nodes(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """u and v at the four nodes of Gauss's rule in each rectangle, `(4 width, chunks)`."""
+        """u and v at the four nodes of Gauss's rule in each rectangle, `(..., 4 width, chunks)`."""
         a, c, b, d = self._ends[:, rows]
         near, far = 0.5 - 12**-0.5, 0.5 + 12**-0.5
-        u = torch.cat([a.lerp(b, share) for share in (near, near, far, far)])
-        return inside(u), inside(torch.cat([c.lerp(d, share) for share in (near, far, near, far)]))
+        u = torch.cat([a.lerp(b, share) for share in (near, near, far, far)], -2)
+        v = torch.cat([c.lerp(d, share) for share in (near, far, near, far)], -2)
+        return inside(u), inside(v)
 
     def log_prob(self, copula: PairCopula, rows: Tensor | slice, order: int = 24) -> Tensor:
         a, c, b, d = self._ends[:, rows]
@@ -62,90 +63,63 @@ class Outcomes:
 
     def _exact(self, element: Element, rows: Tensor | slice, latents: Sequence[Tensor]) -> Tensor:
         pairs = zip(element.family.parameters, latents, strict=True)
-        copula = element.copula(*[p.link(f.cpu().double()) for p, f in pairs])
+        copula = element.copula(*[p.link(f.double()) for p, f in pairs])
         return self.log_prob(copula, rows, _ROUGH_ORDER).nan_to_num(_FLOOR).clamp_min(_FLOOR)
 
     def _at_each(self, element: Element, latents: Tensor, rows: Tensor) -> Tensor:
         """Outcomes at each of some latents `(parameters, k)`: `(k, outcomes)`."""
-        columns = latents[:, :, None].unbind()
-        parts = batches(len(rows), FORMULA * latents.shape[1] // 2)
-        return torch.cat(
-            [self._exact(element, rows[part], columns).float() for part in parts], dim=1
+        columns, parts = (
+            latents[:, :, None].unbind(),
+            batches(len(rows), FORMULA * latents.shape[1]),
         )
+        return torch.cat([self._exact(element, rows[part], columns).float() for part in parts], 1)
 
-    @torch.no_grad()
-    def log_density(self, element: Element, rows: Tensor, latents: Sequence[Tensor]) -> Tensor:
-        """As `mixture.element_log_density`."""
-        if latents and latents[0][0].numel() == 1:  # a few trials, each for all rows
-            wanted, places = rows.unique(return_inverse=True)
-            trials = torch.stack(list(latents)).flatten(1).cpu()
-            key = element, trials.numpy().tobytes(), wanted.numpy().tobytes()
-            if key != self._trials.get(element, (None,))[0]:
-                self._trials[element] = key, self._at_each(element, trials, wanted)
-            return self._trials[element][1][:, places]
+    def derivatives(
+        self, element: Element, rows: Tensor, latents: Sequence[Tensor], with_scores: bool
+    ) -> list[Tensor]:
+        """The log-likelihood; and, if asked for, its derivative with respect to each latent."""
+        if latents[0].shape[-1] == 1:  # a few trials, each for all rows
+            wanted, places = rows[0, 0].unique(return_inverse=True)
+            trials = torch.stack([f[0].flatten() for f in latents])
+            return [self._at_each(element, trials, wanted)[:, places][None]]
         if len(latents) == 1:
-            return self._interpolated(element, rows, latents[0], False)[0]
-        values = self._exact(element, rows, latents).float()
-        return values.to(latents[0]) if latents else values[None]
-
-    @torch.no_grad()
-    def scores(
-        self, element: Element, rows: Tensor, latents: Sequence[Tensor]
-    ) -> tuple[Tensor, list[Tensor]]:
-        """The log-density, and its derivative with respect to each latent."""
-        if len(latents) == 1:
-            value, slope = self._interpolated(element, rows, latents[0], True)
-            return value, [slope]
+            return self._interpolated(element, rows, latents[0], with_scores)
         value, slopes = self._exact(element, rows, latents), []
-        for k, f in enumerate(latents):
+        for k, f in enumerate(latents if with_scores else ()):
             moved = [*latents[:k], f.double() + _DIFFERENCE, *latents[k + 1 :]]
-            slopes.append(((self._exact(element, rows, moved) - value) / _DIFFERENCE).to(f))
-        return value.to(latents[0]), slopes
+            slopes.append((self._exact(element, rows, moved) - value) / _DIFFERENCE)
+        return [values.float() for values in (value, *slopes)]
 
     def _interpolated(
         self, element: Element, rows: Tensor, f: Tensor, with_slope: bool
     ) -> list[Tensor]:
-        family = element.family
-        spread = family.parameters[0].spread
+        spread = element.family.parameters[0].spread
         # Nothing is known of how steep a user's link is.
-        step = spread / (4 if family.fast_score else 10)
-        place = f.cpu().clamp(-_REACH * spread, _REACH * spread) / step
+        step = spread / (4 if element.family.fast_score else 10)
+        place = f.clamp(-_REACH * spread, _REACH * spread) / step
         knot = place.floor()
         first, table = self._table(element, step, int(knot.min()) - 1, int(knot.max()) + 3)
         t, count = place - knot, table.shape[1]
-        index, flat = ((knot.long() - 1 - first) * count + rows).flatten(), table.flatten()
-        shape = np.broadcast_shapes(f.shape, rows.shape)
-        values = [flat[k * count :].index_select(0, index).view(shape) for k in range(4)]
-        square = t * t
-        cube = square * t
-        weights = [
-            [
-                (3 * square - cube - 2 * t) / 6,
-                (cube - t) / 2 - square + 1,
-                (square - cube) / 2 + t,
-                (cube - t) / 6,
-            ]
-        ]
-        if with_slope:
-            slopes = (
-                t - square / 2 - 1 / 3,
-                1.5 * square - 2 * t - 0.5,
-                t - 1.5 * square + 1,
-                square / 2 - 1 / 6,
-            )
-            weights.append([slope / step for slope in slopes])
-        return [_combined(values, own).to(f) for own in weights]
+        index = (knot.long() - 1 - first) * count + rows
+        values = [table[k:].flatten().index_select(0, index.flatten()) for k in range(4)]
+        one = torch.ones_like(t)
+        powers = [[one, t, t * t, t**3], [0 * t, one / step, 2 / step * t, 3 / step * t * t]]
+        results = []
+        for own in powers[: 1 + with_slope]:
+            weights = torch.tensordot(t.new_tensor(_CUBIC), torch.stack(own), 1)
+            total = values[0].view(index.shape) * weights[0]
+            for value, weight in zip(values[1:], weights[1:], strict=True):
+                total.addcmul_(value.view(index.shape), weight)
+            results.append(total)
+        return results
 
     def _table(self, element: Element, step: float, start: int, stop: int) -> tuple[int, Tensor]:
         """Its first knot, and `(knots, outcomes)`, covering at least the knots asked for."""
         first, table = self._tables.get(element, (start, self._ends.new_zeros(0).float()))
+        every = torch.arange(self._ends.shape[1], device=self._ends.device)
 
         def at(low: int, high: int) -> Tensor:
-            return self._at_each(
-                element,
-                step * self._ends.new_tensor([list(range(low, high))]),
-                torch.arange(self._ends.shape[1], device="cpu"),
-            )
+            return self._at_each(element, step * self._ends.new_tensor([range(low, high)]), every)
 
         if stop > first + len(table):
             table = torch.cat([table, at(first + len(table), stop)])
@@ -153,10 +127,3 @@ class Outcomes:
             first, table = start, torch.cat([at(start, first), table])
         self._tables[element] = first, table
         return first, table
-
-
-def _combined(values: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensor:
-    total = values[0] * weights[0]
-    for value, weight in zip(values[1:], weights[1:], strict=True):
-        total.addcmul_(value, weight)
-    return total

@@ -1,129 +1,97 @@
 """A grid that follows the curve: nodes move to where it changes, and multiply if it has many turns.
 
 The GP is stationary in the nodes' numbers. Crowding nodes into a place thus shortens the
-lengthscale there, as an onset or a spike needs, and leaves the rest of the curve smooth.
+lengthscale there, as an onset or a spike needs, and leaves the rest of the curve smooth. The
+evidence chooses among the grids.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import Generic
+from dataclasses import replace
 
 import numpy as np
 
+from pyrocopula import control
 from pyrocopula.covariates import Basis
 from pyrocopula.gp.prior import Prior
-from pyrocopula.inference.evidence import Hyperparameters, times
-from pyrocopula.inference.natural import Fit, L, Start, fit_natural
-from pyrocopula.inference.rows import Rows
-from pyrocopula.inference.scores import local_excess, row_scores
+from pyrocopula.inference.design import Design
+from pyrocopula.inference.problems import Fit, Problem, Search, Start
 
-_FINER_SIZES = (512, 1024)
 _MAX_ROUNDS = 6
-# A new grid was chosen by looking at the data, so it must gain this many nats.
-_GAIN = 6.0
+_WINDOWS = (2, 8, 32, 128)  # rows
+_CLIP = 3.0  # standard deviations: one wild row is no structure
 _BLUR_NODES = 2.0
+# A curve whose lengthscale is under so many of the shortest may gain from moving its nodes.
+_SHORT = 4.5
+
+Pose = Callable[[Design, Start], Problem]
+"""The same rows and likelihood on another design."""
 
 
-@dataclass(frozen=True)
-class Attempt(Generic[L]):
-    """A fit, with the rows on its grid and its prior."""
+def refined(fit: Fit, pose: Pose, finer_prior: Callable[[Basis], Prior] | None) -> Search[Fit]:
+    """The fit on the best grid along one axis; in a sum, that of its first term.
 
-    rows: Rows
-    prior: Prior
-    fit: Fit[L]
-
-    def start_on(self, basis: Basis, prior: Prior) -> Start:
-        """Its curves, as a start on another grid."""
-        state, old, first = self.fit.state, self.rows.basis.terms[0], prior.terms[0]
-        mean, variance = (
-            np.hstack([old.interpolate(v.T, basis.terms[0].nodes).T, v[:, old.size :]])
-            for v in (state.mean, state.variance)
-        )
-        values = []
-        for own in state.hyperparameters:
-            index = int(np.abs(np.log(first.lengthscales / self.lengthscale(own))).argmin())
-            values.append(Hyperparameters.of([replace(own.terms[0], index=index), *own.terms[1:]]))
-        return Start(mean, variance, values, survey=True)
-
-    def lengthscale(self, values: Hyperparameters) -> float:
-        return float(self.prior.terms[0].lengthscales[values.terms[0].index])
-
-
-@dataclass(frozen=True)
-class Refiner:
-    """The search for a better grid on one axis; in a sum, for its first term.
-
-    Attributes:
-        finer_prior: the prior on a grid with more nodes; None if their number is fixed.
-        short: a curve with a lengthscale below this may gain from moving its nodes.
-        groups: of rows that may be alike although the curve is right.
+    `finer_prior` gives the prior on a grid with more nodes; with None, their number is fixed.
     """
-
-    finer_prior: Callable[[Basis], Prior] | None
-    short: float
-    groups: np.ndarray | None
-
-    def __call__(self, attempt: Attempt[L]) -> Attempt[L]:
-        base = attempt.rows.basis.terms[0]
-        if base.axes != 1 or attempt.fit.solution is None or _has_copies(attempt.rows):
-            return attempt
-        for _ in range(_MAX_ROUNDS):
-            better = None
-            for basis, prior in self._proposals(attempt, base):
-                rows, start = attempt.rows.on(basis), attempt.start_on(basis, prior)
-                wanted = (better or attempt).fit.elbo + _GAIN
-                fit = fit_natural(rows, prior, attempt.fit.likelihood, start, wanted)
-                better = Attempt(rows, prior, fit) if fit.elbo > wanted else better
-            if better is None:
-                break
-            gain, attempt = better.fit.elbo - attempt.fit.elbo, better
-            if gain < 3 * _GAIN:
-                break
-        return attempt
-
-    def _proposals(self, attempt: Attempt[L], base: Basis) -> Iterator[tuple[Basis, Prior]]:
-        rows, fit, whole = attempt.rows, attempt.fit, attempt.rows.basis
-        basis, first = whole.terms[0], whole.slices[0]
-        assert fit.solution is not None
-        excess = local_excess(rows, row_scores(rows, fit), self.groups)
-        mean, constant = fit.state.mean[:, first], np.arange(whole.size) < basis.size
-        blocks = (fit.solution.observations.block(k, k) for k in range(len(mean)))
-        curvature = np.array([times(block, 1.0 * constant)[first] for block in blocks])
-        centred = mean - np.median(mean, axis=1, keepdims=True)
-        is_real = (centred**2 * curvature).sum(1) > 8 * _GAIN
-        lengths = np.array(list(map(attempt.lengthscale, fit.state.hyperparameters)))
-        is_short = is_real & (lengths < self.short * base.size / basis.size)
-        # Cycles that the grid misses leave their trace all along x.
-        is_everywhere = np.mean(excess > 0) > 0.1
-        if is_short.any() or excess.any():
-            change = np.abs(np.gradient(centred, axis=1)) * np.sqrt(
-                curvature.mean(1, keepdims=True)
-            )
-            needs = [(change * is_real[:, None]).sum(0), (excess @ rows.stencil.matrix())[first]]
-            yield whole.with_first(_moved(basis, base, needs)), attempt.prior
-        sizes = [size for size in _FINER_SIZES if size > basis.size]
-        is_at_limit = (is_real & (lengths < 1.6 * attempt.prior.lengthscales[0])).any()
-        if (
-            self.finer_prior
-            and sizes
-            and (is_everywhere or is_at_limit)
-            and len(np.unique(rows.row_positions[:, 0])) > basis.size
-        ):
-            finer = whole.with_first((base if is_everywhere else basis).with_size(sizes[0]))
-            yield finer, self.finer_prior(finer)
+    base = fit.problem.design.basis.terms[0]
+    for _ in range(_MAX_ROUNDS * (base.axes == 1)):
+        old, problems = fit.problem.design, []
+        for basis, prior in _proposals(fit, base, finer_prior):
+            start, nodes = fit.end, basis.terms[0].nodes
+            first = old.basis.terms[0].interpolate(start.mean.T, nodes).T
+            mean = np.hstack([first, start.mean[:, old.basis.terms[0].size :]])
+            problems.append(pose(old.on(basis, prior), replace(start, mean=mean)))
+        best = max((yield problems) if problems else [fit], key=lambda own: own.log_evidence)
+        gain = best.log_evidence - fit.log_evidence
+        fit = best if gain > control.GRID_PRICE else fit
+        if gain < 3 * control.GRID_PRICE:
+            break
+    return fit
 
 
-def _has_copies(rows: Rows) -> bool:
-    """Whether measurements recur with their x. A copy would vouch for any wiggle through it."""
-    if rows.outcomes is not None:
-        return False
-    key = rows.values[:, 0] + np.pi * rows.row_positions[:, 0]
-    return (
-        rows.count / 10
-        < len(np.unique(rows.values[:, 0]))
-        == len(np.unique(key))
-        < 0.8 * rows.count
-    )
+def _proposals(
+    fit: Fit, base: Basis, finer_prior: Callable[[Basis], Prior] | None
+) -> Iterator[tuple[Basis, Prior]]:
+    """Other grids, where a curve is short or neighbouring rows' scores still agree."""
+    design, end = fit.problem.design, fit.end
+    whole, prior = design.basis, design.prior
+    basis, first = whole.terms[0], whole.slices[0]
+    excess, is_everywhere = _excess(fit)
+    varies = np.asarray(end.varies)[:, 0]
+    length = np.where(varies, np.asarray(end.lengthscale)[:, 0], np.inf).min()
+    if length < _SHORT * prior.lengthscales[0] or excess.any():
+        known = fit.state.target.precision[0].sum(-1).diagonal().cpu().numpy()
+        change = np.sqrt(known) * varies @ np.abs(np.gradient(end.mean[:, first], axis=1))
+        yield whole.with_first(_moved(basis, base, [change, excess[first]])), prior
+    sizes = [size for size in control.FINER_GRIDS if size > basis.size]
+    is_needed = is_everywhere or length == prior.lengthscales[0]
+    if finer_prior and sizes and is_needed and len(np.unique(design.positions[:, 0])) > basis.size:
+        finer = whole.with_first((base if is_everywhere else basis).with_size(sizes[0]))
+        yield finer, finer_prior(finer)
+
+
+def _excess(fit: Fit) -> tuple[np.ndarray, bool]:
+    """At each node, how far the scores of neighbouring rows agree beyond chance, which is what a
+    finer curve could still explain; and whether they do so all along x."""
+    design, weight = fit.problem.design, fit.problem.rows.weight
+    order = design.rows.T[design.rows.T >= 0]
+    order = order[design.by_row(weight[0, 0])[order] > 0]
+    excess, is_everywhere = np.zeros(len(design.positions)), False
+    for scores in fit.scores()[:, order]:
+        scores = ((scores - scores.mean()) / (scores.std() or 1)).clip(-_CLIP, _CLIP)
+        scores = (scores - scores.mean()) * min(1, float(weight.max())) ** 0.5
+        for window in (w for w in _WINDOWS if 8 * w <= len(order)):
+            used = len(order) // window * window
+            parts = scores[:used].reshape(-1, window)
+            sums, squares = parts.sum(1) ** 2, np.square(parts).sum(1)
+            agreement = sums - squares
+            is_spread = agreement.sum() > control.SURPRISE * np.sqrt(2 * squares @ squares)
+            local = sums / np.maximum(np.maximum(squares.mean(), window / 4), squares / 4)
+            found = np.where(local > (1 if is_spread else control.SURPRISE**2), local, 0)
+            excess[order[:used]] += (found / window).repeat(window)
+            is_everywhere |= bool(is_spread)
+    if not excess.any():
+        return np.zeros(design.basis.size), False
+    return excess @ design.basis.stencil(design.positions).matrix(), is_everywhere
 
 
 def _moved(basis: Basis, base: Basis, needs: list[np.ndarray]) -> Basis:
@@ -131,12 +99,8 @@ def _moved(basis: Basis, base: Basis, needs: list[np.ndarray]) -> Basis:
     from scipy.ndimage import gaussian_filter1d
 
     ends = basis.cell_ends()
-    need = sum(values / values.sum() for values in needs if values.sum() > 0) + np.full(
-        basis.size, 1e-9
-    )
-    need = gaussian_filter1d(
-        need, _BLUR_NODES, mode="wrap" if len(ends) > basis.size else "nearest"
-    )
+    need = sum((own / own.sum() for own in needs if own.sum() > 0), np.full(basis.size, 1e-9))
+    need = gaussian_filter1d(need, _BLUR_NODES, mode="wrap" if basis.wraps else "nearest")
     cells = (need + np.roll(need, -1))[: len(ends) - 1]
     even = np.interp(ends, base.cell_ends(), np.linspace(0, 1, len(base.cell_ends())))
     levels = (even + np.concatenate([[0], np.cumsum(cells) / cells.sum()])) / 2

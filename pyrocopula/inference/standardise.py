@@ -17,8 +17,9 @@ from torch.distributions import Normal
 from pyrocopula.data import Data
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.posterior import GuidePosterior
-from pyrocopula.inference.mixture import log_density_and_scores
-from pyrocopula.inference.rows import Block, pair_columns
+from pyrocopula.gp.prior import Prior
+from pyrocopula.inference.design import Design
+from pyrocopula.inference.mixture import PairRows
 
 _DRAWS = 8
 
@@ -27,16 +28,19 @@ class ExactLikelihood:
     """The site `u` of the Pyro model, several times faster than a trace; a test ties the two."""
 
     def __init__(self, gp: MixtureGP, data: Data) -> None:
-        self._elements, self.stencil = gp.elements, gp.basis.stencil(data.positions)
-        values, outcomes = pair_columns(data)
-        self._block = Block(slice(None), np.arange(len(data))[None], values, "cpu", outcomes)
+        prior, self.stencil = Prior.on(gp.basis), gp.basis.stencil(data.positions)
+        self._design = Design.of(gp.basis, prior, data.positions, exact=True)
+        self._rows = PairRows(self._design, data, np.ones(len(data))).of(gp.elements)
+        self._places = torch.from_numpy(np.argsort(self._design.rows[0, : len(data)]))
 
     @torch.no_grad()
     def with_scores(self, grids: Tensor) -> tuple[Tensor, Tensor]:
         """Σ log c for latents on the grid, `(K, nodes)`; and ∂ log c / ∂f, `(K, n)`."""
-        latents = self.stencil(grids).float()[:, None, None]
-        values, scores = log_density_and_scores(self._elements, self._block, latents)
-        return values.sum(dtype=torch.float64), scores[:, 0, 0].double()
+        likelihood, data, weight = self._rows
+        latents = self._design.nodes(grids)[:, None, None, None].unbind()
+        value, scores, _ = likelihood.derivatives(data, latents)
+        by_row = torch.cat(list(scores)).flatten(1).index_select(1, self._places)
+        return (value * weight).sum(dtype=torch.float64), by_row.double()
 
     def __call__(self, grids: Tensor) -> Tensor:
         """Σ log c, with a gradient."""

@@ -9,29 +9,28 @@ import numpy as np
 import torch
 from scipy.special import ndtr, ndtri
 
+from pyrocopula import control
 from pyrocopula.covariates.basis import scrambled
-from pyrocopula.inference.resolution import Attempt
+from pyrocopula.inference.problems import Fit, Search, Start
 from pyrocopula.margins.conditional import Conditional, Shape
 from pyrocopula.margins.flexible import Flexible
 from pyrocopula.margins.location_scale import LocationScale
 from pyrocopula.margins.scores import FAR
-from pyrocopula.margins.trend import Trend
-from pyrocopula.margins.uniformity import HARMLESS, check_uniformity
+from pyrocopula.margins.trend import Curves
+from pyrocopula.margins.uniformity import check_uniformity
 
 _LARGE_LEAK = 0.003
 _MAX_PINS = 3
 _BLUR = 0.4  # about how far, in normal scores, smoothing carries probability
 
 
-def calibrate(
-    form: Flexible, attempt: Attempt[LocationScale], y: np.ndarray, trend: Trend
-) -> Flexible:
-    """Stop a leak at a point mass along x, or else move the scores."""
+def calibrate(form: Flexible, column: Curves, fit: Fit, y: np.ndarray) -> Search[Flexible]:
+    """Stop a leak at a point mass along x, or else move the scores. y has no gaps."""
     assert form.shape is not None
-    scores, shape, rows, state = form.scores, form.shape, attempt.rows, attempt.fit.state
-    basis = rows.basis
-    curves = form.exact(list(torch.from_numpy(np.array(state.mean))))
-    mass = rows.stencil.matrix().mean(0)
+    scores, shape, design = form.scores, form.shape, fit.problem.design
+    basis, seen_at = design.basis, design.positions[column.seen]
+    curves = form.exact(list(torch.from_numpy(np.array(fit.end.mean))))
+    mass = basis.stencil(seen_at).matrix().mean(0)
 
     def normal(z: np.ndarray, shape: Shape, positions: np.ndarray = basis.nodes) -> np.ndarray:
         stencil = basis.stencil(positions)
@@ -40,26 +39,28 @@ def calibrate(
 
     def distance(form: Flexible) -> float:
         assert form.shape is not None
-        low, high = (
-            ndtr(normal(z, form.shape, rows.row_positions)) for z in form.scores.encode(y)[:2]
-        )
+        low, high = (ndtr(normal(z, form.shape, seen_at)) for z in form.scores.encode(y)[:2])
         u = low + scrambled(len(y)) * (high - low)
-        return check_uniformity(u, basis, rows.row_positions, None)[0]
+        return check_uniformity(u, basis, seen_at, None)[0]
 
-    z, before = scores.encode(y).upper, distance(form)
+    before = distance(form)
     for _ in range(_MAX_PINS if scores.has_atoms and shape.varies else 0):
         leaks = np.abs(ndtr(normal(scores.scores[:, None], shape)) @ mass - ndtr(scores.scores))
         # No share of the rows has a larger standard error than ½ / √n.
-        if leaks.max() < _LARGE_LEAK + 0.5 / np.sqrt(len(z)):
+        if leaks.max() < _LARGE_LEAK + 0.5 / np.sqrt(len(y)):
             break
         edge = scores.scores[leaks.argmax()]
         found = normal(np.array([edge]), shape)[:, None]
-        shape = _pinned(shape, found, _chance_below(z, edge, attempt, trend))
+        # The normal score of P(z ≤ edge | x) is fitted as a curve of its own.
+        sides = np.where(column.columns[1] <= edge, [[-FAR], [edge]], [[edge], [FAR]])
+        binary = replace(column, likelihood=LocationScale(1, 0.0), columns=list(sides))
+        (below,) = yield [binary.pose(design, Start(np.zeros((1, basis.size))))]
+        shape = _pinned(shape, found, edge - below.end.mean.T)
     move, shape = shape.scores - form.shape.scores, form.shape
     # As much of the move as keeps the uniforms even.
     for share in (1, 2 / 3, 1 / 3) if move.any() else ():
         pinned = replace(form, shape=Shape(shape.knots, shape.scores + share * move))
-        if distance(pinned) < max(before, 0.9 * HARMLESS):
+        if distance(pinned) < max(before, 0.9 * control.HARMLESS):
             return pinned
     grid = np.sinh(np.linspace(-5, 5, 301))
     pooled = ndtri((ndtr(normal(grid[:, None], shape)) @ mass).clip(1e-15, 1 - 1e-15))
@@ -71,18 +72,8 @@ def calibrate(
         return form
     shifted = replace(form, scores=replace(scores, scores=moved))
     # One move serves every x, so it can harm those at which the scale is small.
-    allowed = max(before + 0.005, 0.9 * HARMLESS * scores.has_atoms)
+    allowed = max(before + 0.005, 0.9 * control.HARMLESS * scores.has_atoms)
     return form if distance(shifted) > allowed else shifted
-
-
-def _chance_below(
-    z: np.ndarray, edge: float, attempt: Attempt[LocationScale], trend: Trend
-) -> np.ndarray:
-    """The normal score of P(z ≤ edge | x) on the grid, fitted as a curve of its own."""
-    sides = np.where((z <= edge)[:, None], [-FAR, edge], [edge, FAR])
-    start = np.zeros((1, attempt.rows.basis.size))
-    fitted = trend.fit(attempt.rows.holding(sides), attempt.prior, LocationScale(1, 0.0), start)
-    return edge - fitted.fit.state.mean.T
 
 
 def _pinned(shape: Shape, found: np.ndarray, wanted: np.ndarray) -> Shape:

@@ -2,17 +2,18 @@
 
 import math
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
 from pyrocopula.checks import State, listing, suggestion
 from pyrocopula.covariates import Basis
 from pyrocopula.covariates.basis import scrambled
 from pyrocopula.data import MIN_ROWS
 from pyrocopula.errors import Message, OptionError, warn
-from pyrocopula.inference.natural import exact_elbo
-from pyrocopula.inference.resolution import Attempt
+from pyrocopula.inference.problems import Fit, Search, run
 from pyrocopula.inference.spread import joint_spread
 from pyrocopula.isolation import single_threaded
 from pyrocopula.margins.density import ESTIMATORS
@@ -39,79 +40,77 @@ class MarginJob:
     Attributes:
         method: a flexible method's name, a family, or a given distribution.
         bounds: None finds them.
-        may_grow: whether the grid may get more nodes.
     """
 
     y: np.ndarray
     column: Column
     method: str | MarginFamily | Given
     bounds: Bounds | None
-    basis: Basis
-    positions: np.ndarray
-    groups: np.ndarray | None
-    may_grow: bool
+    trend: Trend
+    max_steps: int | None
+
+    @property
+    def basis(self) -> Basis:
+        return self.trend.basis
+
+    @property
+    def positions(self) -> np.ndarray:
+        return self.trend.positions
+
+    @property
+    def rows(self) -> int:
+        return len(self.y)
 
     @property
     def seconds(self) -> float:
         """About how long it takes."""
-        return 0.01 if self.basis.is_constant else 0.05 + 2e-5 * len(self.y)
+        return 0.01 if self.basis.is_constant else 0.02 + 1e-5 * len(self.y)
 
-    def __call__(self) -> State:
+    @classmethod
+    def run(cls, jobs: Sequence["MarginJob"]) -> list[State | Exception]:
+        with single_threaded(), torch.no_grad():
+            return run([job.search() for job in jobs], jobs[0].max_steps)
+
+    def search(self) -> Search[State]:
         """The margin, its rows' intervals, and whether they are too far from uniform."""
-        with single_threaded():
-            margin, seen = self._fit(), ~np.isnan(self.y)
-            lower, upper = margin.predictive().interval(self.y, self.positions)
-            count = int(seen.sum())
-            u = lower[seen] + scrambled(count) * (upper - lower)[seen]
-            # With no groups, short runs of rows stand in for them.
-            groups = np.arange(count) * _RUNS // count if self.groups is None else self.groups[seen]
-            terms = self.basis.each_term(self.positions[seen])
-            checks = [check_uniformity(u, *term, groups) for term in terms]
+        seen = ~np.isnan(self.y)
+        margin, converged = yield from self._fit(seen)
+        lower, upper = margin.predictive().interval(self.y, self.positions)
+        u = lower[seen] + scrambled(int(seen.sum())) * (upper - lower)[seen]
+        runs, terms = (
+            self.trend.timeline.runs(_RUNS)[seen],
+            self.basis.each_term(self.positions[seen]),
+        )
+        checks = [check_uniformity(u, *term, runs) for term in terms]
         distance, doubtful = map(max, zip(*checks, strict=True))
         margin.column = replace(margin.column, distance=distance)
         ends = lower if (upper > lower).any() else upper, upper
-        return {"margin": margin.to_state(), "ends": ends, "doubtful": doubtful}
+        verdicts = {"doubtful": doubtful, "converged": converged}
+        return {"margin": margin.to_state(), "ends": ends, **verdicts}
 
-    def _fit(self) -> FittedMargin:
-        seen, method, column = ~np.isnan(self.y), self.method, self.column
-        y, positions = self.y[seen], self.positions[seen]
-        groups = (
-            None if self.groups is None else np.unique(self.groups[seen], return_inverse=True)[1]
-        )
-        trend = Trend(
-            self.basis,
-            positions,
-            groups if groups is not None and groups.any() else None,
-            self.may_grow,
-            _repeats(y, groups),
-        )
-        values, counts = np.unique(y, return_counts=True)
-        knots = int(2 * len(y) ** 0.5 if method == "ranks" else 1.2 * len(y) ** (1 / 3))
-        pooled = Flexible(
-            rank_scores(
-                values,
-                counts,
-                column.kind,
-                knots,
-                self.bounds or plain_bounds(values),
-                trend.repeats,
-            )
-        )
+    def _fit(self, seen: np.ndarray) -> Search[tuple[FittedMargin, bool]]:
+        method, column, groups = self.method, self.column, self.trend.timeline.groups
+        repeats = 1.0 if groups is None else _repeats(self.y[seen], groups[seen])
+        values, counts = np.unique(self.y[seen], return_counts=True)
+        knots = int(2 * seen.sum() ** 0.5 if method == "ranks" else 1.2 * seen.sum() ** (1 / 3))
+        bounds = self.bounds or plain_bounds(values)
+        pooled = Flexible(rank_scores(values, counts, column.kind, knots, bounds, repeats))
         form: Form = method if isinstance(method, Given) else pooled
-        attempt: Attempt | None = None
+        fit: Fit | None = None
         if isinstance(method, MarginFamily):
-            form, attempt = fit_parametric(y, method, trend)
+            form, fit = yield from fit_parametric(self.y, method, self.trend)
         elif method in ESTIMATORS and not self.basis.is_constant:
-            form, attempt = fit_flexible(y, pooled.scores, column.kind, str(method), trend)
-        if attempt is None:
-            return FittedMargin(column, form, self.basis)
-        rows = attempt.rows
-        elbo = exact_elbo(rows, attempt.fit) if isinstance(form, Parametric) else math.nan
-        column = replace(column, elbo=elbo, rows=len(y) * min(1.0, rows.weight))
+            choices = column.kind, str(method), self.trend, repeats
+            form, fit = yield from fit_flexible(self.y, pooled.scores, *choices)
+        if fit is None:
+            return FittedMargin(column, form, self.basis), True
+        basis, latents, weight = fit.problem.design.basis, fit.latents(), fit.problem.rows.weight
+        elbo = fit.elbo(float(weight.max()), latents) if isinstance(form, Parametric) else math.nan
+        column = replace(column, elbo=elbo, rows=float(weight.clamp_max(1).sum()))
         unseen = self.unseen_rows()
-        nodes = (unseen[rows.basis.nearest_rows(self.positions)], pooled) if unseen.any() else None
-        spread = None if rows.pairs is None else joint_spread(rows, attempt.fit)
-        return FittedMargin(column, form, rows.basis, attempt.fit.latents(), spread, nodes)
+        nodes = (unseen[basis.nearest_rows(self.positions)], pooled) if unseen.any() else None
+        spread = joint_spread(fit).float().cpu().numpy() if len(basis.terms) > 1 else None
+        return FittedMargin(column, form, basis, latents, spread, nodes), fit.converged
 
     def unseen_rows(self) -> np.ndarray:
         """The rows in stretches of x where the column has no value, beyond chance."""
@@ -126,6 +125,8 @@ class MarginJob:
         """The margin from the job's result, with any warnings."""
         families = [self.method] if isinstance(self.method, MarginFamily) else []
         margin = FittedMargin.from_state(state.pop("margin"), self.basis, families)
+        if not state["converged"]:
+            warn(Message("The margin of {!r} has not converged. Raise {max_steps}.", margin.name))
         if state["doubtful"]:
             warn(self._not_uniform(margin.column.distance))
         if (unseen := self.unseen_rows()).any():
@@ -160,14 +161,12 @@ class MarginJob:
         return Message(template + remedy, self.column.name, where, distance, self.column.method)
 
 
-def _repeats(y: np.ndarray, groups: np.ndarray | None) -> float:
+def _repeats(y: np.ndarray, groups: np.ndarray) -> float:
     """The rows of a group, if they lie side by side in y and so repeat one value; else 1."""
-    if groups is None or not groups.any():
-        return 1.0
     order = np.argsort(y, kind="stable")
     together = np.mean((np.diff(groups[order]) == 0) & (np.diff(y[order]) > 0))
     chance = np.square(np.bincount(groups) / len(y)).sum()
-    return len(y) / float(groups.max() + 1) if together > 0.2 + 3 * chance else 1.0
+    return len(y) / len(np.unique(groups)) if together > 0.2 + 3 * chance else 1.0
 
 
 def checked_method(method: object, name: str) -> str | MarginFamily | Given:

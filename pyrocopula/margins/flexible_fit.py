@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from pyrocopula import control
 from pyrocopula.distributions.numerics import log_normal_density, log_normal_mass
-from pyrocopula.inference.resolution import Attempt
+from pyrocopula.inference.problems import Fit, Problem, Search
 from pyrocopula.margins.calibration import calibrate
 from pyrocopula.margins.conditional import Shape
 from pyrocopula.margins.flexible import Flexible
@@ -20,58 +21,70 @@ from pyrocopula.margins.location_scale import (
 )
 from pyrocopula.margins.scales import other_scales
 from pyrocopula.margins.scores import STRAIGHT, Encoded, Scores
-from pyrocopula.margins.shape import place_within, pooled_shape, varying_shape
-from pyrocopula.margins.trend import Trend
-
-# Where x explains less than this many nats a row, the scale makes no difference.
-_STRONG = 0.02
-_MIN_ROWS_FOR_SHAPE = 100
+from pyrocopula.margins.shape import Halves, place_within, pooled_shape, varying_shape
+from pyrocopula.margins.trend import Curves, Trend
 
 
 @dataclass(frozen=True, eq=False)
 class _Candidate:
-    """The curves on one scale."""
+    """The curves on one scale. `encoded` holds the rows that have a value."""
 
     scores: Scores
     encoded: Encoded
-    attempt: Attempt[LocationScale]
+    curves: Curves[LocationScale]
+    fit: Fit
     repeats: float
+
+    @property
+    def positions(self) -> np.ndarray:
+        return self.curves.trend.positions[self.curves.seen]
 
     @cached_property
     def residuals(self) -> Residuals:
-        return held_out_residuals(self.attempt)
+        return held_out_residuals(self.fit, self.curves.seen)
 
     @cached_property
     def points(self) -> np.ndarray:
-        return place_within(*self.residuals[:2], self.attempt.rows.row_positions)
+        return place_within(*self.residuals[:2], self.positions)
 
     @cached_property
     def shape(self) -> Shape:
-        return pooled_shape(
-            self.points,
-            self.attempt.fit.likelihood.free > 1,
-            self.attempt.rows.weight,
-            self.repeats,
-        )
+        is_free = self.curves.likelihood.free > 1
+        return pooled_shape(self.points, is_free, self.curves.weight, self.repeats)
 
     @cached_property
     def score(self) -> float:
         """The held-out log-likelihood of y, in nats, less one for each knot."""
-        rows = self.attempt.rows
-        stencil, (low, high, log_scale) = rows.basis.stencil(rows.row_positions[:1]), self.residuals
-        (lower, _), (upper, slope) = (
-            self.shape.forward(torch.from_numpy(r), stencil) for r in (low, high)
+        stencil, (low, high, log_scale) = self.fit.problem.design.nodes, self.residuals
+        upper, slope = self.shape.forward(torch.from_numpy(high), stencil)
+        lower = (
+            self.shape.forward(torch.from_numpy(low), stencil)[0] if (low < high).any() else upper
         )
         total = _log_likelihood(lower, upper, slope.numpy() - log_scale + self.encoded.log_slope)
-        return total - (len(self.scores.values) + len(self.shape.knots)) / min(1, rows.weight)
+        knots = len(self.scores.values) + len(self.shape.knots)
+        return total - knots / min(1, self.curves.weight)
 
-    def on(self, scores: Scores, y: np.ndarray, trend: Trend) -> "_Candidate":
-        """The fit on another scale, started from this one's quartiles."""
-        encoded, rows, (location, log_scale) = (
-            scores.encode(y),
-            self.attempt.rows,
-            self.attempt.rows.basis.profiles(self.attempt.fit.state.mean),
-        )
+    def refined(self) -> "Search[_Candidate]":
+        """On the best grid, with the weight that its residuals then give."""
+        fit = yield from self.curves.refined(self.fit)
+        if fit is self.fit:
+            return self
+        curves, fit = yield from self.curves.reweighed(fit)
+        return replace(self, curves=curves, fit=fit)
+
+    def on(self, scales: list[Scores], y: np.ndarray) -> "Search[list[_Candidate]]":
+        """The fits on other scales."""
+        posed = [self._posed(scores, y) for scores in scales]
+        fits = (yield [problem for *_, problem in posed]) if posed else []
+        each = zip(scales, posed, fits, strict=True)
+        return [
+            _Candidate(s, encoded, own, fit, self.repeats) for s, (encoded, own, _), fit in each
+        ]
+
+    def _posed(self, scores: Scores, y: np.ndarray) -> tuple[Encoded, Curves, Problem]:
+        """A start on another scale, from this one's quartiles."""
+        design, encoded = self.fit.problem.design, scores.encode(y)
+        location, log_scale = design.basis.profiles(self.fit.end.mean)
         seen = np.clip(self.encoded.upper, None, self.encoded.lower.max() + 1)
         quartiles = location + np.outer([-0.67, 0, 0.67], np.exp(log_scale.clip(-30, 3)))
         values = self.scores.inverse(quartiles.clip(seen.min() - 0.1, seen.max()))
@@ -82,16 +95,21 @@ class _Candidate:
         spread = np.maximum(
             spread, np.median(spread[spread > 0]) / 10 if (spread > 0).any() else 0.1
         )
-        mean = rows.basis.from_profiles(np.stack([centre, np.log(spread)]))
-        likelihood = LocationScale(2, _log_floor(encoded))
-        at_rows = rows.basis.interpolate(mean.T, rows.row_positions).T
-        likelihood = _with_noise(
-            likelihood, scores, (encoded.upper - at_rows[0]) / np.exp(at_rows[1])
+        mean = design.basis.from_profiles(np.stack([centre, np.log(spread)]))
+        at_rows = design.basis.interpolate(mean.T, self.positions).T
+        residuals = (encoded.upper - at_rows[0]) / np.exp(at_rows[1])
+        likelihood = _with_noise(LocationScale(2, _log_floor(encoded)), scores, residuals)
+        curves = replace(
+            self.curves, likelihood=likelihood, columns=_ends(encoded, self.curves.seen)
         )
-        rows = rows.holding(np.column_stack(encoded[:2]))
-        prior, near = self.attempt.prior, self.attempt.fit.state.hyperparameters
-        attempt = trend.fit(rows, prior, likelihood, mean, near)
-        return _Candidate(scores, encoded, attempt, self.repeats)
+        return encoded, curves, curves.pose(design, replace(self.fit.end, mean=mean))
+
+
+def _ends(encoded: Encoded, seen: np.ndarray) -> list[np.ndarray]:
+    """The scores' lower and upper ends in every row, with NaN at gaps."""
+    ends = np.full((2, len(seen)), np.nan)
+    ends[:, seen] = encoded[:2]
+    return list(ends)
 
 
 def _with_noise(likelihood: LocationScale, scores: Scores, residuals: np.ndarray) -> LocationScale:
@@ -120,67 +138,53 @@ def _log_floor(encoded: Encoded) -> float:
 
 
 def fit_flexible(
-    y: np.ndarray, ranks: Scores, kind: str, method: str, trend: Trend
-) -> tuple[Flexible, Attempt[LocationScale] | None]:
-    """The form, and the fit of its latents. With no evidence for x, the ranks are all of it."""
-    encoded = ranks.encode(y)
+    y: np.ndarray, ranks: Scores, kind: str, method: str, trend: Trend, repeats: float
+) -> Search[tuple[Flexible, Fit | None]]:
+    """The form, and the fit of its latents. With no evidence for x, the ranks are all of it.
+
+    y has NaN at its gaps. Every `repeats` rows are copies of one measurement, or nearly so.
+    """
+    seen = ~np.isnan(y)
+    y, encoded = y[seen], ranks.encode(y[seen])
     # One number describes two values fully, so they have a location and nothing else.
     free = 2 if np.any((y > y.min()) & (y < y.max())) else 1
-    likelihood = LocationScale(free, _log_floor(encoded))
-    middle = place_within(encoded.lower, encoded.upper, None)
-    attempt = trend.tempered(trend.first(likelihood, np.column_stack(encoded[:2]), middle))
+    curves = Curves(trend, LocationScale(free, _log_floor(encoded)), _ends(encoded, seen), seen)
+    curves, fit = yield from curves.first(place_within(curves.columns[0], curves.columns[1], None))
     # Under a location and a scale, the bend of the shape's tail is enough.
-    best = _Candidate(replace(ranks, tail=STRAIGHT), encoded, attempt, trend.repeats)
+    best = _Candidate(replace(ranks, tail=STRAIGHT), encoded, curves, fit, repeats)
     lower, upper = map(torch.from_numpy, encoded[:2])
-    constant = _log_likelihood(lower, upper, encoded.log_slope) - len(ranks.values) / min(
-        1, attempt.rows.weight
-    )
-    best = _best_scale(best, y, kind, trend, constant + _STRONG * len(y))
+    constant = _log_likelihood(lower, upper, encoded.log_slope)
+    constant -= len(ranks.values) / min(1, curves.weight)
+    best = yield from _best_scale(best, y, kind, constant + control.STRONG_TREND * len(y))
 
-    varies = trend.supported(best.attempt)
-    best = replace(best, attempt=trend.flattened(best.attempt, varies))
-    has_trend, shape = any(varies) and best.score > constant, best.shape
+    has_trend, shape = bool(np.any(best.fit.end.varies)) and best.score > constant, best.shape
     # In a sum, the shape follows the first term alone.
-    first, own = best.attempt.rows.basis.each_term(trend.positions)[0]
-    along = first, replace(trend, positions=own)
-    if free > 1 and len(y) >= _MIN_ROWS_FOR_SHAPE:
-        shape = varying_shape(best.points, *along, method, has_trend) or shape
+    basis = best.fit.problem.design.basis
+    if free > 1 and len(y) >= control.SHAPE_ROWS:
+        along = (
+            *basis.each_term(best.positions)[0],
+            trend.timeline.folds(2)[seen],
+            trend.timeline.runs(512)[seen],
+        )
+        shape = varying_shape(best.points, Halves(*along), method, has_trend, repeats) or shape
     if not has_trend and not shape.varies:
         return Flexible(ranks), None
-    form = Flexible(best.scores, shape, free, best.attempt.fit.likelihood.log_floor)
-    if (
-        first is best.attempt.rows.basis
-        and len(best.scores.values) == len(ranks.values)
-        and np.array_equal(best.scores.scores, ranks.scores)
-    ):
-        form = calibrate(form, best.attempt, y, trend)
-    return replace(form, shape=(form.shape or shape).compact()), best.attempt
+    form = Flexible(best.scores, shape, free, best.curves.likelihood.log_floor)
+    if len(basis.terms) == 1 and np.array_equal(best.scores.scores, ranks.scores):
+        form = yield from calibrate(form, best.curves, best.fit, y)
+    return replace(form, shape=(form.shape or shape).compact()), best.fit
 
 
-def _best_scale(
-    ranks: _Candidate, y: np.ndarray, kind: str, trend: Trend, strong: float
-) -> _Candidate:
+def _best_scale(ranks: _Candidate, y: np.ndarray, kind: str, strong: float) -> Search[_Candidate]:
     """Ranks close gaps between clusters, and make even noise look uneven; so try other scales."""
-
-    def refined(candidate: _Candidate) -> _Candidate:
-        attempt = trend.refined(candidate.attempt)
-        return candidate if attempt is candidate.attempt else replace(candidate, attempt=attempt)
-
-    is_strong = ranks.score > strong
-    best = ranks if is_strong else refined(ranks)
-    scales = list(other_scales(ranks.scores, kind, y)) if best.score > strong else []
-    ranked = sorted(
-        [best, *(best.on(scores, y, trend) for scores in scales)], key=lambda c: -c.score
-    )
-    if not is_strong and ranked[0] is best:
-        return best
-    best = refined(
-        replace(ranked[0], attempt=trend.tempered(ranked[0].attempt))
-        if ranked[0] is not ranks
-        else ranks
-    )
-    if scales and best.attempt.rows.basis is not ranked[0].attempt.rows.basis:
+    first = ranks if ranks.score > strong else (yield from ranks.refined())
+    scales = list(other_scales(ranks.scores, kind, y)) if first.score > strong else []
+    ranked = sorted([first, *(yield from first.on(scales, y))], key=lambda own: -own.score)
+    if not scales and ranks.score <= strong:
+        return first
+    best = yield from ranked[0].refined()
+    if scales and best is not ranked[0]:
         # A misfit of the coarse grid may have decided the scale, or the noise.
-        again = [best.on(rival.scores, y, trend) for rival in ranked[:2]]
-        best = max([best, *again], key=lambda c: c.score)
+        again = yield from best.on([rival.scores for rival in ranked[:2]], y)
+        best = max([best, *again], key=lambda own: own.score)
     return best

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-# The log-likelihood, in nats, that an extra knot must gain. It is the best of many places.
-_SPLIT_GAIN = 6.0
+from pyrocopula import control
+
 _MIN_ROWS = 5
 
 
@@ -32,9 +32,9 @@ def choose_knots(
         )
         starts = np.flatnonzero(np.diff(span, prepend=-1))
         best = np.maximum.reduceat(gains, starts).repeat(np.diff(starts, append=len(span)))
-        splits = np.flatnonzero((gains == best) & (best > _SPLIT_GAIN))
+        splits = np.flatnonzero((gains == best) & (best > control.KNOT_GAIN))
         chosen[points[splits[np.diff(span[splits], prepend=-1) > 0]]] = True
-        points = points[(best > _SPLIT_GAIN) & ~chosen[points]]
+        points = points[(best > control.KNOT_GAIN) & ~chosen[points]]
     return np.flatnonzero(chosen)
 
 

@@ -27,9 +27,9 @@ def warn_if_shared(data: Data) -> None:
     centres = np.arange(0, rows, -(-rows // _MAX_ROWS))
     neighbours = KDTree(points).query(points[centres], range(2, _NEIGHBOURS[-1] + 2))[1]
     apart = np.ones(neighbours.shape, dtype=np.float32)
-    if data.groups is not None:
+    if (groups := data.timeline and data.timeline.groups) is not None:
         # Rows of one trial are alike anyway. In one long series, though, there are no others.
-        others = data.groups.codes[neighbours] != data.groups.codes[centres, None]
+        others = groups[neighbours] != groups[centres, None]
         apart = others.astype(np.float32) if others.mean() > 0.25 else apart
     u = np.nan_to_num((data.lower + data.upper).astype(np.float32) / 2 - 0.5)
     u = (u - u.mean(0)) / u.std(0).clip(1e-9)

@@ -14,9 +14,8 @@ from torch import Tensor
 
 from pyrocopula.distributions.numerics import log_normal_density, log_normal_mass
 from pyrocopula.gp.prior import Prior
-from pyrocopula.inference.natural import moments_at
-from pyrocopula.inference.resolution import Attempt
-from pyrocopula.inference.rows import Block
+from pyrocopula.inference.batch import Derivatives
+from pyrocopula.inference.problems import Fit
 from pyrocopula.margins.flexible import NAMES, floored
 
 _DEGREES = (math.inf, 8.0, 4.0, 2.0)
@@ -31,7 +30,6 @@ class LocationScale:
     log_floor: float
     df: float = math.inf
     name = "the margin"
-    blend = 1.0
     is_indefinite = False
 
     @property
@@ -41,28 +39,24 @@ class LocationScale:
     def priors(self, prior: Prior) -> list[Prior]:
         return list(map(prior.for_latent, self.names, (3.0, 2.0)))
 
-    def terms(self, ends: Sequence[Tensor], latents: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The log-likelihood; its scores, `(K, ...)`; and its curvature's lower triangle."""
-        (lower, upper), location = ends, latents[0].double()
-        free = latents[1].double().clamp(-30, 30) if self.free > 1 else torch.zeros_like(location)
-        log_scale = floored(free, self.log_floor) if self.free > 1 else free
-        inverse, share = (-log_scale).exp(), (2 * (free - log_scale)).exp()
+    def derivatives(self, data: Sequence[Tensor], latents: Sequence[Tensor]) -> Derivatives:
+        (lower, upper), location = data, latents[0]
+        free = latents[1].clamp(-30, 30) if self.free > 1 else torch.zeros_like(location)
+        variance, floor = (2 * free).exp(), math.exp(2 * self.log_floor) * (self.free > 1)
+        inverse, share = (variance + floor).rsqrt(), variance / (variance + floor)
         r, wide = (lower - location) * inverse, upper > lower
         if wide.all():
             terms = _interval_terms(r, (upper - location) * inverse)
         else:
-            terms = self._point_terms(r, log_scale)
+            terms = self._point_terms(r, -inverse.log())
         if wide.any() and not wide.all():
-            some = wide.flatten().nonzero()[:, 0]
-            a, b = (end.index_select(-1, some) for end in (r, (upper - location) * inverse))
-            terms = [
-                t.index_copy(-1, some, own)
-                for t, own in zip(terms, _interval_terms(a, b), strict=True)
-            ]
+            some = wide.expand(r.shape).flatten().nonzero()[:, 0]
+            own = _interval_terms(r.take(some), ((upper - location) * inverse).take(some))
+            terms = [term.put(some, values) for term, values in zip(terms, own, strict=True)]
         value, pull, stretch, along, cross, across = terms
         scores = [pull * inverse, stretch * share]
         curvature = [along * inverse**2, cross * inverse * share, across * share]
-        return value, torch.stack(scores[: self.free]), torch.stack(curvature[: 2 * self.free - 1])
+        return Derivatives(value, scores[: self.free], curvature[: 2 * self.free - 1])
 
     def _point_terms(self, r: Tensor, log_scale: Tensor) -> list[Tensor]:
         square, zero = r * r, torch.zeros_like(r)
@@ -75,15 +69,8 @@ class LocationScale:
         along, across = zero + (df + 1) / (df + 3), (trust * square + 1) * (df / (df + 3))
         return [value, trust * r, trust * square - 1, along, zero, across]
 
-    def log_density(self, block: Block, latents: Tensor) -> Tensor:
-        return self.terms(block.columns, latents)[0]
-
-    def scores(self, block: Block, latents: Tensor) -> tuple[Tensor, Tensor]:
-        return self.terms(block.columns, latents)[:2]
-
-    def moments(self, block: Block, latents: Tensor) -> tuple[Tensor, Tensor]:
-        value, scores, curvature = self.terms(block.columns, latents)
-        return value, torch.cat([part.sum((1, 2)) for part in (scores, curvature)]) / len(value)
+    def log_density(self, data: Sequence[Tensor], latents: Sequence[Tensor]) -> Tensor:
+        return self.derivatives(data, latents).value
 
 
 def _log_student(square: Tensor, df: float) -> Tensor:
@@ -131,23 +118,23 @@ class Residuals(NamedTuple):
     log_scale: np.ndarray
 
 
-def held_out_residuals(attempt: Attempt[LocationScale]) -> Residuals:
-    """One Newton step takes each row out of the fit. The scale includes its uncertainty."""
-    rows, solution, likelihood = attempt.rows, attempt.fit.solution, attempt.fit.likelihood
-    assert solution is not None
-    mean, variance = torch.from_numpy(moments_at(rows, solution))
-    lower, upper = torch.from_numpy(rows.values.T.copy())
-    _, scores, curvature = likelihood.terms((lower, upper), mean)
+def held_out_residuals(fit: Fit, seen: np.ndarray) -> Residuals:
+    """For the rows that are `seen`. One Newton step takes each out of the fit, and the scale
+    includes its uncertainty."""
+    design, (likelihood, data, weight) = fit.problem.design, fit.problem.rows
+    assert isinstance(likelihood, LocationScale)
+    mean = design.nodes(fit.state.mean[0])[:, None, None, None]
+    variance = design.pairs(fit.state.guide.covariance[0])[:, None, None, None]
+    _, scores, curvature = likelihood.derivatives(data, mean.unbind())
     # A row stands for its κ correlated neighbours, and they are left out with it.
-    count = min(1.0, 1 / rows.weight) * rows.weight
-    leverage = (count * variance * curvature[::2]).clamp_max(_MAX_LEVERAGE)
-    variance = variance / (1 - leverage)
-    step = count * variance * scores
-    log_scale = torch.zeros_like(lower)
+    count = min(1.0, float(weight.max()))
+    leverage = count * variance * torch.stack(list(curvature or ())[::2])
+    variance = variance / (1 - leverage.clamp_max(_MAX_LEVERAGE))
+    step = count * variance * torch.stack(list(scores))
+    log_scale = torch.zeros_like(mean[0])
     if likelihood.free > 1:
-        log_scale = floored(
-            mean[1] - step[1].clamp(-0.7, 0.7) + variance[1].clamp_max(1), likelihood.log_floor
-        )
+        free = mean[1] - step[1].clamp(-0.7, 0.7) + variance[1].clamp_max(1)
+        log_scale = floored(free, likelihood.log_floor)
     log_scale = 0.5 * torch.logaddexp(2 * log_scale, variance[0].log())
-    ends = ((end - mean[0] + step[0]) * (-log_scale).exp() for end in (lower, upper))
-    return Residuals(*(values.numpy() for values in (*ends, log_scale)))
+    ends = ((end - mean[0] + step[0]) * (-log_scale).exp() for end in data)
+    return Residuals(*(design.by_row(values[0, 0])[seen] for values in (*ends, log_scale)))

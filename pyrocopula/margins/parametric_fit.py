@@ -1,6 +1,7 @@
 """Fit a parametric margin: its constants first, and then its latents along x."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +9,10 @@ import torch
 from torch import Tensor
 
 from pyrocopula.gp.prior import Prior
-from pyrocopula.inference.natural import score_moments
-from pyrocopula.inference.resolution import Attempt
-from pyrocopula.inference.rows import Block
+from pyrocopula.inference.batch import Derivatives
+from pyrocopula.inference.problems import Fit, Search
 from pyrocopula.margins.families import MarginFamily, Parametric
-from pyrocopula.margins.trend import Trend
+from pyrocopula.margins.trend import Curves, Trend
 
 _START_ROWS = 2000
 # A latent behind a link that is not linear needs no larger unit.
@@ -28,7 +28,6 @@ class FamilyLikelihood:
 
     form: Parametric
     is_smooth: bool
-    blend = 1.0
     is_indefinite = True
 
     @property
@@ -42,18 +41,13 @@ class FamilyLikelihood:
     def priors(self, prior: Prior) -> list[Prior]:
         return [prior.for_latent(name, 3.0) for name in self.names]
 
-    def log_density(self, block: Block, latents: Tensor) -> Tensor:
-        return self.form.distribution(latents.double()).log_prob(block.columns[0])
+    def log_density(self, data: Sequence[Tensor], latents: Sequence[Tensor]) -> Tensor:
+        return self.form.distribution(latents).log_prob(data[0])
 
-    def scores(self, block: Block, latents: Tensor) -> tuple[Tensor, Tensor]:
-        return _derivatives(self.form, block.columns[0], latents)[:2]
-
-    def moments(self, block: Block, latents: Tensor) -> tuple[Tensor, Tensor]:
-        value, scores, curvature = _derivatives(self.form, block.columns[0], latents)
-        if not self.is_smooth:
-            return value, score_moments(scores * block.mask)
-        triangle = [row[: k + 1] for k, row in enumerate(curvature)]
-        return value, torch.cat([scores, *triangle]).mean(1).sum(1)
+    def derivatives(self, data: Sequence[Tensor], latents: Sequence[Tensor]) -> Derivatives:
+        value, scores, curvature = _derivatives(self.form, data[0], torch.stack(list(latents)))
+        triangle = [entry for k, row in enumerate(curvature) for entry in row[: k + 1]]
+        return Derivatives(value, scores.unbind(), triangle if self.is_smooth else None)
 
 
 @torch.enable_grad()
@@ -71,13 +65,16 @@ def _derivatives(form: Parametric, y: Tensor, latents: Tensor) -> tuple[Tensor, 
 
 def fit_parametric(
     y: np.ndarray, family: MarginFamily, trend: Trend
-) -> tuple[Parametric, Attempt[FamilyLikelihood]]:
-    form, is_smooth = _constant_fit(family, y)
-    values = torch.from_numpy(y)
-    scores = _derivatives(form, values, values.new_zeros(len(form.names), len(y)))[1]
-    attempt = trend.first(FamilyLikelihood(form, is_smooth), y[:, None], scores[0].numpy())
-    attempt = trend.refined(trend.tempered(attempt))
-    return form, trend.flattened(attempt, trend.supported(attempt))
+) -> Search[tuple[Parametric, Fit]]:
+    """The form, and the fit of its latents. y has NaN at its gaps."""
+    seen, scores = ~np.isnan(y), np.zeros(len(y))
+    form, is_smooth = _constant_fit(family, y[seen])
+    values = torch.from_numpy(y[seen])
+    scores[seen] = _derivatives(form, values, values.new_zeros(len(form.names), len(values)))[1][0]
+    curves, fit = yield from Curves(trend, FamilyLikelihood(form, is_smooth), [y], seen).first(
+        scores
+    )
+    return form, (yield from curves.refined(fit))
 
 
 def _constant_fit(family: MarginFamily, y: np.ndarray) -> tuple[Parametric, bool]:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
+from pyrocopula import control
 from pyrocopula.covariates import Basis
 from pyrocopula.covariates.basis import scrambled
 from pyrocopula.groups import standard_error
@@ -14,15 +15,11 @@ from pyrocopula.margins.conditional import Shape
 from pyrocopula.margins.density import ESTIMATORS, GRID
 from pyrocopula.margins.scales import rank_scores
 from pyrocopula.margins.scores import Scores
-from pyrocopula.margins.trend import Trend
-from pyrocopula.margins.uniformity import HARMLESS, check_uniformity
+from pyrocopula.margins.uniformity import check_uniformity
 
 # Shares of the pooled shape to blend into the estimate at each x. Some is always kept: an
 # estimate of zero would make a new value impossible.
 _POOLED_SHARES = (0.04, 0.15, 0.4, 0.7)
-# With no groups, short runs of rows stand in for them. That costs nothing when rows are
-# independent, and keeps a series from being predicted by its own neighbouring rows.
-_RUNS = 512
 
 
 def place_within(lower: np.ndarray, upper: np.ndarray, positions: np.ndarray | None) -> np.ndarray:
@@ -61,17 +58,14 @@ def pooled_shape(residuals: np.ndarray, is_free: bool, weight: float, repeats: f
 
 
 @dataclass(frozen=True, eq=False)
-class _Halves:
-    """Rows in two halves of whole groups."""
+class Halves:
+    """Rows in two halves of whole `groups`. Short runs of rows are such groups too, which keeps a
+    series from being predicted by its own neighbouring rows."""
 
     basis: Basis
     positions: np.ndarray
+    half: np.ndarray
     groups: np.ndarray
-
-    @cached_property
-    def half(self) -> np.ndarray:
-        # Dealt in turn, the groups could keep step with a periodic x.
-        return np.random.default_rng(0).permutation(self.groups.max() + 1)[self.groups] % 2
 
     def support(self, gains: np.ndarray, errors: float) -> bool:
         """Whether the rows' held-out gains in log-likelihood exceed so many standard errors."""
@@ -79,18 +73,17 @@ class _Halves:
 
 
 def varying_shape(
-    residuals: np.ndarray, basis: Basis, trend: Trend, method: str, has_trend: bool
+    residuals: np.ndarray, rows: Halves, method: str, has_trend: bool, repeats: float
 ) -> Shape | None:
     """A shape that changes along x, if held-out rows support one."""
-    count, pooled = len(residuals), _pooled(residuals, trend.repeats)
+    pooled = _pooled(residuals, repeats)
     if pooled is None:
         return None
-    groups = np.arange(count) * min(_RUNS, count) // count if trend.groups is None else trend.groups
-    rows, w = _Halves(basis, trend.positions, groups), pooled.forward(residuals)[0]
+    w = pooled.forward(residuals)[0]
     # The kernel estimate is the cheaper by far, so it screens for the other.
     for estimator in dict.fromkeys(["kernel", method]):
         shapes = _VaryingShapes(w.clip(-6, 6), pooled.scores, rows, estimator)
-        scores = _choose(shapes, pooled, residuals, rows, has_trend and trend.repeats == 1)
+        scores = _choose(shapes, pooled, residuals, rows, has_trend and repeats == 1)
         if len(scores) == 1 or not (np.diff(scores) > 0).all():
             return None
     return Shape(pooled.values, scores)
@@ -99,7 +92,7 @@ def varying_shape(
 class _VaryingShapes:
     """Numbered estimates of the shape at each x, made on each half and judged on the other."""
 
-    def __init__(self, w: np.ndarray, scores: np.ndarray, rows: _Halves, method: str) -> None:
+    def __init__(self, w: np.ndarray, scores: np.ndarray, rows: Halves, method: str) -> None:
         self._w, self._scores, self._rows = w, scores, rows
         self._estimate, half = ESTIMATORS[method], rows.half
         halves = [
@@ -139,14 +132,14 @@ class _VaryingShapes:
 
 
 def _choose(
-    shapes: _VaryingShapes, pooled: Scores, residuals: np.ndarray, rows: _Halves, has_trend: bool
+    shapes: _VaryingShapes, pooled: Scores, residuals: np.ndarray, rows: Halves, has_trend: bool
 ) -> np.ndarray:
     """The estimate that held-out rows support best, or else the pooled shape."""
 
     def evens(shape: np.ndarray) -> bool:
         at = torch.from_numpy(residuals), rows.basis.stencil(rows.positions)
         u = ndtr(Shape(pooled.values, shape).forward(*at)[0].numpy())
-        return not check_uniformity(u, rows.basis, rows.positions, None, 0.9 * HARMLESS)[1]
+        return not check_uniformity(u, rows.basis, rows.positions, None, 0.9 * control.HARMLESS)[1]
 
     # Two errors, since this is the best of many, and the two halves' gains move together.
     best = shapes.ranking[0]

@@ -2,13 +2,12 @@
 
 import numpy as np
 
+from pyrocopula import control
 from pyrocopula.covariates import Basis
 from pyrocopula.groups import standard_error
 
 BINS = 8
 _FALSE_ALARMS = 0.001
-# With many rows every flaw is significant; smaller ones than this do not mislead a copula.
-HARMLESS = 0.05
 
 
 def check_uniformity(
@@ -16,7 +15,7 @@ def check_uniformity(
     basis: Basis,
     positions: np.ndarray,
     groups: np.ndarray | None,
-    harmless: float = HARMLESS,
+    harmless: float = control.HARMLESS,
 ) -> tuple[float, bool]:
     """The worst distance among the bins, and whether any is both harmful and beyond chance.
 

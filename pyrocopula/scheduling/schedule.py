@@ -1,35 +1,45 @@
 """Run a fit's jobs: here, in local processes, or on the user's executor."""
 
+import multiprocessing
 import signal
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
 from contextlib import ExitStack
-from operator import call
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from tqdm import tqdm
 
 from pyrocopula.checks import State
 from pyrocopula.errors import EdgeFitError
+from pyrocopula.memory import batch_size
 from pyrocopula.scheduling.checkpoint import Checkpoint
 from pyrocopula.selection.options import FitOptions
 
 # Local processes take seconds to start, so by default they wait for about this much work.
 _SECONDS_WORTH_A_POOL = 10.0
 _MAX_DEFAULT_WORKERS = 8
+_HELD_A_ROW = 40  # values that a job keeps of each row while its batch runs
 # Should the parent be killed, its workers exit once they have been idle this long.
 _IDLE_SECONDS = 120
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+Failure = tuple[int, BaseException]
 
 
 class Job(Protocol):
     """A dataclass that holds all that its work depends on."""
 
     @property
+    def rows(self) -> int: ...
+
+    @property
     def seconds(self) -> float: ...
 
-    def __call__(self) -> State: ...
+    @classmethod
+    def run(cls, jobs: Sequence[Any]) -> list[State | Exception]:
+        """Fit a batch of jobs together."""
 
 
 class Scheduler(ExitStack):
@@ -38,6 +48,9 @@ class Scheduler(ExitStack):
     def __init__(self, options: FitOptions) -> None:
         super().__init__()
         self._workers, self._executor = options.workers, options.executor
+        # A device is one worker, and the daemons of a multiprocessing.Pool cannot have children.
+        if options.device != "cpu" or multiprocessing.current_process().daemon:
+            self._workers = 1
         self._checkpoint = Checkpoint(options.checkpoint)
         self._seconds, self._owns_executor, self._is_interrupted = 0.0, False, False
 
@@ -75,43 +88,53 @@ class Scheduler(ExitStack):
             ) from failures[first]
         return [results[k] for k in range(len(labels))]
 
-    def _fit(
-        self, jobs: dict[int, Job], keep: Callable[[int, State], None]
-    ) -> Iterator[tuple[int, BaseException]]:
+    def _fit(self, jobs: dict[int, Job], keep: Callable[[int, State], None]) -> Iterator[Failure]:
         """Pass each result to `keep`, and yield the failures."""
-        executor = self._choose_executor(jobs)
-        if executor is None:
-            for k, job in jobs.items():
-                try:
-                    result = job()
-                except Exception as error:
-                    yield k, error
+        executor, numbers = self._choose_executor(jobs), list(jobs)
+        parts = self._batches(numbers, jobs)
+
+        def settle(part: list[int], found: list[State | Exception]) -> Iterator[Failure]:
+            for k, result in zip(part, found, strict=True):
+                if isinstance(result, BaseException):
+                    yield k, result
                 else:
                     keep(k, result)
+
+        if executor is None:
+            for part in parts:
+                yield from settle(part, _run([jobs[k] for k in part]))
             return
-        pending: dict[Future, int] = {}
+        pending: dict[Future, list[int]] = {}
         try:
-            for k, job in jobs.items():
+            for part in parts:
                 try:
-                    pending[executor.submit(call, job)] = k
+                    pending[executor.submit(_run, [jobs[k] for k in part])] = part
                 except Exception as error:  # a pool whose worker has died
-                    yield k, error
+                    yield from ((k, error) for k in part)
             while pending:
                 for future in wait(pending, return_when=FIRST_COMPLETED).done:
                     failure = CancelledError() if future.cancelled() else future.exception()
-                    if failure is None:
-                        keep(pending[future], future.result())
-                    else:
-                        yield pending[future], failure
+                    part = pending[future]
+                    yield from settle(part, [failure] * len(part) if failure else future.result())
                     del pending[future]
         finally:
             # After Ctrl-C: keep what has finished, and withdraw the rest.
             self._is_interrupted = bool(pending)
-            for future, k in pending.items():
+            for future, part in pending.items():
                 if future.done() and not future.cancelled() and future.exception() is None:
-                    keep(k, future.result())
+                    list(settle(part, future.result()))
                 elif not self._owns_executor:
                     future.cancel()
+
+    def _batches(self, numbers: list[int], jobs: dict[int, Job]) -> list[list[int]]:
+        """As few batches as the budget allows, but one for each worker. No result depends on them."""
+        if not numbers:
+            return []
+        count = -(-len(numbers) // batch_size(_HELD_A_ROW * jobs[numbers[0]].rows))
+        workers = 1 if self._executor is None else self._workers or _MAX_DEFAULT_WORKERS
+        count = min(-(-count // workers) * workers, len(numbers))
+        numbers = sorted(numbers, key=lambda k: -jobs[k].seconds)
+        return [numbers[k::count] for k in range(count)]
 
     def _choose_executor(self, jobs: dict[int, Job]) -> Executor | None:
         """The executor for these jobs, or None to fit them in this process."""
@@ -128,8 +151,12 @@ class Scheduler(ExitStack):
             )
             # Idle workers leave when asked. Only an interrupted fit has to kill them.
             self.callback(lambda: pool.shutdown(kill_workers=self._is_interrupted))
-            self._executor, self._owns_executor = pool, True
+            self._executor, self._owns_executor, self._workers = pool, True, workers
         return self._executor
+
+
+def _run(jobs: Sequence[Job]) -> list[State | Exception]:
+    return type(jobs[0]).run(jobs)
 
 
 def _ignore_interrupts() -> None:

@@ -1,296 +1,337 @@
-"""Fit one pair of columns. This is all that a worker runs for an edge."""
+"""Fit pairs of columns, a batch at a time. This is all that a worker runs for an edge."""
 
-from contextlib import ExitStack
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
-from tqdm import tqdm
+import torch
+from scipy.special import ndtr, ndtri, stdtrit
 
 from pyrocopula.checks import State
 from pyrocopula.covariates import Basis
-from pyrocopula.data import Data
+from pyrocopula.data import MIN_ROWS, Data, Ends, side_by_side
 from pyrocopula.diagnostics.waic import waic
-from pyrocopula.gp.elements import GRID, INDEPENDENCE, MAX_ELEMENTS, Mixture, parse_families
+from pyrocopula.gp.elements import GRID, INDEPENDENCE, MAX_ELEMENTS, parse_families
 from pyrocopula.gp.latents import JointDraws
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.prior import Prior
 from pyrocopula.gp.vine import PAIR, VineGP
+from pyrocopula.groups import assign_folds, standard_error
+from pyrocopula.inference.batch import at_rows
+from pyrocopula.inference.design import Design
 from pyrocopula.inference.engines import ENGINES
-from pyrocopula.inference.evidence import Hyperparameters
-from pyrocopula.inference.natural import Start, exact_elbo
-from pyrocopula.inference.outcomes import are_narrow
-from pyrocopula.inference.resolution import Attempt, Refiner
-from pyrocopula.inference.rows import Rows
-from pyrocopula.inference.spread import honest_spread
+from pyrocopula.inference.mixture import PairRows
+from pyrocopula.inference.problems import Fit, Problem, Search, Start, constant, run
+from pyrocopula.inference.resolution import refined
+from pyrocopula.inference.spread import spread
 from pyrocopula.isolation import single_threaded
-from pyrocopula.margins.trend import Trend
-from pyrocopula.selection.change import Change, term_tests
-from pyrocopula.selection.free_form import with_grid
-from pyrocopula.selection.options import SEARCHES, FitOptions
-from pyrocopula.selection.ranking import Ranker
+from pyrocopula.selection.free_form import Leftover, with_grid
+from pyrocopula.selection.options import FitOptions
 from pyrocopula.selection.report import Report
-from pyrocopula.selection.scorer import GAUSSIAN, Candidate, Scorer, without
-from pyrocopula.selection.searches import STUDENT, grown
+from pyrocopula.selection.scorer import Candidate, Scorer, signs, without
+from pyrocopula.selection.screen import Verdicts
+from pyrocopula.selection.searches import GAUSSIAN, SEARCHES, STUDENT
 from pyrocopula.selection.sharing import Shared
 from pyrocopula.selection.significance import ChangeTests
+from pyrocopula.timeline import Effects, Timeline
 
-_SHORT = 0.05
-# The nats by which an edge's own mixture must beat the one with its tree's prior.
-_MARGIN = 4.0
-
-
-class Resolution(NamedTuple):
-    """Whether an edge's nodes may move; and, if they may multiply, its kernel's name."""
-
-    moves: bool = False
-    kernel: str | None = None
-
-    @classmethod
-    def of(cls, options: FitOptions) -> "Resolution":
-        # A lengthscale prior speaks of the grid as it is.
-        is_named = isinstance(options.kernel, str) and options.grid_size is None
-        return cls(options.lengthscale_prior is None, str(options.kernel) if is_named else None)
+_FINAL_PAIRS = 16  # of posterior draws, for the WAIC that is reported
 
 
-@dataclass(frozen=True)
-class EdgeJob:
-    """One pair's complete rows, and how to fit them.
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What all the pairs of a table share.
 
     Attributes:
-        p_value, dependent: the screen's, and its verdict.
-        describes: whether a pair that is not declared dependent still gets a Gaussian fit, for
-            the sake of its τ and interval.
-        validates: whether held-out groups judge the search. If not, WAIC does, on rows that count
-            for as much as their groups say.
-        shared: the prior that it has from the other pairs of its tree.
-        is_alone: whether it is a plain pair that no other edge builds on.
+        moves: whether an edge's nodes may move.
+        kernel: if they may also multiply, the name of its kernel.
     """
 
-    data: Data
+    basis: Basis
+    positions: np.ndarray
+    timeline: Timeline
     prior: Prior
+    device: str
+    moves: bool
+    kernel: str | None
+
+    @classmethod
+    def of(cls, data: Data, prior: Prior, options: FitOptions) -> "Setting":
+        assert data.timeline is not None
+        is_named = isinstance(options.kernel, str) and options.grid_size is None
+        # A lengthscale prior speaks of the grid as it is.
+        grids = options.lengthscale_prior is None, str(options.kernel) if is_named else None
+        return cls(data.basis, data.positions, data.timeline, prior, str(options.device), *grids)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A worker rebuilds the rest sooner than it could be sent.
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+    @cached_property
+    def design(self) -> Design:
+        return Design.of(self.basis, self.prior, self.positions, self.device)
+
+    @cached_property
+    def effects(self) -> Effects:
+        return Effects(self.timeline, self.basis, self.positions)
+
+    @cached_property
+    def tests(self) -> ChangeTests:
+        return ChangeTests(self.basis, self.positions, self.timeline)
+
+    def finer_prior(self, basis: Basis) -> Prior:
+        return Prior.on(basis, self.kernel or "", fine=True).with_choices_of(self.prior)
+
+
+class Screened(NamedTuple):
+    """What the screen found of a pair: its p-value; κ of its mean dependence, with the degrees of
+    freedom of that; and the largest κ of any of its features."""
+
+    p_value: float
+    effect: float
+    freedom: float
+    largest_effect: float
+
+    @classmethod
+    def of(cls, verdicts: Verdicts, k: int) -> "Screened":
+        effects = verdicts.effects[:, k]
+        found = verdicts.p_values[k], effects[0], verdicts.freedom[0, k], effects.max()
+        # More digits would vary with the machine, and spoil a checkpoint.
+        return cls(*(float(f"{value:.3g}") for value in found))
+
+
+@dataclass(frozen=True, eq=False)
+class EdgeJob:
+    """One pair's columns, and how to fit them.
+
+    Attributes:
+        has_passed: whether it passed the screen, so that a mixture is searched for.
+        shared: the prior that it has from the other pairs of its tree.
+        describes: whether it is never left independent, for the sake of its τ and interval.
+    """
+
+    setting: Setting
+    columns: tuple[Ends, Ends]
     options: FitOptions
-    p_value: float = float("nan")
-    dependent: bool = True
-    resolution: Resolution = Resolution()
-    describes: bool = False
-    validates: bool = True
+    screened: Screened
+    has_passed: bool
     shared: Shared | None = None
-    is_alone: bool = True
+    describes: bool = False
 
-    def fit(self) -> tuple[MixtureGP, Report]:
-        data, options = self.data, self.options
-        with single_threaded():
-            rows = Rows.of_pair(data, str(options.device))
-            if data.groups is not None and not data.basis.is_constant:
-                products = np.prod(
-                    ndtri((data.lower + data.upper).clip(1e-9, 2 - 1e-9) / 2), axis=1
-                )
-                rows = rows.weighted(self._trend.first_weight(products))
-            steps = options.max_steps if options.engine == "natural" else None
-            with ExitStack() as stack:
-                on_fit = None
-                # Even a hidden bar makes a lock, which a worker would leave behind.
-                if options.progress:
-                    on_fit = stack.enter_context(
-                        tqdm(desc="Fitting", unit=" mixtures", leave=False)
-                    ).update
-                held = data.groups if self.validates else None
-                scorer = Scorer(rows, self.prior, held, steps, on_fit)
-                if self.shared is not None and not self.dependent:
-                    return self._shrunk(scorer, {})
-                scorer, best, tests = self._choose(scorer)
-            rows, fit, terms = scorer.rows, best.fit, tests.pop("terms", {})
-            outcome = exact_elbo(rows, fit), len(data), fit.converged, scorer.history, data.has_ties
-            report = Report(scorer.measures(best), *outcome, tests=tests, terms=terms)
-            units = None if data.groups is None else data.groups.units
-            spread = None if fit.solution is None else honest_spread(rows, fit, units)
-            gp = MixtureGP(best.elements, rows.basis, fit.latents(), spread)
-            if (
-                GRID in options.elements
-                if options.elements
-                else self.dependent and GRID in options.candidates
-            ):
-                gp, report = with_grid(gp, report, data, scorer, options)
-            if self.shared is not None and not gp.latents:
-                return self._shrunk(scorer, report.tests)
-            is_done = options.engine == "natural" or not gp.latents
-            return (gp, report) if is_done else self._refit(gp, report)
+    @classmethod
+    def run(cls, jobs: Sequence["EdgeJob"]) -> list[State | Exception]:
+        """Results that hold no classes, to cross processes and reach the disk."""
+        options = jobs[0].options
+        with single_threaded(), torch.no_grad():
+            limit = options.max_steps if options.engine == "natural" else None
+            return run([job.search() for job in jobs], limit)
 
-    def doubt(self) -> State:
-        """A Gaussian's fit, which says how much dependence a verdict of none leaves open."""
-        options = replace(self.options, engine="natural", batch_size=None, progress=False)
-        job = replace(self, options=options, dependent=False, describes=True, validates=False)
-        return job.fit()[0].to_state()
+    def search(self) -> Search[State]:
+        gp, report = yield from _Edge(self).fit()
+        return self.result(gp, report)
 
-    def __call__(self) -> State:
-        """`fit`, with a result that holds no classes, to cross processes and reach the disk."""
-        gp, report = self.fit()
+    def result(self, gp: MixtureGP, report: Report) -> State:
         return {"gp": gp.to_state(), "report": asdict(report)}
+
+    @property
+    def rows(self) -> int:
+        return len(self.setting.positions)
 
     @property
     def seconds(self) -> float:
         """About how long it takes."""
-        return (0.1 + 2e-5 * len(self.data)) * (1 + 2 * self.data.has_ties)
+        has_ties = any(lower is not upper for lower, upper in self.columns)
+        return (0.01 + 4e-6 * self.rows) * (1 + 4 * has_ties) * (1 if self.has_passed else 0.2)
 
-    @cached_property
-    def _trend(self) -> Trend:
-        groups = self.data.groups
-        codes = None if groups is None else np.unique(groups.codes, return_inverse=True)[1]
-        return Trend(self.data.basis, self.data.positions, codes, may_grow=False)
+    def shortage(self) -> str | None:
+        """Why its complete rows are too few to fit, if they are."""
+        count = np.count_nonzero(~np.isnan(self.columns[0][1] + self.columns[1][1]))
+        text = f"only {count} rows have both values, and a fit needs {MIN_ROWS}"
+        return text if count < MIN_ROWS else None
 
-    @cached_property
-    def _candidates(self) -> Mixture:
-        """Wide intervals hide a Student's tails and make it very slow, so the defaults omit it."""
-        candidates, data = self.options.candidates, self.data
-        is_slow = data.has_ties and candidates == parse_families(None) and not are_narrow(data)
-        return without(candidates, GRID, *[STUDENT] * is_slow)
 
-    def _choose(self, scorer: Scorer) -> tuple[Scorer, Candidate, State]:
-        """The mixture, the scorer on the grid that it ends on, and the tests."""
-        options = self.options
+class _Edge:
+    """The steps of one job. `scorer` holds the rows on the edge's present grid."""
+
+    def __init__(self, job: EdgeJob) -> None:
+        self.job, self.options, self.setting = job, job.options, job.setting
+        setting, timeline = job.setting, job.setting.timeline
+        ends = side_by_side(job.columns)
+        self.data = Data(*ends, (0, 1), setting.basis, setting.positions, timeline)
+        self.is_correlated = timeline.groups is not None or job.screened.largest_effect > 1
+        self.weight = 1 / self._effect()
+        self.scorer = Scorer(
+            self._rows(setting.design), timeline.units if self.is_correlated else None, []
+        )
+
+    def _effect(self) -> float:
+        """κ of a curve, from a Gaussian copula's scores. Along a series it is that of the mean."""
+        effects, data = self.setting.effects, self.data
+        if not self.is_correlated or data.basis.is_constant or effects.is_series:
+            return self.job.screened.effect
+        a, b = map(effects.residuals, ndtri((data.lower + data.upper).T.clip(1e-9, 2 - 1e-9) / 2))
+        a, b = (z / np.sqrt(z @ z + 1e-300) for z in (a, b))
+        scores = np.where(data.is_complete, a * b - (a @ b) * (a * a + b * b) / 2, np.nan)
+        return max(1.0, effects.of_curve(effects.residuals(scores)))
+
+    def _rows(self, design: Design) -> PairRows:
+        return PairRows(design, self.data, self.weight * self.data.is_complete)
+
+    def fit(self) -> Search[tuple[MixtureGP, Report]]:
+        job, options, leftover = self.job, self.options, None
         if options.elements is not None:
-            scorer, best = self._tempered(
-                *self._refined(scorer, scorer.score(without(options.elements, GRID), "fit"))
-            )
-            return scorer, scorer.stop(best, "the mixture was given"), self._tested(scorer, best)[1]
-        independence = scorer.score([INDEPENDENCE], "screen", note=f"p = {self.p_value:.2g}")
-        best, reason = (
-            independence,
-            f"the screen finds no dependence at the level {options.alpha:g}",
-        )
-        if self.dependent and without(self._candidates, INDEPENDENCE):
-            scorer, best, reason = self._searched(scorer)
-        elif self.describes:
-            best = scorer.score(GAUSSIAN, "describe")
-        scorer, best = self._tempered(scorer, best)
-        best, tests = self._tested(scorer, best)
-        if best.fit.is_flat and not self.data.basis.is_constant:
-            reason += "; the evidence prefers constant parameters"
-        scorer, best = self._sharpened(scorer, best)
-        if self.shared is not None:
-            other, shared = self._with_shared_prior(scorer)
-            # A curve that has its own evidence owes a constant nothing.
-            margin = _MARGIN if best.fit.is_flat or self.shared.scale or self.prior.size == 1 else 0
-            if scorer.gain(best) - other.gain(shared) < margin / len(self.data):
-                scorer, best, reason = other, shared, "no mixture clearly beats its tree's prior"
-        if self.dependent and not self.describes and scorer.gain(best) <= 0:
-            best, reason = independence, "no mixture scores better than independence"
-        return scorer, scorer.stop(best, reason), tests
-
-    def _searched(self, scorer: Scorer) -> tuple[Scorer, Candidate, str]:
-        search, most = SEARCHES[self.options.select], self.options.max_elements or MAX_ELEMENTS
-        coarse, reason = search(scorer, self._candidates, most)
-        coarse = scorer.score(coarse.elements, "finish")
-        scorer, best = self._refined(scorer, coarse)
-        if best.waic < 1.2 * coarse.waic < 0:  # the mixture was chosen to make up for the grid
-            again, reason = search(scorer, self._candidates, most)
-            best = scorer.score(again.elements, "finish")
-        return scorer, best, reason
-
-    def _tempered(self, scorer: Scorer, best: Candidate) -> tuple[Scorer, Candidate]:
-        """With groups, each row counts for as much as the fit's own residuals say."""
-        attempt = Attempt(scorer.rows, scorer.prior, best.fit)
-        if self.data.groups is None or best.fit.solution is None:
-            return scorer, best
-        if (found := self._trend.tempered(attempt)) is attempt:
-            return scorer, best
-        scorer = scorer.on(found.rows, found.prior)
-        return scorer, scorer.adopt(
-            found.fit, "temper", f"a row counts for {found.rows.weight:.2g}"
+            (best,) = yield from self.scorer.score([without(options.elements, GRID)], "fit")
+            reason = "the mixture was given"
+        else:
+            best, reason = yield from self._chosen()
+        if job.has_passed:
+            best = yield from self._refined(best)
+        if job.has_passed and options.elements is None:
+            leftover = Leftover.of(self._gp(best), self.data, job.screened.largest_effect)
+        has_room = len(best.elements) < (options.max_elements or MAX_ELEMENTS)
+        is_left = leftover is not None and leftover.is_worth(self.scorer.price) and has_room
+        if GRID in (options.elements or is_left and options.candidates or ()):
+            gridded = yield from with_grid(self.scorer, best, self.data)
+            if options.elements or gridded.cost < best.cost:
+                best, reason, leftover = gridded, "a grid takes up what the families left", None
+        gp, report = yield from self._finished(best, reason)
+        report = replace(report, is_unexplained=bool(leftover and leftover.outweighs(-best.score)))
+        return (
+            self._refit(gp, report) if options.engine != "natural" and gp.latents else (gp, report)
         )
 
-    def _sharpened(self, scorer: Scorer, best: Candidate) -> tuple[Scorer, Candidate]:
-        """Groups differ mostly in the broad shape of a curve, so tempering by that can blur a
-        mixture's detail. The search goes on with half of it, and held-out groups judge."""
-        options, weight = self.options, scorer.rows.weight
-        is_detailed = len(best.elements) > 1 and not best.fit.is_flat
-        if not (is_detailed and weight < 0.5 and self.validates and options.select == "auto"):
-            return scorer, best
-        other = scorer.on(scorer.rows.weighted(weight**0.5), scorer.prior)
-        other.tolerance /= 4  # an element that is kept needlessly costs less than one that is lost
-        note = f"a row counts for {other.rows.weight:.2g}"
-        start = other.fit("temper", best.elements, best.fit.state, note=note)
-        ranker = Ranker(other.rows, without(self._candidates, STUDENT) or self._candidates)
-        found = grown(other, ranker, start, options.max_elements or MAX_ELEMENTS)[0]
-        return (other, found) if other.gain(found) > scorer.gain(best) else (scorer, best)
-
-    def _tested(self, scorer: Scorer, curve: Candidate) -> tuple[Candidate, State]:
-        """The curves, or constants if they are not supported; and the p-values."""
-        data, found = self.data, {"p_dependent": self.p_value}
-        if data.basis.is_constant:
-            return curve, found
-        tests = ChangeTests(scorer.rows.basis, data.positions, data.groups, self.options.seed)
-        change = Change.test(scorer, curve, tests, self._candidates)
-        has_curve = curve.fit.solution is not None
-        found["p_varies"] = change.p_value
-        if len(data.basis.terms) > 1:
-            found |= term_tests(scorer, curve if has_curve else change.constant, tests)
-        is_kept = not has_curve or change.supports(curve, self.is_alone)
-        return curve if is_kept else change.constant, found
-
-    def _refined(self, scorer: Scorer, best: Candidate) -> tuple[Scorer, Candidate]:
-        """The same mixture on a grid that follows its curves, if that is better."""
-        moves, kernel = self.resolution
-        if not moves:
-            return scorer, best
-
-        def finer_prior(basis: Basis) -> Prior:
-            prior = Prior.on(basis, kernel or "", fine=True)
-            return prior.with_choices_of(self.prior)
-
-        attempt = Attempt(scorer.rows, scorer.prior, best.fit)
-        refiner = Refiner(finer_prior if kernel else None, _SHORT, self._trend.alike)
-        found = refiner(attempt)
-        if found is attempt:
-            return scorer, best
-        finer = scorer.on(found.rows, found.prior)
-        candidate = finer.adopt(
-            found.fit, "refine", f"on a grid of {found.rows.basis.size} moved nodes"
+    def _chosen(self) -> Search[tuple[Candidate, str]]:
+        """The cheapest of independence, or the tree's prior if there is one, and the search's."""
+        job, options, scorer = self.job, self.options, self.scorer
+        candidates = without(options.candidates, GRID)
+        if scorer.rows.has_wide_ties and options.candidates == parse_families(None):
+            # Wide intervals hide a Student's tails, and make it very slow.
+            candidates = without(candidates, STUDENT)
+        best = scorer.record(
+            "screen", Candidate((INDEPENDENCE,)), f"p = {job.screened.p_value:.2g}"
         )
-        return (finer, candidate) if scorer.gain(best) < finer.gain(candidate) else (scorer, best)
+        reason = "no mixture is worth its price"
+        if not job.has_passed:
+            reason = f"the screen finds no dependence at the level {options.alpha:g}"
+        if job.shared is not None:
+            element, prior, start = job.shared.posed(self.setting.prior, STUDENT in candidates)
+            (fit,) = yield [scorer.pose((element,), start, prior)]
+            best = scorer.free(scorer.adopt((element,), fit, "share", "with the prior of its tree"))
+            reason = "no mixture beats the prior of its tree" if job.has_passed else "it is shrunk"
+        if job.has_passed and without(candidates, INDEPENDENCE):
+            search, most = SEARCHES[options.select], options.max_elements or MAX_ELEMENTS
+            found, why = yield from search(scorer, candidates, most)
+            if found.cost < best.cost or job.describes:
+                best, reason = found, why
+        elif job.describes:
+            (best,) = yield from scorer.score([[GAUSSIAN]], "describe")
+        return best, reason
 
-    def _with_shared_prior(self, scorer: Scorer) -> tuple[Scorer, Candidate]:
-        """A Gaussian, or a Student with constant df, under the prior of its tree."""
-        shared, basis = self.shared, self.data.basis
-        assert shared is not None
-        element = STUDENT if shared.tail and STUDENT in self._candidates else GAUSSIAN[0]
-        prior, flat = shared.prior(self.prior), [not shared.scale, True][: 1 + (element == STUDENT)]
-        start = Start.at(np.zeros((len(flat), prior.size)), prior, prior.size > 1 and flat)
-        if shared.scale:
-            start.hyperparameters[0] = Hyperparameters(shared.lengthscale, np.log(shared.scale))
-        other = scorer.on(
-            scorer.rows if scorer.rows.basis is basis else scorer.rows.on(basis), prior
+    def _refined(self, best: Candidate) -> Search[Candidate]:
+        """The same mixture on a grid that follows its curves, if the evidence prefers one."""
+        setting, scorers = self.setting, {}
+        if best.fit is None or best.fit.problem.start.is_held or not setting.moves:
+            return best
+
+        def pose(design: Design, start: Start) -> Problem:
+            scorers[design] = self.scorer.on(self._rows(design))
+            return scorers[design].pose(best.elements, start)
+
+        fit = yield from refined(best.fit, pose, setting.finer_prior if setting.kernel else None)
+        if fit is best.fit:
+            return best
+        self.scorer, size = scorers[fit.problem.design], fit.problem.design.basis.size
+        return self.scorer.adopt(best.elements, fit, "refine", f"on a grid of {size} moved nodes")
+
+    def _gp(self, best: Candidate) -> MixtureGP:
+        latents = [] if best.fit is None else best.fit.latents()
+        return MixtureGP(best.elements, self.scorer.rows.design.basis, latents)
+
+    def _finished(self, best: Candidate, reason: str) -> Search[tuple[MixtureGP, Report]]:
+        """With its bands, its tests, and the WAIC of the posterior that those bands describe."""
+        job, scorer, fit, gp = self.job, self.scorer, best.fit, self._gp(best)
+        is_shrunk, elbo = job.shared is not None and not job.has_passed, 0.0
+        tests: State = {"p_dependent": job.screened.p_value}
+        if fit is not None:
+            elbo = fit.elbo(self.weight, gp.latents)
+        if fit is not None and not is_shrunk:
+            tests |= yield from self._tests(fit)
+            # A variance that rests on few degrees of freedom needs Student's quantile.
+            reach = stdtrit(max(job.screened.freedom, 2), ndtr(2)) / 2
+            root = spread(fit, job.screened.effect * self.weight * reach**2)
+            gp = gp.with_latents(gp.latents, root.float().cpu().numpy())
+            offsets = torch.tensordot(root.new_tensor(signs(_FINAL_PAIRS, len(root))), root, 1)
+            best = replace(best, waic=scorer.over_rows(scorer.log_likelihood(fit, offsets)))
+            if not fit.state.values.varies.any() and not self.data.basis.is_constant:
+                reason += "; the evidence prefers constant parameters"
+        if fit is not None and (self.data.has_ties or any(e.table for e in best.elements)):
+            missed = self._missed(fit, gp)
+            best, elbo = replace(best, waic=best.waic - missed), elbo + missed * scorer.count
+        measures = {"waic": best.waic}
+        if self.setting.timeline.groups is not None:
+            gain = (yield from self._held_out(fit)) if fit and self.options.folds else None
+            measures["gain"], measures["gain_se"] = gain or (0.0 - best.score, best.error)
+        scorer.record("stop", best, reason)
+        scorer.history[-1] |= measures
+        outcome = elbo, scorer.count, fit is None or fit.converged, scorer.history
+        terms, effect = tests.pop("terms", {}), job.screened.effect
+        return gp, Report(measures, *outcome, self.data.has_ties, tests, terms, is_shrunk, effect)
+
+    def _missed(self, fit: Fit, gp: MixtureGP) -> float:
+        """The model's own log-density less the engine's, in nats a row, at the latents' mean. The
+        engine approximates rectangles, and holds a grid's rows out."""
+        exact = VineGP(gp.basis, PAIR, {(0, 1): gp}).at_mean().log_likelihood(self.data.complete())
+        design = fit.problem.design
+        own = design.by_row(at_rows(design, fit.problem.rows, fit.state.mean)[0])
+        return float(exact.mean() - own[self.data.is_complete].mean())
+
+    def _tests(self, fit: Fit) -> Search[State]:
+        """The null of the test of change is the same mixture with constant parameters."""
+        if self.data.basis.is_constant:
+            return {}
+        null = fit
+        if fit.state.values.varies.any():
+            (null,) = yield [constant(fit.problem, fit.end.mean)]
+        effect = max(self.job.screened.largest_effect, 1 / self.weight)
+        tests, seen = self.setting.tests, self.data.is_complete
+        found = {"p_varies": tests.varies(null.scores(), seen, effect, self.data.has_ties)}
+        if len(self.data.basis.terms) == 1:
+            return found
+        return found | tests.terms(
+            fit.scores(), fit.problem.design.basis, fit.end.mean, seen, effect
         )
-        return other, other.fit("share", (element,), start, note="with the prior of its tree")
 
-    def _shrunk(self, scorer: Scorer, tests: dict[str, float]) -> tuple[MixtureGP, Report]:
-        """In place of independence. Nothing is claimed for it, so it is not validated."""
-        scorer, shared = self._with_shared_prior(scorer)
-        data, fit = self.data, shared.fit
-        step = scorer.history[-1] | {"action": "stop", "note": "shrunk, and not declared dependent"}
-        outcome = exact_elbo(scorer.rows, fit), len(data), fit.converged, [*scorer.history, step]
-        report = Report({"waic": shared.waic}, *outcome, data.has_ties, tests, is_shrunk=True)
-        return MixtureGP(shared.elements, data.basis, fit.latents()), report
+    def _held_out(self, fit: Fit) -> Search[tuple[float, float]]:
+        """The mean log-density of rows whose fold had no weight, and its standard error."""
+        problem, timeline, seen = fit.problem, self.setting.timeline, self.data.is_complete
+        design, rows = problem.design, problem.rows
+        assert timeline.groups is not None
+        folds = assign_folds(
+            timeline.groups,
+            self.options.folds,
+            lambda count: design.basis.strata(design.positions, count),
+        )
+        members = folds == np.unique(folds)[:, None]
+        # They start from the prior, so that nothing leaks into them.
+        start = problem.start if problem.start.is_held else Start(0 * fit.end.mean)
+        kept = (rows._replace(weight=rows.weight * design.weights(~own)) for own in members)
+        refits = yield [replace(problem, rows=own, start=start) for own in kept]
+        logs = design.by_row(at_rows(design, rows, torch.cat([own.state.mean for own in refits])))
+        held_out = (logs * members).sum(0)[seen]
+        return float(held_out.mean()), standard_error(held_out, timeline.units[seen])
 
     def _refit(self, chosen: MixtureGP, report: Report) -> tuple[MixtureGP, Report]:
-        data, options = self.data, self.options
+        """The chosen mixture, fitted afresh by another engine, which takes rows as independent."""
+        data, options = self.data.complete(), self.options
         gp, outcome = ENGINES[options.engine](chosen, data, options)
-        pair = VineGP(data.basis, PAIR, {(0, 1): gp})
-        measures = report.measures | {
-            "waic": waic(pair.at_draws(JointDraws(100, options.seed)), data)
-        }
-        *earlier, last = report.history
+        gp = gp.with_latents(gp.latents, chosen.spread if self.is_correlated else None)
+        drawn = VineGP(data.basis, PAIR, {(0, 1): gp}).at_draws(JointDraws(100, options.seed))
+        measures, (*earlier, last) = report.measures | {"waic": waic(drawn, data)}, report.history
         verdict = "converged" if outcome.converged else "gave up"
-        ending = f"{options.engine.upper()} {verdict} after {outcome.steps} steps"
-        score = last["score"] if data.groups else measures["waic"]
-        history = [
-            *earlier,
-            last | measures | {"score": score, "note": f"{last['note']}; {ending}"},
-        ]
-        if data.groups is not None:
-            gp = gp.with_latents(gp.latents, chosen.spread)
-        report = replace(report, measures=measures, history=history)
+        note = f"{last['note']}; {options.engine.upper()} {verdict} after {outcome.steps} steps"
+        report = replace(
+            report, measures=measures, history=[*earlier, last | measures | {"note": note}]
+        )
         return gp, replace(report, elbo=outcome.elbo, converged=outcome.converged)

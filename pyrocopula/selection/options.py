@@ -1,15 +1,18 @@
 """Every option of a fit, checked once."""
 
+import copy
 import os
 import re
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import Any
 
+import numpy as np
 import torch
 from torch.distributions import Distribution
 
+from pyrocopula import control
 from pyrocopula.checks import Name, UserValues, check_choice, check_count, suggestion
 from pyrocopula.covariates import Basis, infer_basis
 from pyrocopula.distributions import VineStructure
@@ -29,10 +32,8 @@ from pyrocopula.gp.kernels import Kernel
 from pyrocopula.gp.mixture import latent_names
 from pyrocopula.gp.prior import Choices, Prior
 from pyrocopula.inference.engines import ENGINES
-from pyrocopula.selection.scorer import GAUSSIAN
-from pyrocopula.selection.searches import auto, greedy, heuristic
+from pyrocopula.selection.searches import GAUSSIAN, SEARCHES
 
-SEARCHES = {"auto": auto, "greedy": greedy, "heuristic": heuristic}
 OF_A_VINE = (
     "structure",
     "order",
@@ -44,7 +45,7 @@ OF_A_VINE = (
     "checkpoint",
 )
 OF_X = ("period", "grid_size", "kernel", "lengthscale_prior", "mean_prior", "scale_prior")
-OF_A_MARGIN = ("blocks", "terms", "period", "grid_size", "seed")
+OF_A_MARGIN = ("blocks", "serial", "terms", "period", "grid_size", "max_steps", "device", "seed")
 _OF_A_RUN = ("workers", "executor", "checkpoint", "progress", "seed")
 _LEAST = {"max_steps": 1, "batch_size": 1, "max_trees": 0, "max_elements": 1, "workers": 1}
 
@@ -60,11 +61,13 @@ class FitOptions:
             rotations. The default is the paper's (independence, Gaussian, Frank, Clayton and
             Gumbel), and but for "heuristic" also "student" and the free-form "grid".
         max_elements: the most elements in a selected mixture. With 1, each edge is one family.
-        alpha: the level of the independence screen that precedes the search; 1 skips it. In a
-            vine it is the false discovery rate in each tree. It is 0.01 by default, and 0.05 in a
-            vine with groups, where each edge must also pass validation.
+        alpha: the false discovery rate of the screen that precedes each search, among the pairs
+            of a tree; 0.01 by default, and 1 skips it.
+        serial: whether the rows' order may hold memory, which is then found and allowed for. Pass
+            False if the rows are known to be independent, but for any `groups`.
         blocks: in place of `groups`, cut the rows into this many contiguous blocks.
-        folds: how many folds the groups are dealt into; 5 by default.
+        folds: how many times to refit, each time without some of the groups, to score those. In a
+            fit it gives each edge's `gain`, which by default is estimated by WAIC.
         terms: a formula, such as "s(position, by=odor) + speed", that names columns of x, which is
             then a DataFrame or a dict. `fit` takes the formula as `x` too.
         adjust: for `fit`, names or a formula of covariates for the margins alone.
@@ -80,9 +83,9 @@ class FitOptions:
         name: a scope for the Pyro sites: "ab" gives "ab.gaussian.rho" and "ab.u".
         engine: "natural" (natural gradient), or "svi" (Pyro's SVI with Adam, far slower). The
             search always uses the first; "svi" then fits the chosen mixture afresh.
-        max_steps: the engine's limit. A fit that reaches it warns that it has not converged.
+        max_steps: the engine's limit, for margins and edges. A fit that reaches it warns that it has not converged.
         batch_size: rows in each of SVI's minibatches; all of them by default.
-        device: where the default engine's work on rows runs.
+        device: where the default engine runs. Off the CPU, a fit uses one process.
         seed: for whatever is random in a fit.
         progress: show progress on standard error.
         structure: a vine's: "cvine" (a root for each tree), "rvine" (maximum spanning trees), or
@@ -103,6 +106,7 @@ class FitOptions:
     families: FamilySpec = None
     max_elements: int | None = None
     alpha: float | None = None
+    serial: bool = True
     blocks: int | None = None
     folds: int | None = None
     terms: str | Sequence[str] | None = None
@@ -149,6 +153,8 @@ class FitOptions:
         counts = {k: getattr(self, k) for k in _LEAST if getattr(self, k) is not None}
         if self.shrink not in (None, True, False):
             raise OptionError("{shrink} must be True or False, not {!r}.", self.shrink)
+        if self.serial not in (True, False):
+            raise OptionError("{serial} must be True or False, not {!r}.", self.serial)
         is_papers = self.select == "heuristic" and self.families is None
         vars(self).update(
             {name: check_count(name, value, _LEAST[name]) for name, value in counts.items()},
@@ -165,10 +171,9 @@ class FitOptions:
         if not isinstance(self.name, str | None):
             raise OptionError("{name} must be text, not {!r}.", self.name)
         is_changed = not self.elements and self.candidates != parse_families(PAPER_FAMILIES)
-        alpha = 1 if self.alpha is None else self.alpha
-        if not isinstance(alpha, int | float) or not 0 < alpha <= 1:
+        if not isinstance(self.level, int | float) or not 0 < self.level <= 1:
             raise OptionError(
-                "{alpha} must be above 0 and at most 1, such as 0.01, not {!r}.", alpha
+                "{alpha} must be above 0 and at most 1, such as 0.01, not {!r}.", self.alpha
             )
         if self.select == "heuristic" and is_changed:
             raise OptionError(
@@ -201,6 +206,10 @@ class FitOptions:
                 raise OptionError("A prior is given for {!r}, which is no latent. {}", name, hint)
 
     @property
+    def level(self) -> float:
+        return control.ALPHA if self.alpha is None else self.alpha
+
+    @property
     def classes(self) -> list[Family]:
         """Every family that a fitted mixture may hold."""
         return list(dict.fromkeys(e.family for e in (*(self.elements or ()), *self.candidates)))
@@ -222,7 +231,7 @@ class FitOptions:
         """Whether edges may share a Gaussian or Student prior. A user's own priors stand."""
         own = (self.elements, self.lengthscale_prior, self.mean_prior, self.scale_prior)
         wanted = self.select != "heuristic" if self.shrink is None else self.shrink
-        return wanted and GAUSSIAN[0] in self.candidates and all(given is None for given in own)
+        return wanted and GAUSSIAN in self.candidates and all(given is None for given in own)
 
     def basis(self, x: UserValues) -> Basis:
         return infer_basis(x, period=self.period, grid_size=self.grid_size)
@@ -232,15 +241,14 @@ class FitOptions:
             basis, self.kernel, self.lengthscale_prior, self.mean_prior, self.scale_prior
         )
 
-    def for_one_edge(self, seed: int, alpha: float) -> "FitOptions":
-        """Only what an edge's fit reads, so that a job can be sent and checkpointed."""
-        unread = {
-            name: getattr(FitOptions, name)
-            for name in (*OF_A_VINE, *OF_X, "terms", "adjust", "name", "progress")
-        }
-        return replace(
-            self, **unread, seed=seed, alpha=alpha, mixture=self.elements, families=self.candidates
-        )
+    def for_edge(self, pair: tuple[int, int]) -> "FitOptions":
+        """Only what an edge's fit reads, so that a job can be sent and checkpointed; and a seed of
+        its own."""
+        own, unread = copy.copy(self), (*OF_A_VINE, *OF_X, "terms", "adjust", "name", "progress")
+        seed = int(np.random.SeedSequence([self.seed, *pair]).generate_state(1)[0])
+        vars(own).update({name: getattr(FitOptions, name) for name in unread}, seed=seed)
+        vars(own).update(alpha=self.level, mixture=self.elements, families=self.candidates)
+        return own
 
 
 OF_A_PAIR = [f.name for f in fields(FitOptions) if f.init and f.name not in OF_A_VINE]

@@ -10,24 +10,30 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import softmax
+from scipy.linalg import block_diag
 from torch import Tensor
 
 from pyrocopula.covariates import Basis
+from pyrocopula.distributions.numerics import exp_
 from pyrocopula.gp.elements import Element, Family, Mixture
 from pyrocopula.gp.mixture import latent_names
-from pyrocopula.gp.prior import Prior
-from pyrocopula.gp.sticks import stick_latents
-from pyrocopula.inference.evidence import block_diagonal
-from pyrocopula.inference.mixture import MixtureFit, element_log_density, log_density
-from pyrocopula.inference.natural import Start
-from pyrocopula.inference.rows import Block, Rows
+from pyrocopula.gp.sticks import stick_latents, stick_weights
+from pyrocopula.inference.batch import Rows
+from pyrocopula.inference.design import Design
+from pyrocopula.inference.mixture import PairRows
+from pyrocopula.inference.problems import Fit, Start
+
+_BINS, _ROWS_A_BIN = 8, 100
+_ROWS = 6000  # enough to show any element that can pay its price
+_CHANCE = 0.25  # nats that the best trial of a needless element gains in a bin
+_WEIGHTS = (0.1, 0.4)
+_TAUS = np.array([0.05, 0.15, 0.3, 0.5, 0.8])
 
 
 class Guess(NamedTuple):
     """A first guess at a new element: its latents, `(parameters, nodes)`, and its weight.
 
-    `promise` is what its best trials gain beyond chance, in nats over all rows.
+    `promise` is what its best trials gain beyond chance, in nats a row.
     """
 
     latents: np.ndarray
@@ -35,58 +41,59 @@ class Guess(NamedTuple):
     promise: float
 
 
+def weights_on_grid(basis: Basis, elements: Mixture, mean: np.ndarray) -> np.ndarray:
+    """Each element's weight at these latents, `(M, nodes)`, as `Basis.profiles` has it."""
+    if len(elements) == 1:
+        return np.ones((1, basis.size))
+    return (
+        stick_weights(list(torch.from_numpy(basis.profiles(mean[1 - len(elements) :])))).numpy().T
+    )
+
+
 def warm_start(
     basis: Basis,
-    prior: Prior,
     elements: Mixture,
-    base: tuple[MixtureFit, np.ndarray] | None,
+    base: tuple[Mixture, Start] | None,
     guesses: Mapping[Element, Guess],
 ) -> tuple[Mixture, Start]:
     """The elements in the order in which to break their sticks, and a start for their latents.
 
-    `base` is the related fit with its weights on the grid. New elements go first, which leaves
-    the old sticks as they were. With no guess, they share the weight of those that were dropped.
+    `base` is a related mixture, with its fitted latents. New elements go first, which leaves the
+    old sticks as they were. With no guess, they share the weight of those that were dropped.
     """
-    old = () if base is None else base[0].likelihood.elements
+    old = () if base is None else base[0]
     kept = tuple(element for element in old if element in elements)
     new = tuple(element for element in elements if element not in old)
     ordered = new + kept
-    names = _latent_keys(ordered)
-    start = Start.at(np.zeros((len(names), prior.size)), prior)
-    weights = np.full((len(ordered), prior.size), 1 / len(ordered))
+    names, blank = _latent_keys(ordered), Start(np.zeros(0))
+    mean, shape = np.zeros((len(names), basis.size)), (len(names), len(basis.terms))
+    curves = [np.full(shape, own) for own in (blank.varies, blank.lengthscale, blank.scale)]
+    weights = np.full((len(ordered), basis.size), 1 / len(ordered))
     if base is not None and kept:
-        state = base[0].state
+        end = base[1]
         for source, name in enumerate(_latent_keys(old)):
             if name in names:
-                k = names.index(name)
-                start.mean[k], start.variance[k] = state.mean[source], state.variance[source]
-                start.hyperparameters[k] = state.hyperparameters[source]
-        weights[len(new) :] = base[1][[old.index(element) for element in kept]]
+                fields = end.mean, end.varies, end.lengthscale, end.scale
+                for own, theirs in zip((mean, *curves), fields, strict=True):
+                    own[names.index(name)] = np.asarray(theirs)[source]
+        weights[len(new) :] = weights_on_grid(basis, old, end.mean)[list(map(old.index, kept))]
         if len(kept) < len(old):
             weights[: len(new)] = (1 - weights[len(new) :].sum(0)).clip(0.02) / max(1, len(new))
     for m, element in enumerate(new):
         if element in guesses:
-            own = [names.index(name) for name in latent_names((element,))]
             latents, share, _ = guesses[element]
-            start.mean[own] = basis.from_profiles(latents)
+            mean[list(map(names.index, latent_names((element,))))] = basis.from_profiles(latents)
             if kept and len(kept) == len(old):
-                weights[m] = share / (1 - share)
+                weights[m] = share / (1 - share).clip(1e-3)
     if len(ordered) > 1:
-        start.mean[1 - len(ordered) :] = basis.from_profiles(stick_latents(weights))
-    return ordered, start
+        mean[1 - len(ordered) :] = basis.from_profiles(stick_latents(weights))
+    return ordered, Start(mean, *curves)
 
 
 def _latent_keys(elements: Mixture) -> list[str]:
     """Like `latent_names`, but a stick goes by its element, which lasts between mixtures."""
     names = latent_names(elements)
     return names[: len(names) + 1 - len(elements)] + [element.name for element in elements[:-1]]
-
-
-_BINS = 8
-_ROWS_A_BIN = 100
-_CHANCE = 0.25  # nats that the best trial of a needless element gains in a bin
-_WEIGHTS = np.array([0.05, 0.2, 0.5])
-_TAUS = np.array([0.03, 0.1, 0.2, 0.35, 0.55, 0.8])
 
 
 @lru_cache(maxsize=64)
@@ -121,62 +128,62 @@ def trial_latents(family: Family) -> np.ndarray:
 
 
 class Ranker:
-    """Holds every candidate's density at its trial parameters, on one block of the rows."""
+    """Holds every candidate's density at its trial parameters, on chunks spread evenly over x."""
 
-    def __init__(self, rows: Rows, candidates: Sequence[Element]) -> None:
-        self._rows = rows
-        self._block = rows.sample()
-        positions = rows.positions[self._block.chunks]
-        count, members, spreads = int(np.clip(rows.count // _ROWS_A_BIN, 1, _BINS)), [], []
-        for (term, own), part in zip(
-            rows.basis.each_term(positions), rows.basis.slices, strict=True
-        ):
-            bins = term.bins(own, count)
-            members.append(bins[:, None] == np.arange(bins.max() + 1))
-            sizes = members[-1] * rows.sizes[self._block.chunks, None]
-            # Each node of the grid takes its guess from the bins of the rows around it.
-            nearby = (rows.to_grid[:, self._block.chunks] @ sizes)[part] + 1e-6 * sizes.mean(
-                0
-            ) / sizes.mean()
-            spreads.append((nearby / nearby.sum(1, keepdims=True)).T)
-        self._members, self._spread = rows.tensor(np.hstack(members)), block_diagonal(spreads)
-        self._logs = {element: _trial_logs(element, self._block, rows) for element in candidates}
+    def __init__(self, rows: PairRows, candidates: Sequence[Element]) -> None:
+        self._design, self._stride = rows.design, max(1, round(rows.design.rows.size / _ROWS))
+        self._weight = rows.weight[0, 0, :, :: self._stride].contiguous()
+        count = int(np.clip(float(self._weight.sum()) // _ROWS_A_BIN, 1, _BINS))
+        members, spread = _bins(rows.design, self._stride, count)
+        self._members, self._spread = rows.design.tensor(members), spread
+        self._elements, logs = list(candidates), []
+        for element in candidates:
+            trials = rows.design.tensor(trial_latents(element.family))[:, None, :, None, None]
+            logs.append(self._log_density(rows.of((element,)), trials))
+        # A trial at which a user's formula overflows is simply a bad trial.
+        self._logs = torch.cat(logs).nan_to_num_(-1e4, -1e4, -1e4)
+        self._starts = np.cumsum([len(own) for own in logs])[:-1]
+
+    def _log_density(self, rows: Rows, latents: Tensor) -> Tensor:
+        data = [values[..., :: self._stride].contiguous() for values in rows.data]
+        return rows.likelihood.log_density(data, latents.unbind())[0]
 
     @torch.no_grad()
-    def rank(self, current: MixtureFit | None) -> dict[Element, Guess]:
-        """The candidates outside the current mixture, best first, each with a guess."""
-        baseline = None
-        if current is not None:
-            latents = self._rows.tensor(self._rows.at_chunks(current.state.mean))
-            latents = latents[:, None, None, self._block.chunks]
-            baseline = log_density(current.likelihood.elements, self._block, latents)
-        ranked = []
-        for element, logs in self._logs.items():
-            if current is None or element not in current.likelihood.elements:
-                ranked.append((*self._judge(element, self._gains(logs, baseline)), element))
-        return {element: guess for _, guess, element in sorted(ranked, key=lambda r: -r[0])}
-
-    def _gains(self, logs: Tensor, baseline: Tensor | None) -> np.ndarray:
-        """The gain in log-likelihood, `(weights, trials, bins)`. With no baseline, ε is 1."""
-        if baseline is None:
-            by_chunk = (logs * self._block.mask).sum(1)[None]
+    def rank(self, current: Fit | None) -> dict[Element, Guess]:
+        """The candidates, best first, each with a guess. With no current mixture, ε is 1."""
+        if current is None:
+            logs = [self._logs.clone()]
         else:
-            excess = (logs - baseline).clamp_(-30, 30).exp_().sub_(1).mul_(self._block.mask)
-            by_chunk = torch.stack([(excess * w).add_(1).log_().sum(1) for w in _WEIGHTS.tolist()])
-        return (by_chunk @ self._members).cpu().numpy().astype(float)
+            latents = self._design.nodes(current.state.mean[0])[
+                :, None, None, None, :: self._stride
+            ]
+            baseline = self._log_density(current.problem.rows, latents)
+            excess = exp_((self._logs - baseline).clamp_(-30, 30)).sub_(1)
+            logs = [(excess * share).log1p_() for share in _WEIGHTS]
+        sums = torch.stack([own.mul_(self._weight).sum(1) for own in logs]) @ self._members
+        worth = float(self._weight.sum()) * len(self._design.basis.terms)
+        ranked = []
+        for element, gains in zip(
+            self._elements, np.split(sums.cpu().numpy().astype(float), self._starts, 1), strict=True
+        ):
+            best = gains.max((0, 1))
+            belief = np.exp(gains - best)
+            belief /= belief.sum((0, 1))
+            latents = trial_latents(element.family) @ belief.sum(0) @ self._spread
+            weight = _WEIGHTS[: len(gains)] @ belief.sum(1) @ self._spread
+            promise = float(best.clip(0).sum() - _CHANCE * len(best)) / worth
+            ranked.append((-best.sum(), element, Guess(latents, weight, promise)))
+        return {element: guess for _, element, guess in sorted(ranked, key=lambda own: own[0])}
 
-    def _judge(self, element: Element, gains: np.ndarray) -> tuple[float, Guess]:
-        belief = softmax(gains, axis=(0, 1))
-        latents = trial_latents(element.family) @ belief.sum(0)
-        weight = _WEIGHTS[: len(gains)] @ belief.sum(1)
-        best = gains.max((0, 1))
-        share = float(self._block.mask.sum()) / self._rows.count * len(self._rows.basis.terms)
-        promise = float(best.clip(0).sum() - _CHANCE * len(best)) / share
-        return best.sum(), Guess(latents @ self._spread, weight @ self._spread, promise)
 
-
-@torch.no_grad()
-def _trial_logs(element: Element, block: Block, rows: Rows) -> Tensor:
-    latents = rows.tensor(trial_latents(element.family))[:, :, None, None]
-    # A trial at which a user's formula overflows is simply a bad trial.
-    return element_log_density(element, block, latents.unbind()).nan_to_num_(-1e4, -1e4, -1e4)
+@lru_cache(maxsize=4)
+def _bins(design: Design, stride: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each chunk's bin of each term, `(chunks, bins)`; and how the nodes, which take their guesses
+    from the bins of the rows around them, weigh those: `(bins, nodes)`."""
+    members, spreads = [], []
+    for term, own in design.basis.each_term(design.centres[::stride]):
+        bins = term.bins(own, count)
+        members.append(np.eye(bins.max() + 1, dtype=np.float32)[bins])
+        nearby = term.stencil(own).matrix().T @ members[-1] + 1e-6
+        spreads.append((nearby / nearby.sum(1, keepdims=True)).T)
+    return np.hstack(members), block_diag(*spreads)

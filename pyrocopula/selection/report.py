@@ -18,6 +18,8 @@ class Report:
         tests: p-values and q-values, by their names in a summary.
         terms: the p-value of each term of a sum, by its label.
         is_shrunk: whether it only serves prediction, with too little evidence to be declared.
+        effect: how many rows carry one independent row's evidence about its mean dependence.
+        is_unexplained: whether the pair is plainly dependent, and its model misses most of that.
         doubt: for a lone pair that was found independent, the state of a Gaussian's fit.
     """
 
@@ -30,12 +32,9 @@ class Report:
     tests: dict[str, float] = field(default_factory=dict)
     terms: dict[str, float] = field(default_factory=dict)
     is_shrunk: bool = False
+    effect: float = float("nan")
+    is_unexplained: bool = False
     doubt: State | None = field(default=None, compare=False)
-
-    @property
-    def gain(self) -> float:
-        """What it is expected to gain on new rows, in nats a row."""
-        return self.measures.get("gain", -self.measures["waic"])
 
     def transpose(self, families: FamilySpec) -> "Report":
         """The same report, with its mixtures named for the swapped pair."""
@@ -66,5 +65,7 @@ class Report:
             tests=tests,
             terms=terms,
             is_shrunk=bool(state.get("is_shrunk")),
+            effect=float(state.get("effect", "nan")),
+            is_unexplained=bool(state.get("is_unexplained")),
             doubt=state.get("doubt"),
         )

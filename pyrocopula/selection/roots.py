@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyrocopula.selection.screen import Screen
+from pyrocopula.selection.screen import Features, Screen
 
 _CANDIDATES = 8
 _NEIGHBOURS = 40
@@ -17,7 +17,7 @@ _LEVEL = 1e-3  # the screen's p-value that makes two variables neighbours
 
 
 def best_root(
-    screen: Screen, features: Sequence[np.ndarray], p_values: np.ndarray, weights: np.ndarray
+    screen: Screen, features: Sequence[Features], p_values: np.ndarray, weights: np.ndarray
 ) -> int:
     """The position of the candidate that removes the most dependence; if they tie, the strongest.
 

@@ -1,101 +1,14 @@
 """The searches over mixtures: the default, and the paper's Algorithms 1 and 2."""
 
-import math
-from collections.abc import Iterable
-from itertools import combinations, islice
+from itertools import combinations
 
-import numpy as np
+from pyrocopula import control
+from pyrocopula.gp.elements import INDEPENDENCE, Element, Mixture, parse_mixture
+from pyrocopula.inference.problems import Search
+from pyrocopula.selection.ranking import Ranker, weights_on_grid
+from pyrocopula.selection.scorer import Candidate, Scorer, cheapest, without
 
-from pyrocopula.gp.elements import INDEPENDENCE, MAX_ELEMENTS, Element, Mixture, parse_mixture
-from pyrocopula.selection.ranking import Guess, Ranker
-from pyrocopula.selection.scorer import Candidate, Scorer, best_of, without
-
-_SHORTLIST = 3
-GAUSSIAN, _FRANK, STUDENT = parse_mixture("gaussian+frank+student")
-
-
-def auto(scorer: Scorer, candidates: Mixture, most: int = MAX_ELEMENTS) -> tuple[Candidate, str]:
-    """Rank the candidates cheaply, fit the best few, then prune. Also says why it stopped."""
-    # A Student imitates many mixtures and would hide them, so it waits for the others' result.
-    waits = {GAUSSIAN, STUDENT} <= set(candidates)
-    ranker = Ranker(scorer.rows, without(candidates, *[STUDENT] * waits))
-    best = _best_addition(scorer, ranker, None)
-    assert best is not None
-    best, reason = grown(scorer, ranker, best, most)
-    if waits and (tailed := _with_tails(scorer, best)) is not best:
-        return grown(scorer, ranker, tailed, most)
-    return best, reason
-
-
-def _with_tails(scorer: Scorer, best: Candidate) -> Candidate:
-    """A Student alone, or in place of a Gaussian or a Frank, if that is better."""
-    swapped = (STUDENT, *without(best.elements, GAUSSIAN, _FRANK))[: len(best.elements)]
-    options, guesses = [best], {}
-    if best.elements == (GAUSSIAN,):
-        rho = scorer.rows.basis.profiles(best.fit.state.mean)
-        guesses = {STUDENT: Guess(np.vstack([rho, 0 * rho + 2]), np.ones(1), 0.0)}
-    for elements in dict.fromkeys([(STUDENT,), swapped]):
-        if len(elements) == 1 or {GAUSSIAN, _FRANK} & set(best.elements):
-            spared = len(best.elements) - len(elements)
-            to_beat = (
-                best.fit.elbo - scorer.slack - 2 * spared * scorer.tolerance * scorer.rows.count
-            )
-            options.append(scorer.score(elements, "replace", best, guesses, to_beat))
-    return _thriftiest(scorer, options)
-
-
-def grown(scorer: Scorer, ranker: Ranker, best: Candidate, most: int) -> tuple[Candidate, str]:
-    """Add elements to `best`, and drop those that they make needless, while that gains enough."""
-    while len(best.elements) < most and (larger := _best_addition(scorer, ranker, best)):
-        pruned = _drop_needless(scorer, larger, best)
-        grew = len(pruned.elements) > len(best.elements)
-        if not (scorer.gains_enough(pruned, best) if grew else pruned.score < best.score):
-            return best, f"no further element gains {scorer.requirement}"
-        best = pruned
-    if len(best.elements) < most:
-        return best, f"no further element promises {scorer.requirement}"
-    return best, "the mixture has the most elements allowed"
-
-
-def _best_addition(scorer: Scorer, ranker: Ranker, current: Candidate | None) -> Candidate | None:
-    """The best mixture of the current one and an element from the top of the ranking."""
-    ranked = ranker.rank(None if current is None else current.fit)
-    if current is None:
-        ranked.pop(INDEPENDENCE, None)
-    kept = () if current is None else current.elements
-    tried: list[Candidate] = []
-    # A fit gains up to about twice what its trials promise. Among three elements or more, a new
-    # one can gain far more, by taking another's place.
-    least = scorer.tolerance * scorer.rows.count / 2 if 0 < len(kept) < 3 else -math.inf
-    for element in islice((e for e in ranked if ranked[e].promise > least), _SHORTLIST):
-        rivals = [candidate.fit.elbo for candidate in [*tried, current] if candidate is not None]
-        to_beat = max(rivals, default=-math.inf) - scorer.slack
-        tried.append(scorer.score((element, *kept), "add", current, ranked, to_beat))
-    return _thriftiest(scorer, tried) if tried else None
-
-
-def _thriftiest(scorer: Scorer, options: Iterable[Candidate]) -> Candidate:
-    """The best, when a latent costs half the tolerance, as one of a new element's two does."""
-    return min(options, key=lambda c: c.score + scorer.tolerance / 2 * len(c.fit.likelihood.names))
-
-
-def _drop_needless(scorer: Scorer, larger: Candidate, previous: Candidate) -> Candidate:
-    """Drop the elements that the newest has made needless."""
-    while len(larger.elements) > 1 and larger.score < previous.score:
-        to_beat = larger.fit.elbo - scorer.slack - 2 * scorer.tolerance * scorer.rows.count
-        again = len(larger.elements) > 2
-        smaller = best_of(
-            scorer.score(without(larger.elements, e), "drop", larger, None, to_beat, again=again)
-            for e in larger.elements
-        )
-        is_a_swap = len(larger.elements) <= len(previous.elements)
-        if (is_a_swap and smaller.score >= previous.score) or scorer.gains_enough(larger, smaller):
-            break
-        larger = smaller
-    return larger
-
-
-_MIN_WEIGHT = 0.1
+GAUSSIAN, FRANK, STUDENT = parse_mixture("gaussian+frank+student")
 
 # The two elements whose heavy tail lies in each corner of the unit square.
 _CORNERS = [
@@ -103,72 +16,109 @@ _CORNERS = [
     for rotation in (0, 90, 180, 270)
 ]
 
-
-def reduce(scorer: Scorer, mixture: Candidate) -> Candidate:
-    """Drop the elements whose mean weight is under 0.1 at every x."""
-    basis = scorer.rows.basis
-    peaks = scorer.rows.at_chunks(basis.from_profiles(mixture.mean_weights(basis))).max(axis=1)
-    floor = min(_MIN_WEIGHT, peaks.max())
-    kept = [element for element, peak in zip(mixture.elements, peaks, strict=True) if peak >= floor]
-    return scorer.score(kept, "reduce", mixture)
+Found = Search[tuple[Candidate, str]]
+"""The best mixture, and why the search stopped."""
 
 
-def greedy(scorer: Scorer, candidates: Mixture, most: int) -> tuple[Candidate, str]:
-    """Add the element that helps most, for as long as it gains the tolerance."""
-    if {GAUSSIAN, STUDENT} <= set(candidates):
-        best, reason = greedy(scorer, without(candidates, STUDENT), most)
-        return _with_tails(scorer, best), reason
-    best = _thriftiest(
-        scorer, (scorer.score([c], "add") for c in without(candidates, INDEPENDENCE))
-    )
-    while len(best.elements) < most and (unused := without(candidates, *best.elements)):
-        larger = _thriftiest(
-            scorer, (scorer.score([c, *best.elements], "add", best) for c in unused)
-        )
-        if not scorer.gains_enough(larger, best):
-            reason = f"no further element gains {scorer.requirement}"
-            return reduce(scorer, best), reason
+def auto(scorer: Scorer, candidates: Mixture, most: int) -> Found:
+    """Rank the candidates cheaply and fit the best few; then add and drop while the cost falls."""
+    ranker = Ranker(scorer.rows, candidates)
+    guesses = ranker.rank(None)
+    first = [e for e in guesses if e != INDEPENDENCE][: control.SHORTLIST]
+    singles = yield from scorer.score(([e] for e in first), "add", None, guesses)
+    # A Student imitates many mixtures and would hide them, so it waits for the others' result.
+    plain = [own for own in singles if own.elements != (STUDENT,)] or singles
+    best, reason = yield from _grown(scorer, ranker, cheapest(plain), most)
+    if STUDENT not in first:
+        return best, reason
+    swapped = (STUDENT, *without(best.elements, GAUSSIAN, FRANK, STUDENT))[: len(best.elements)]
+    tailed = cheapest((yield from scorer.score([[STUDENT], swapped], "replace", best, guesses)))
+    if tailed.cost < best.cost:
+        return (yield from _grown(scorer, ranker, tailed, most))
+    return best, reason
+
+
+def _grown(scorer: Scorer, ranker: Ranker, best: Candidate, most: int) -> Found:
+    while len(best.elements) < most:
+        assert best.fit is not None
+        guesses = ranker.rank(best.fit)
+        # A fit gains up to about twice what its trials promise, and an element has two latents.
+        new = [e for e in without(tuple(guesses), STUDENT, *best.elements)][: control.SHORTLIST]
+        new = [e for e in new if guesses[e].promise > scorer.price]
+        if not new:
+            return best, f"no further element promises {2 * scorer.price:.2g} nats a row"
+        tried = yield from scorer.score(([e, *best.elements] for e in new), "add", best, guesses)
+        larger = cheapest(tried)
+        # Even an element that does not pay may be better than one that it can replace.
+        larger = (yield from _pruned(scorer, larger)) if larger.score < best.score else larger
+        if larger.cost >= best.cost:
+            return best, f"no further element gains {2 * scorer.price:.2g} nats a row"
         best = larger
-    return reduce(scorer, best), "no element is left to add"
+    return best, "the mixture has the most elements allowed"
 
 
-def heuristic(scorer: Scorer, candidates: Mixture, most: int) -> tuple[Candidate, str]:
+def _pruned(scorer: Scorer, mixture: Candidate) -> Search[Candidate]:
+    """Drop elements for as long as that lowers the cost."""
+    while len(mixture.elements) > 1:
+        fewer = (without(mixture.elements, element) for element in mixture.elements)
+        smaller = cheapest((yield from scorer.score(fewer, "drop", mixture)))
+        if smaller.cost > mixture.cost or smaller.fit is None:
+            break
+        mixture = smaller
+    return mixture
+
+
+def reduce(scorer: Scorer, mixture: Candidate) -> Search[Candidate]:
+    """Drop the elements whose weight is under 0.1 at every x."""
+    assert mixture.fit is not None
+    design = scorer.rows.design
+    weights = weights_on_grid(design.basis, mixture.elements, mixture.fit.end.mean)
+    peaks = design.basis.interpolate(design.basis.from_profiles(weights).T, design.centres).max(0)
+    floor = min(control.LEAST_WEIGHT, peaks.max())
+    kept = [element for element, peak in zip(mixture.elements, peaks, strict=True) if peak >= floor]
+    return (yield from scorer.score([kept], "reduce", mixture))[0]
+
+
+def greedy(scorer: Scorer, candidates: Mixture, most: int) -> Found:
+    """Add the element that helps most, for as long as it lowers the cost."""
+    singles = yield from scorer.score(([e] for e in without(candidates, INDEPENDENCE)), "add")
+    best = cheapest([own for own in singles if own.elements != (STUDENT,)] or singles)
+    reason = "no element is left to add"
+    while len(best.elements) < most and (unused := without(candidates, STUDENT, *best.elements)):
+        tried = yield from scorer.score(([e, *best.elements] for e in unused), "add", best)
+        if cheapest(tried).cost >= best.cost:
+            reason = f"no further element gains {2 * scorer.price:.2g} nats a row"
+            break
+        best = cheapest(tried)
+    return cheapest([(yield from reduce(scorer, best)), *singles]), reason
+
+
+def heuristic(scorer: Scorer, candidates: Mixture, most: int) -> Found:
     """Choose each corner's tail, reduce, then try Frank and Gaussian as substitutes.
 
     It works on the paper's own families, so `candidates` is always those, and `most` no limit.
     """
 
-    def replace(mixture: Candidate, old: Mixture, new: Element) -> Candidate:
-        """The mixture with `new` in place of `old`, if that is better."""
-        other = scorer.score([new, *without(mixture.elements, *old, new)], "replace", mixture)
-        if len(other.elements) < len(mixture.elements):
-            return mixture if scorer.gains_enough(mixture, other) else other
-        return best_of([mixture, other])
+    def replaced(mixture: Candidate, old: Mixture, new: Element) -> Search[Candidate]:
+        other = [new, *without(mixture.elements, *old, new)]
+        return cheapest([mixture, *(yield from scorer.score([other], "replace", mixture))])
 
-    gaussian = scorer.score([GAUSSIAN], "start")
-    best = best_of(
-        scorer.score([INDEPENDENCE, GAUSSIAN, *tails], "start")
-        for tails in zip(*_CORNERS, strict=True)
-    )
-    if not scorer.gains_enough(best, gaussian):
-        return replace(gaussian, (GAUSSIAN,), _FRANK), "no tail improves on a lone Gaussian"
+    full = ([INDEPENDENCE, GAUSSIAN, *tails] for tails in zip(*_CORNERS, strict=True))
+    gaussian, *others = yield from scorer.score([[GAUSSIAN], *full], "start")
+    best = cheapest(others)
+    if gaussian.score - best.score <= 2 * scorer.price:
+        best = yield from replaced(gaussian, (GAUSSIAN,), FRANK)
+        return best, "no tail improves on a lone Gaussian"
     for corner in _CORNERS:
-        best = replace(best, corner, without(corner, *best.elements)[0])
-    best = reduce(scorer, best)
+        best = yield from replaced(best, corner, without(corner, *best.elements)[0])
+    best = yield from reduce(scorer, best)
     if GAUSSIAN in best.elements:
-        best = replace(best, (GAUSSIAN,), _FRANK)
+        best = yield from replaced(best, (GAUSSIAN,), FRANK)
     for pair in combinations(best.elements, 2):
         if set(pair) <= set(best.elements):
-            best = replace(best, pair, GAUSSIAN)
-    return _prune(scorer, reduce(scorer, best)), "every substitution was tried"
+            best = yield from replaced(best, pair, GAUSSIAN)
+    best = (yield from reduce(scorer, best)) if best.fit else best
+    return (yield from _pruned(scorer, best)), "every substitution was tried"
 
 
-def _prune(scorer: Scorer, mixture: Candidate) -> Candidate:
-    """Drop the elements that gain less than the tolerance, as Algorithm 1 would never add them."""
-    while len(mixture.elements) > 1:
-        fewer = (without(mixture.elements, element) for element in mixture.elements)
-        smaller = best_of(scorer.score(elements, "drop", mixture) for elements in fewer)
-        if scorer.gains_enough(mixture, smaller):
-            break
-        mixture = smaller
-    return mixture
+SEARCHES = {"auto": auto, "greedy": greedy, "heuristic": heuristic}

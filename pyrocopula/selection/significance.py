@@ -6,36 +6,38 @@ at random then gives the null distribution, with no assumption about rows within
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
-from typing import NamedTuple
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
 from scipy.special import betaincc, betainccinv
 
+from pyrocopula import control
+from pyrocopula.checks import State
 from pyrocopula.covariates import Basis
 from pyrocopula.covariates.basis import scrambled
-from pyrocopula.groups import Groups
-from pyrocopula.memory import batches
+from pyrocopula.errors import Message, warn
+from pyrocopula.timeline import Timeline
 
-MIN_GROUPS = 8
+MIN_UNITS = 8
 """With fewer, the signs have too few arrangements for a p-value of 0.01."""
-_ROW_UNITS = 200
+_FEWEST_RUNS, _MOST_UNITS = 24, 200
+_RUN_LENGTH = 20  # rows, for each unit of κ above 1
+_UNITS_A_LABEL = 3
 _FLIPS = (999, 19_999)
 _ENOUGH_HITS = 20
-_NUISANCE_WAVES = 12
-
-Contrasts = Sequence[tuple[np.ndarray, list[int]]]
-"""Functions of x, `(n, m)`, each with how many of its first columns to test at a time."""
 
 
 def q_values(p_values: np.ndarray, count: int | None = None) -> np.ndarray:
     """Benjamini and Hochberg's. With `count`, that many were tested and the rest had p = 1."""
-    result, tested = np.full(len(p_values), np.nan), np.flatnonzero(~np.isnan(p_values))
-    order = tested[np.argsort(p_values[tested], kind="stable")]
-    scaled = p_values[order] * (count or len(order)) / np.arange(1, len(order) + 1)
-    result[order] = np.minimum.accumulate(scaled[::-1])[::-1].clip(max=1)
-    return result
+    ranked = np.sort(p_values[~np.isnan(p_values)])
+    return np.append(ranked_q_values(ranked, count), np.nan)[ranked.searchsorted(p_values)]
+
+
+def ranked_q_values(ranked: np.ndarray, count: int | None = None) -> np.ndarray:
+    """The same, for p-values that are sorted."""
+    scaled = ranked * ((count or len(ranked)) / np.arange(1, len(ranked) + 1))
+    return np.minimum.accumulate(scaled[::-1])[::-1].clip(max=1)
 
 
 def add_q_values(tests: Sequence[dict[str, float]], count: int) -> None:
@@ -53,139 +55,159 @@ def tested_columns(basis: Basis, many: bool) -> list[str]:
     return [f"{kind}_{name}" for kind in "pq"[: 1 + many] for name in names]
 
 
+def warn_of_few_groups(timeline: Timeline | None) -> None:
+    if timeline and timeline.groups is not None and timeline.groups.max() + 1 < MIN_UNITS:
+        template = (
+            "With only {} groups, the screen can miss even strong dependence, and they are too "
+            "few to test for change (p_varies is NaN). Use smaller groups, such as trials, or "
+            "leave {groups=} out."
+        )
+        warn(Message(template, timeline.groups.max() + 1))
+
+
 class ChangeTests:
-    """The tests on one set of rows. Each takes the scores `(K, n)` of a fit under its null."""
+    """The tests on one table's rows.
 
-    def __init__(
-        self, basis: Basis, positions: np.ndarray, groups: Groups | None, seed: int
-    ) -> None:
-        self._terms, self._groups, self._seed = basis.each_term(positions), groups, seed
+    Each takes a fit's scores `(K, n)`, which rows were `seen` by it, and their design `effect`.
+    """
 
-    def varies(self, scores: np.ndarray, has_ties: bool) -> float:
-        """p, for the null that nothing changes with x.
-
-        With no ties the scores then have one distribution at every x, so their tails may be pulled
-        in. That brings them nearer to the symmetry which the flips assume.
-        """
-        scores = _whitened(scores)
-        if not has_ties:
-            scores = np.arcsinh(scores) - np.arcsinh(scores).mean(1, keepdims=True)
-        contrasts = [term.contrasts(positions) for term, positions in self._terms]
-        return self._test(scores, contrasts, np.ones((scores.shape[1], 1)), self._units())
-
-    def terms(self, scores: np.ndarray, tested: Sequence[int]) -> float:
-        """p, for the null that these terms add nothing to the others."""
-        own = [self._terms[t] for t in tested]
-        labels = [(t, p) for term, at in own for t, p in _labels_of(term, at)]
-        # A curve for each label is no rival to the curve, or the offsets, that they share.
-        others = [
-            term.smooth_functions(
-                positions, _NUISANCE_WAVES * term.copies // (1 + (term.copies > 1))
-            )
-            for t, (term, positions) in enumerate(self._terms)
-            if t not in tested and (term.copies == 1 or not any(_within(o, term) for o, _ in own))
-        ]
-        nuisance = np.hstack([np.ones((scores.shape[1], 1)), *others])
-        units = self._units(labels[0][1][:, 0] if labels else None)
-        return self._test(
-            _whitened(scores), [term.contrasts(at) for term, at in own], nuisance, units
+    def __init__(self, basis: Basis, positions: np.ndarray, timeline: Timeline) -> None:
+        self._terms, self._timeline, self._positions = (
+            basis.each_term(positions),
+            timeline,
+            positions,
         )
 
-    def _units(self, labels: np.ndarray | None = None) -> np.ndarray | None:
-        """Independent units of rows; None if they are too few, in all or for a typical label."""
-        rows, groups = len(self._terms[0][1]), self._groups
-        if groups is None:
-            return (
-                np.arange(rows)
-                if rows <= _ROW_UNITS
-                else (scrambled(rows) * _ROW_UNITS).astype(int)
-            )
-        for codes, least in ((groups.units, 6), (groups.codes, 3)):
-            units = np.unique(codes, return_inverse=True)[1]
-            each = least
+    @cached_property
+    def _contrasts(self) -> list[tuple[np.ndarray, list[int]]]:
+        """For each term: functions of x, and how many of the first to test at a time."""
+        found = (term.contrasts(positions) for term, positions in self._terms)
+        return [(functions / functions.std(0).clip(1e-6), sizes) for functions, sizes in found]
+
+    def varies(self, scores: np.ndarray, seen: np.ndarray, effect: float, has_ties: bool) -> float:
+        """p, for the null that nothing changes with x. The scores are those of a constant fit.
+
+        With no ties they then have one distribution at every x, so their tails may be pulled in.
+        That brings them nearer to the symmetry which the flips assume.
+        """
+        scores = _whitened(scores, seen)
+        if not has_ties:
+            scores = np.arcsinh(scores)
+            scores -= scores.sum(1, keepdims=True) / seen.sum() * seen
+        every, constant = range(len(self._terms)), np.ones((len(seen), 1))
+        return self._test(scores, every, constant, self._units(seen, effect))
+
+    def terms(
+        self, scores: np.ndarray, basis: Basis, mean: np.ndarray, seen: np.ndarray, effect: float
+    ) -> State:
+        """p for each term of a sum given the others, and "p_differs" for all that go with `by=`.
+
+        One Newton step takes the terms out of the fit, whose latents on `basis` are `mean`. That is
+        exact where they are small.
+        """
+        matrix, curvature = basis.stencil(self._positions).matrix(), scores @ scores.T / seen.sum()
+
+        def p_value(tested: Sequence[int]) -> float:
+            parts = [basis.slices[t] for t in tested]
+            own = sum(matrix[:, part] @ mean[:, part].T for part in parts)
+            without = scores + curvature @ (own - np.mean(own, axis=0)).T * seen
+            return self._given_others(_whitened(without, seen), tested, seen, effect)
+
+        result = {term.label: p_value([t]) for t, term in enumerate(basis.terms)}
+        by = {term.names[-1] for term in basis.terms if term.copies > 1}
+        differing = [t for t, term in enumerate(basis.terms) if term.names[-1] in by]
+        return {"terms": result} | ({"p_differs": p_value(differing)} if by else {})
+
+    def _given_others(
+        self, scores: np.ndarray, tested: Sequence[int], seen: np.ndarray, effect: float
+    ) -> float:
+        own = [self._terms[t] for t in tested]
+        labels = [at[:, -1] for term, at in own if term.copies > 1 or term.is_labels]
+        # A curve for each label is no rival to the curve, or the offsets, that they share.
+        others = [
+            term.smooth_functions(at, control.SMOOTH_FUNCTIONS * max(1, term.copies // 2))
+            for t, (term, at) in enumerate(self._terms)
+            if t not in tested
+            and (term.copies == 1 or not any(set(o.names) <= set(term.names) for o, _ in own))
+        ]
+        nuisance = np.hstack([np.ones((len(seen), 1)), *others])
+        return self._test(scores, tested, nuisance, self._units(seen, effect, *labels[:1]))
+
+    def _units(
+        self, seen: np.ndarray, effect: float, labels: np.ndarray | None = None
+    ) -> np.ndarray | None:
+        """Runs that are long beside the rows' memory, dealt into units; None if those are too few,
+        in all or for a typical label."""
+        for count in (max(_FEWEST_RUNS, len(seen) / (1 + _RUN_LENGTH * (effect - 1))), len(seen)):
+            runs = self._timeline.runs(int(count))
+            if runs.max() >= _MOST_UNITS:
+                runs = (scrambled(runs.max() + 1) * _MOST_UNITS).astype(int)[runs]
+            each = float(_UNITS_A_LABEL)
             if labels is not None:
-                each = np.median([len(set(units[labels == k])) for k in np.unique(labels)])
-            if units.max() + 1 >= MIN_GROUPS and each >= least:
-                return units
+                each = np.median([len(set(runs[seen & (labels == k)])) for k in np.unique(labels)])
+            if np.count_nonzero(np.bincount(runs, seen)) >= MIN_UNITS and each >= _UNITS_A_LABEL:
+                return runs
         return None
 
     def _test(
         self,
         scores: np.ndarray,
-        contrasts: Contrasts,
+        tested: Sequence[int],
         nuisance: np.ndarray,
         units: np.ndarray | None,
     ) -> float:
         if units is None or not len(scores):
             return float("nan")
-        functions = np.hstack([functions for functions, _ in contrasts])
-        sums = _unit_sums(scores, functions, nuisance, units) / functions.std(0).clip(1e-6)
-        parts, start = [], 0
-        for functions, sizes in contrasts:
+        parts = []
+        for functions, sizes in (self._contrasts[t] for t in tested):
+            sums = _unit_sums(scores, functions, nuisance, units)
             parts += [
-                sums[:, :directions, start : start + size].reshape(len(sums), -1)
+                sums[:, :directions, :size].reshape(len(sums), -1)
                 for size in sizes
                 for directions in sorted({1, len(scores)})
             ]
-            start += functions.shape[1]
-        return _smallest_p([_Form.of(part) for part in parts if part.any()], self._seed)
+        return _smallest_p([_Form(part) for part in parts if part.any()])
 
 
-def _whitened(scores: np.ndarray) -> np.ndarray:
+def _whitened(scores: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """The first direction is the one that the rows tell most about: as a rule, the strength."""
-    values, vectors = np.linalg.eigh(scores @ scores.T / scores.shape[1])
+    values, vectors = np.linalg.eigh(scores @ scores.T / seen.sum())
     kept = np.flatnonzero(values > 1e-6 * values[-1])[::-1]
     return (vectors[:, kept] / np.sqrt(values[kept])).T @ scores
-
-
-def _labels_of(term: Basis, positions: np.ndarray) -> list[tuple[Basis, np.ndarray]]:
-    if term.copies > 1:
-        return [(term, positions[:, -1:])]
-    return [(term, positions)] if term.is_labels else []
-
-
-def _within(term: Basis, other: Basis) -> bool:
-    return set(term.names) <= set(other.names)
 
 
 def _unit_sums(
     scores: np.ndarray, functions: np.ndarray, nuisance: np.ndarray, units: np.ndarray
 ) -> np.ndarray:
     """Σ s f within each unit, less what a fit of the nuisance would take: `(units, K, m)`."""
-    count, known = int(units.max()) + 1, len(scores) * nuisance.shape[1]
-    width = known + len(scores) * functions.shape[1]
-    sums, gram = np.zeros((count, width)), np.zeros((known, width))
-    for rows in batches(len(units), 2 * width):
-        own = scores[:, rows].T[:, :, None]
-        products = np.hstack(
-            [(own * f[rows, None]).reshape(len(own), -1) for f in (nuisance, functions)]
-        )
-        members = np.ones(len(own)), (units[rows], np.arange(len(own)))
-        sums += sparse.csr_array(members, (count, len(own))) @ products
-        gram += products[:, :known].T @ products
-    slopes = np.linalg.pinv(gram[:, :known], 1e-9, hermitian=True) @ gram[:, known:]
-    left = sums[:, known:] - sums[:, :known] @ slopes
+    places = units, np.arange(len(units) + 1)
+    members = [sparse.csc_array((own, *places)) for own in scores]
+    known, sums = (np.hstack([own @ f for own in members]) for f in (nuisance, functions))
+    pulled = [own[:, None] * nuisance for own in scores]
+    gram, overlap = (
+        np.block([[(left * right[:, None]).T @ f for right in scores] for left in pulled])
+        for f in (nuisance, functions)
+    )
+    left = sums - known @ (np.linalg.pinv(gram, 1e-9, hermitian=True) @ overlap)
     # What is left of a function that the nuisance explains is only rounding.
-    left *= np.square(left).sum(0) > 1e-10 * np.square(sums[:, known:]).sum(0)
-    return left.reshape(count, len(scores), -1)
+    left *= np.square(left).sum(0) > 1e-10 * np.square(sums).sum(0)
+    return left[left.any(1)].reshape(-1, len(scores), functions.shape[1])
 
 
-class _Form(NamedTuple):
+class _Form:
     """Q = ‖εᵀ root‖² for signs ε, scaled to at most 1. Its tail is about a beta's, or lighter.
 
     The sums are not standardised by their own covariance, as Hotelling's statistic has them: with
     skewed scores that rejects too often.
     """
 
-    root: np.ndarray
-    shapes: tuple[float, float]
-
-    @classmethod
-    def of(cls, sums: np.ndarray) -> "_Form":
-        vectors, values, _ = np.linalg.svd(sums, full_matrices=False)
-        values = values / values[0]
-        df = min(values @ values, len(sums) - 1)
-        return cls(vectors * values / np.sqrt(len(sums)), (df / 2, (len(sums) - df) / 2))
+    def __init__(self, sums: np.ndarray) -> None:
+        values = np.linalg.eigvalsh(sums.T @ sums if len(sums) > sums.shape[1] else sums @ sums.T)
+        df = min(values.sum() / values[-1], len(sums) - 1)
+        self.root, self.shapes = (
+            sums / np.sqrt(values[-1] * len(sums)),
+            (df / 2, (len(sums) - df) / 2),
+        )
 
     def tail(self, value: float) -> float:
         return betaincc(*self.shapes, min(1.0, value))
@@ -194,7 +216,7 @@ class _Form(NamedTuple):
         return betainccinv(*self.shapes, tail)
 
 
-def _smallest_p(forms: Sequence[_Form], seed: int) -> float:
+def _smallest_p(forms: Sequence[_Form]) -> float:
     """The chance that some form is as extreme as the most extreme one is.
 
     Flips count it where they can. Beyond their reach, Bonferroni's bound on the tails serves.
@@ -206,7 +228,7 @@ def _smallest_p(forms: Sequence[_Form], seed: int) -> float:
     for count in _FLIPS:
         if bound < 1 / _FLIPS[-1]:
             break
-        signs, hit = _signs(count, len(forms[0].root), seed), np.zeros(count, dtype=bool)
+        signs, hit = _flips()[:count, : len(forms[0].root)], np.zeros(count, dtype=bool)
         for form in forms:
             flipped = np.square(signs @ form.root.astype(np.float32)).sum(1)
             hit |= flipped >= form.quantile(least) * (1 - 1e-5)
@@ -216,7 +238,7 @@ def _smallest_p(forms: Sequence[_Form], seed: int) -> float:
     return float(min(p_value, max(bound, 0.5 ** (len(forms[0].root) - 1))))
 
 
-@lru_cache(maxsize=4)
-def _signs(count: int, units: int, seed: int) -> np.ndarray:
-    bits = np.random.default_rng(seed).integers(2, size=(count, units), dtype=np.int8)
+@lru_cache(maxsize=1)
+def _flips() -> np.ndarray:
+    bits = np.random.default_rng(0).integers(2, size=(_FLIPS[-1], _MOST_UNITS), dtype=np.int8)
     return (2 * bits - 1).astype(np.float32)

@@ -4,11 +4,11 @@ The edges of one tree are the *nodes* of the next. Two nodes may be joined only 
 parent, so the nodes around one parent are *siblings*, and a tree spans each group of them.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,8 @@ from pyrocopula.data import Ends
 from pyrocopula.distributions.structure import VineStructure
 from pyrocopula.errors import OptionError
 from pyrocopula.selection.options import FitOptions
-from pyrocopula.selection.screen import Screen
+from pyrocopula.selection.screen import Features, Screen, Verdicts
+from pyrocopula.selection.sharing import sharpness
 
 
 class Column:
@@ -34,25 +35,28 @@ class Column:
         return ends
 
     @cached_property
-    def has_gaps(self) -> bool:
-        return bool(np.isnan(self.ends[1]).any())
+    def features(self) -> Features:
+        return self._screen.features(*self.ends)
 
     @cached_property
-    def features(self) -> np.ndarray:
-        return self._screen.features(*self.ends)
+    def sharpness(self) -> float:
+        return sharpness(self.ends)
+
+
+def verdicts_of(screen: Screen, pairs: Sequence[tuple[Column, Column]]) -> Verdicts:
+    places = {column: k for k, column in enumerate(dict.fromkeys(c for p in pairs for c in p))}
+    first, second = np.array([[places[a], places[b]] for a, b in pairs]).T
+    return screen.test([column.features for column in places], first, second)
 
 
 class Screenings:
     """The screen's verdicts on one set of columns after another.
 
     A sparse vine changes few columns from one tree to the next, and only their pairs are new.
-
-    Attributes:
-        changed: the share of the last set that was new.
     """
 
     def __init__(self, screen: Screen) -> None:
-        self._screen, self._tables, self.changed = screen, np.zeros((2, 1, 1)), 1.0
+        self._screen, self._tables = screen, np.zeros((2, 1, 1))
         self._places: dict[Column, int] = {}
 
     def of(self, columns: Sequence[Column]) -> np.ndarray:
@@ -62,10 +66,9 @@ class Screenings:
         order, new = old.argsort(), int((old < 0).sum())
         first, second = np.triu_indices(new, 1, len(columns))
         if len(first):
-            found = self._screen.test([columns[k].features for k in order], first, second)
+            found = self._screen.test([columns[k].features for k in order], first, second)[:2]
             tables[:, order[first], order[second]] = tables[:, order[second], order[first]] = found
         self._tables, self._places = tables, {column: k for k, column in enumerate(columns)}
-        self.changed = new / len(columns)
         return tables
 
 
@@ -100,16 +103,13 @@ def sibling_groups(nodes: list[Node]) -> list[list[Sibling]]:
     return [siblings for siblings in around.values() if len(siblings) > 1]
 
 
-def some_pairs(groups: list[list[Sibling]], most: int) -> list[tuple[Sibling, Sibling]]:
-    """All pairs of siblings, or `most` of them chosen blindly."""
-    counts = [len(siblings) * (len(siblings) - 1) // 2 for siblings in groups]
-    starts = np.cumsum([0, *counts])
-    pairs = []
-    for number in np.random.default_rng(0).choice(starts[-1], min(most, starts[-1]), replace=False):
-        group = np.searchsorted(starts, number, "right") - 1
-        within = int(number - starts[group])
-        later = (1 + math.isqrt(1 + 8 * within)) // 2
-        pairs.append((groups[group][within - later * (later - 1) // 2], groups[group][later]))
+def some_pairs(groups: list[list[Sibling]], most: int) -> list[tuple[Column, Column]]:
+    """The pairs of siblings among about `most` columns that are chosen blindly."""
+    rng, pairs = np.random.default_rng(0), list[tuple[Column, Column]]()
+    for number in rng.permutation(len(groups)):
+        chosen = np.sort(rng.permutation(len(groups[number]))[: max(most, 0)])
+        pairs += combinations([groups[number][k].column for k in chosen], 2)
+        most -= len(chosen)
     return pairs
 
 

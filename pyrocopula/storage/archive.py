@@ -22,7 +22,7 @@ from pyrocopula.storage.migration import migrate
 FORMAT = "pyrocopula"
 CONTAINER_VERSION = 1
 """Of the zip's layout. Programs that look inside a file read it as `version`."""
-VERSION = 2
+VERSION = 3
 """Of the state: the format version."""
 
 _DOCUMENT, _ARRAYS = "model.json", "arrays.bin"

@@ -1,6 +1,7 @@
 """Bring the state of an older model file up to the present format."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,19 @@ from pyrocopula.margins.spline import TAIL
 
 def migrate(state: State, version: int) -> State:
     """The same model, as the present version would have saved it."""
-    return _from_version_1(state) if version == 1 else state
+    state = _from_version_1(state) if version == 1 else state
+    return _from_version_2(state) if version <= 2 else state
+
+
+def _from_version_2(state: Any) -> Any:
+    """A constant latent had a curve with log σ = −7, which it keeps."""
+    if isinstance(state, list):
+        return list(map(_from_version_2, state))
+    if not isinstance(state, dict):
+        return state
+    if "anchor" in state and "tril" in state:
+        return state | {"varies": state["basis"].shape[1] > 0 and state["log_scale"] > -6.5}
+    return {key: _from_version_2(value) for key, value in state.items()}
 
 
 def _from_version_1(state: State) -> State:

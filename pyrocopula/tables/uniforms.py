@@ -1,7 +1,6 @@
 """Users' uniforms, x and groups, checked into `Data`."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,14 @@ from pyrocopula.covariates import Basis, missing_x
 from pyrocopula.covariates.basis import scrambled
 from pyrocopula.data import MIN_ROWS, Data
 from pyrocopula.errors import Message, OptionError, warn
-from pyrocopula.groups import Groups, group_codes
+from pyrocopula.groups import check_folds, group_codes
 from pyrocopula.limits import check_size, check_vine_size
 from pyrocopula.memory import check_room
 from pyrocopula.selection.options import FitOptions
 from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.codes import warn_of_repeated_rows
 from pyrocopula.tables.terms import bases, named_columns
+from pyrocopula.timeline import Timeline
 
 
 def training_data(
@@ -45,9 +45,17 @@ def training_data(
     check_copies(dict(zip(names, values.T, strict=True)))
     basis, _ = bases(x, options.terms, None, options)
     positions = basis.encode(x, len(values))
-    held = Groups.of(codes, options.folds, partial(basis.strata, positions))
     warn_of_repeated_rows(values, positions)
-    return Data(starts, values, names, basis, positions, held)
+    return Data(starts, values, names, basis, positions, timeline_of(values, codes, options))
+
+
+def timeline_of(values: np.ndarray, codes: np.ndarray | None, options: FitOptions) -> Timeline:
+    """The order of a table's rows, once `folds` is checked against its groups."""
+    if options.folds is not None:
+        if codes is None:
+            raise OptionError("{folds=} splits groups of rows, so it needs {groups=} or {blocks=}.")
+        check_folds(options.folds, int(codes.max()) + 1)
+    return Timeline.of(values, codes, options.serial)
 
 
 def observed(

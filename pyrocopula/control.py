@@ -1,0 +1,67 @@
+"""The constants that decide a fit, each with its reason. `docs/method.md` states their rules."""
+
+# --- What a row weighs
+
+MEMORY_LEVEL = 0.01
+"""A column has memory if its spectrum is uneven at this level. A pair needs it in both columns, so
+the order of independent rows changes one fit in 10,000."""
+UNITS = 64
+"""Groups, or rows, are merged into at most so many runs that count as independent. The variance of
+their sums is then known to a fifth, and neighbouring trials mostly share a run."""
+SMOOTH_FUNCTIONS = 12
+"""So many cosines of x stand for a curve where none has been fitted yet: six turns, about as many
+as the priors expect."""
+
+# --- How strong, and how curved
+
+CONSTANT_SHARE = 0.75
+"""The prior probability that a latent is constant along a term of x. A curve needs a Bayes factor
+of 3, the usual mark of positive evidence."""
+LENGTHSCALES = 7
+"""The evidence is summed over so many lengthscales, about a factor of 2 apart. σ makes up for what
+lies between them."""
+LEAST_GAIN = 0.1
+"""The nats that a weak edge must be expected to gain. Any less is not worth evaluating."""
+
+# --- Which mixture, and which grid
+
+ALPHA = 0.01
+"""The default false discovery rate of the screen."""
+PRICE, PRICE_A_ROW = 2.0, 0.0005
+"""The nats that each latent of a mixture must gain in WAIC, in all and for each row. The first
+offsets picking the best of a dozen candidates; the second keeps a million rows from buying detail
+that changes no answer."""
+SHORTLIST = 3
+"""How many of the ranked elements are fitted. Two families share each heavy corner."""
+LEAST_WEIGHT = 0.1
+"""The paper's: `reduce` drops an element whose weight is under this at every x."""
+LEFTOVER_LEVEL = 0.05
+"""A free-form element is tried where a test at this level finds dependence left over."""
+GRID_PRICE = 6.0
+"""The nats of evidence that a grid must gain, since its nodes were placed by looking at the data."""
+FINER_GRIDS = (512, 1024)
+"""The sizes to try. The largest follows 200 cycles with five nodes each."""
+SURPRISE = 5.0
+"""The standard errors by which neighbouring rows must agree before another grid is tried. It only
+saves time, so it is set where chance will not reach it among thousands of windows."""
+
+# --- Which margin
+
+STRONG_TREND = 0.02
+"""Where x explains under so many nats a row, every scale of y gives the same uniforms, and only
+ranks are fitted."""
+SHAPE_ROWS = 100
+"""With fewer rows, a density cannot be estimated along x on each half of them."""
+KNOT_GAIN = 6.0
+"""The nats that a further knot of a margin's CDF must gain. It is the best of many places."""
+HARMLESS = 0.05
+"""A Kolmogorov distance from uniform that does not mislead a copula."""
+
+# --- When a fit ends
+
+TOLERANCE, TOLERANCE_A_ROW = 0.05, 2e-5
+"""A step that changes the ELBO by less, in nats, is the last. Both are far under the price."""
+MAX_STEPS = 200
+"""Fits take 5 to 30, so one that needs more is reported."""
+MAX_MOVE = 4.0
+"""The furthest that a latent moves in one step: the curvature is local, and links flatten."""

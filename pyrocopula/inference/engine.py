@@ -1,0 +1,162 @@
+"""Natural-gradient variational inference, as pure functions over a leading axis of problems.
+
+A step turns the rows into Gaussian observations of the latents, with the mean score as their
+gradient. It blends them with the last step's, and solves for the guide. A step that lowers the
+ELBO is taken again, at half the blend. No problem reads another's values.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyrocopula import control
+from pyrocopula.inference.batch import Batch, Observations, observe, pull
+from pyrocopula.inference.design import Design
+from pyrocopula.inference.evidence import choose
+from pyrocopula.inference.guide import Guide, Hyperparameters, each, solve, take
+
+_MIN_BLEND = 0.1
+# The hyperparameters are first chosen when a step gains under so many tolerances, and chosen again
+# as long as that gains so many.
+_ROUGH = 50.0
+_CHOICES = 5
+
+
+class State(NamedTuple):
+    """B problems, part of the way through their fits.
+
+    Attributes:
+        centre: the latents' prior mean, `(B, K, nodes)`.
+        values, seen, guide: the best guide so far, with what it was solved from.
+        target: the observations that the rows give at that guide.
+        elbo: its ELBO in nats, given the hyperparameters. It is −∞ before the first step.
+        surplus: what integrating over the hyperparameters adds to that.
+        blend: the share of `target` in the next step.
+        gain: the size of the last step's change in the ELBO.
+    """
+
+    centre: Tensor
+    values: Hyperparameters
+    seen: Observations
+    guide: Guide
+    target: Observations
+    elbo: Tensor
+    surplus: Tensor
+    blend: Tensor
+    gain: Tensor
+    steps: Tensor
+
+    @property
+    def mean(self) -> Tensor:
+        """`(B, K, nodes)`."""
+        return self.centre + self.guide.mean
+
+
+def init(
+    design: Design, batch: Batch, centre: Tensor, mean: Tensor, values: Hyperparameters
+) -> State:
+    """The state of latents that are known to be `mean`, `(B, K, nodes)`."""
+    zero, offset = mean.new_zeros(len(mean)), mean - centre
+    _, gradient, precision = observe(design, batch, design.nodes(mean)[:, :, None])
+    seen = Observations(precision, pull(design, precision, offset))
+    guide = Guide(offset, mean.new_zeros(*mean.shape[:2], design.pairs.size), zero)
+    target = Observations(precision, seen.shift + gradient)
+    progress = zero - torch.inf, zero, zero + 1, zero + torch.inf, zero.long()
+    return State(centre, values, seen, guide, target, *progress)
+
+
+def expectation(
+    design: Design, batch: Batch, centre: Tensor, guide: Guide
+) -> tuple[Tensor, Observations]:
+    """The log-likelihood under the guide, `(B,)`, and the observations that match it there."""
+    spread = design.pairs(guide.covariance).clamp_min(0).sqrt()[:, :, None]
+    mean = design.nodes(centre + guide.mean)[:, :, None]
+    latents = mean.addcmul(spread, design.noise(centre.shape[1])).nan_to_num_(0, 0, 0)
+    expected, gradient, precision = observe(design, batch, latents)
+    shift = gradient + pull(design, precision, guide.mean)
+    return expected + 0 * shift.sum((1, 2)), Observations(precision, shift)
+
+
+def step(design: Design, batch: Batch, state: State) -> State:
+    """One step of every problem."""
+
+    def propose(blend: Tensor) -> tuple[Observations, Guide]:
+        seen = each(lambda old, new: old.lerp(new, _beside(blend, old)), state.seen, state.target)
+        return seen, solve(design, state.values, seen)
+
+    seen, guide = propose(state.blend)
+    move = (guide.mean - state.guide.mean).square().mean(2).amax(1).sqrt()
+    if (move > control.MAX_MOVE).any():
+        seen, guide = propose(state.blend * (control.MAX_MOVE / move).clamp_max(1))
+    expected, target = expectation(design, batch, state.centre, guide)
+    elbo = expected - guide.divergence
+    gain = (elbo - state.elbo).nan_to_num(-torch.inf, torch.inf, -torch.inf)
+    is_better = gain > 0
+    found, best = (seen, guide, target, elbo), (state.seen, state.guide, state.target, state.elbo)
+    if not is_better.all():
+        found = tuple(  # type: ignore[assignment]
+            each(lambda new, old: torch.where(_beside(is_better, new), new, old), *both)
+            for both in zip(found, best, strict=True)
+        )
+    blend = torch.where(is_better, (1.25 * state.blend).clamp_max(1), state.blend / 2)
+    return State(
+        state.centre, state.values, *found, state.surplus, blend, gain.abs(), state.steps + 1
+    )
+
+
+def log_evidence(state: State) -> Tensor:
+    """The ELBO, integrated over the hyperparameters: `(B,)`, in nats."""
+    return state.elbo + state.surplus
+
+
+@torch.no_grad()
+def fit(
+    design: Design, batch: Batch, state: State, priors: Tensor, is_held: Tensor, max_steps: int
+) -> tuple[State, Tensor]:
+    """Step until each ELBO settles, and say which did, `(B,)`.
+
+    The hyperparameters are chosen along the way, unless a problem's are held. `priors` are
+    those of `evidence.choose`.
+    """
+    rows = torch.cat([own.weight.sum((1, 2, 3)) for own in batch]).double()
+    tolerance = (control.TOLERANCE_A_ROW * rows).clamp_min(control.TOLERANCE)
+    is_open = ~is_held & (design.basis.size > 1)
+    state = _settled(design, batch, state, torch.where(is_open, _ROUGH, 1) * tolerance, max_steps)
+    for _ in range(_CHOICES):
+        chosen = (is_open & state.elbo.isfinite() & (state.steps < max_steps)).nonzero()[:, 0]
+        if not len(chosen):
+            break
+        part, before = take(state, chosen), state.elbo
+        values, surplus = choose(design, priors[chosen], part.values, part.target, part.guide.mean)
+        # The ELBO under other hyperparameters is no yardstick.
+        unknown = torch.full_like(surplus, torch.inf)
+        part = part._replace(values=values, surplus=surplus, elbo=-unknown, gain=unknown)
+        part = part._replace(blend=part.blend.clamp_min(0.5))
+        state = _settled(design, batch, _put(state, chosen, part), tolerance, max_steps)
+        is_open = is_open & (state.elbo - before > _ROUGH * tolerance)
+    return state, ~_is_moving(state, tolerance) & state.elbo.isfinite()
+
+
+def _settled(design: Design, batch: Batch, state: State, tolerance: Tensor, most: int) -> State:
+    """Problems leave the batch as they settle."""
+    while len(chosen := (_is_moving(state, tolerance) & (state.steps < most)).nonzero()[:, 0]):
+        if len(chosen) == len(batch):
+            state = step(design, batch, state)
+        else:
+            some = [batch[k] for k in chosen.tolist()]
+            state = _put(state, chosen, step(design, some, take(state, chosen)))
+    return state
+
+
+def _is_moving(state: State, tolerance: Tensor) -> Tensor:
+    return (state.gain >= tolerance) & (state.blend >= _MIN_BLEND)
+
+
+def _put(state: State, chosen: Tensor, part: State) -> State:
+    return each(lambda whole, own: whole.index_copy(0, chosen, own), state, part)
+
+
+def _beside(values: Tensor, like: Tensor) -> Tensor:
+    """A value for each problem, shaped to broadcast with `like`."""
+    return values.view(-1, *[1] * (like.dim() - 1))

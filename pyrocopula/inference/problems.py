@@ -1,0 +1,206 @@
+"""Searches ask for fits, and the fits that many searches ask for run as batches.
+
+A search is a generator. It yields a list of problems, is sent their fits, and returns its result.
+So it reads as if it ran alone, and its result is the same beside any others.
+"""
+
+from collections import defaultdict
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrocopula import control
+from pyrocopula.gp.latent import MEAN_UNIT, Latent
+from pyrocopula.gp.prior import Prior
+from pyrocopula.inference import engine
+from pyrocopula.inference.batch import Rows, at_rows
+from pyrocopula.inference.design import Design
+from pyrocopula.inference.evidence import scale_log_prior
+from pyrocopula.inference.guide import Hyperparameters, System, cholesky, take
+from pyrocopula.memory import batches
+
+# Flexible enough for the first steps of most fits.
+_FIRST_LENGTHSCALE = 0.16
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where the latents begin: their `mean`, `(K, nodes)`, and their hyperparameters.
+
+    `varies`, `lengthscale` and `scale` broadcast to `(K, terms)`. If `is_held`, they stay.
+    """
+
+    mean: np.ndarray
+    varies: np.ndarray | bool = True
+    lengthscale: np.ndarray | float = _FIRST_LENGTHSCALE
+    scale: np.ndarray | float = 1.0
+    is_held: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Rows to fit, with a prior for each latent. `name` stands for their likelihood in messages."""
+
+    name: str
+    design: Design
+    rows: Rows
+    priors: Sequence[Prior]
+    start: Start
+
+    def hyperparameters(self) -> list[np.ndarray]:
+        """The fields of `Hyperparameters` at the start, each `(K, terms)`."""
+        start, terms = self.start, self.design.prior.terms
+        mean_sd = np.array([[term.mean_sd for term in prior.terms] for prior in self.priors])
+        lengthscale, rungs = np.broadcast_to(start.lengthscale, mean_sd.shape), []
+        for t, (term, ladder) in enumerate(zip(terms, self.design.ladders, strict=True)):
+            ratios = term.lengthscales[ladder.indices] / lengthscale[:, t, None]
+            rungs.append(np.abs(np.log(ratios)).argmin(1))
+        varies = np.broadcast_to(start.varies, mean_sd.shape) & (self.design.basis.size > 1)
+        return [mean_sd, varies, np.column_stack(rungs), start.scale + 0 * mean_sd]
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A problem's result. `state` is a batch of one; `log_evidence` is in weighted nats."""
+
+    problem: Problem
+    state: engine.State
+    log_evidence: float
+    converged: bool
+
+    @cached_property
+    def end(self) -> Start:
+        """Its latents, as the start of a related fit."""
+        design, (_, varies, rung, scale) = self.problem.design, self.state.values
+        each_term = zip(design.prior.terms, design.ladders, rung[0].T.tolist(), strict=True)
+        lengths = [term.lengthscales[ladder.indices][own] for term, ladder, own in each_term]
+        mean, varies, scale = (
+            values[0].cpu().numpy() for values in (self.state.mean, varies, scale)
+        )
+        return Start(mean, varies, np.column_stack(lengths), scale)
+
+    @cached_property
+    def system(self) -> System:
+        return System.of(self.problem.design, self.state.values, self.state.seen)
+
+    def scores(self) -> np.ndarray:
+        """Each row's ∂ log p / ∂f at the latents' mean, `(K, n)`; 0 for a row with no weight."""
+        design, rows = self.problem.design, self.problem.rows
+        table = at_rows(design, rows, self.state.mean, scores=True)[:, 0]
+        return design.by_row(table * (rows.weight[0] > 0))
+
+    def latents(self) -> list[Latent]:
+        """The same posterior, as the Pyro guide's parameters: a `Latent` for each term of each."""
+        end, latents, start = self.end, [], 0
+        for (k, t), varies in np.ndenumerate(end.varies):
+            prior, length = self.problem.priors[k].terms[t], np.asarray(end.lengthscale)[k, t]
+            root = prior.root(int(prior.lengthscales.searchsorted(length)))
+            root = root if varies else root[:, :0]
+            part = slice(start, start := start + 1 + root.shape[1])
+            # Factorising in reverse order gives the covariance's lower factor without forming it.
+            block = self.system.matrix[0, part, part].cpu()
+            scale_tril = np.linalg.inv(cholesky(block.flip(0, 1)).numpy()).T[::-1, ::-1].copy()
+            # Here z₀ is whitened, but the Pyro site holds the mean in fixed units.
+            loc = self.system.loc[0, part].cpu().numpy().copy()
+            loc[0] = (prior.mean + prior.mean_sd * loc[0]) / MEAN_UNIT
+            scale_tril[0] *= prior.mean_sd / MEAN_UNIT
+            log_scale = float(np.log(np.asarray(end.scale)[k, t]))
+            latents.append(Latent(prior, root, float(length), loc, scale_tril, log_scale))
+        return latents
+
+    def elbo(self, weight: float, latents: Sequence[Latent]) -> float:
+        """The ELBO as Pyro defines it: with rows of that `weight` counted whole, and with the log
+        prior of the `latents`' hyperparameters."""
+        divergence = float(self.state.guide.divergence)
+        expected = (float(self.state.elbo) + divergence) / weight
+        return expected - divergence + sum(latent.log_hyperprior() for latent in latents)
+
+
+R = TypeVar("R")
+Search: TypeAlias = Generator[list[Problem], list[Fit], R]
+
+
+def run(searches: Sequence[Search[R]], max_steps: int | None = None) -> list[R | Exception]:
+    """Each search's result, or the error that ended it."""
+    results: dict[int, R | Exception] = {}
+    replies: dict[int, list[Fit | Exception] | None] = dict.fromkeys(range(len(searches)))
+    while replies:
+        asked = {}
+        for number, fits in replies.items():
+            try:
+                if errors := [fit for fit in fits or () if isinstance(fit, Exception)]:
+                    raise errors[0]
+                asked[number] = searches[number].send(fits)  # type: ignore[arg-type]
+            except StopIteration as stop:
+                results[number] = stop.value
+            except Exception as error:
+                results[number] = error
+        found = iter(fit_all([p for problems in asked.values() for p in problems], max_steps))
+        replies = {number: [next(found) for _ in problems] for number, problems in asked.items()}
+    return [results[number] for number in range(len(searches))]
+
+
+def fit_all(problems: Sequence[Problem], max_steps: int | None = None) -> list[Fit | Exception]:
+    """Problems that share a design and their number of latents form batches, within the budget."""
+    buckets, fits = defaultdict(list), {}
+    for problem in problems:
+        key = problem.design, len(problem.priors), problem.rows.likelihood.is_indefinite
+        buckets[key].append(problem)
+    for (design, count, _), bucket in buckets.items():
+        held = count**2 * (design.rows.shape[1] + design.pairs.size)
+        held += count * sum(ladder.roots[0].numel() for ladder in design.ladders)
+        for part in batches(len(bucket), 4 * held):
+            found = _fit_or_fail(bucket[part], max_steps or control.MAX_STEPS)
+            fits |= dict(zip(bucket[part], found, strict=True))
+    return [fits[problem] for problem in problems]
+
+
+def _fit_or_fail(problems: list[Problem], max_steps: int) -> Sequence[Fit | Exception]:
+    """A user's formula may raise an error. Each problem is then fitted alone, to find whose."""
+    try:
+        return _fit_batch(problems, max_steps)
+    except Exception as error:
+        if len(problems) == 1:
+            return [error]
+    return [_fit_or_fail([problem], max_steps)[0] for problem in problems]
+
+
+@torch.no_grad()
+def _fit_batch(problems: list[Problem], max_steps: int) -> list[Fit | Exception]:
+    design, batch = problems[0].design, [problem.rows for problem in problems]
+
+    def stacked(values: Sequence[object]) -> Tensor:
+        return design.tensor(np.array(values))
+
+    values = Hyperparameters(
+        *map(stacked, zip(*(p.hyperparameters() for p in problems), strict=True))
+    )
+    centre = stacked([[prior.centre for prior in p.priors] for p in problems])
+    state = engine.init(design, batch, centre, stacked([p.start.mean for p in problems]), values)
+    priors = stacked([scale_log_prior(p.priors) for p in problems])
+    is_held = stacked([p.start.is_held for p in problems])
+    state, converged = engine.fit(design, batch, state, priors, is_held, max_steps)
+    outcomes = zip(problems, engine.log_evidence(state).tolist(), converged.tolist(), strict=True)
+    return [
+        Fit(problem, take(state, slice(k, k + 1)), evidence, is_done)
+        if np.isfinite(evidence)
+        else ValueError(
+            f"The log-density of {problem.name}, or its gradient, is not finite on this data. If "
+            "the family is your own, run pyrocopula.testing.check_family on it."
+        )
+        for k, (problem, evidence, is_done) in enumerate(outcomes)
+    ]
+
+
+def constant(problem: Problem, mean: np.ndarray) -> Problem:
+    """The same problem with no curves, started at the average of these latents on the grid."""
+    design = problem.design
+    average = design.basis.interpolate(mean.T, design.centres).mean(0)
+    flat = np.zeros_like(mean)
+    flat[:, design.basis.slices[0]] = average[:, None]
+    return replace(problem, start=Start(flat, varies=False, is_held=True))
