@@ -4,6 +4,7 @@
 Memory is found in the rows' order, with no need to declare it. Groups add what they know.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -76,6 +77,10 @@ class Timeline:
         runs = self.runs(8 * control.UNITS)
         return scrambled(int(runs.max()) + 1).argsort().argsort()[runs] % count
 
+    def series(self, values: np.ndarray) -> "Series":
+        """For centred values `(n,)`."""
+        return Series(None if self.groups is None else values, self.cosines(values))
+
     def cosines(self, values: np.ndarray) -> np.ndarray | None:
         """The cosine transform of centred values `(n,)`, scaled to a mean square of 1; or None if
         no octave of it, and no run of the lowest octaves, has more than its share."""
@@ -100,6 +105,13 @@ def _octaves(cosines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     starts = 2 ** np.arange(cosines.shape[-1].bit_length()) - 1
     sizes = np.diff(starts, append=cosines.shape[-1])
     return np.add.reduceat(np.square(cosines, dtype=float), starts, axis=-1) / sizes, sizes
+
+
+class Series(NamedTuple):
+    """What κ needs of a column: its values if there are groups, and its cosines if it has memory."""
+
+    values: np.ndarray | None
+    cosines: np.ndarray | None
 
 
 class Effect(NamedTuple):
@@ -155,9 +167,27 @@ class Effects:
         vectors, values, _ = np.linalg.svd(sums, full_matrices=False)
         return vectors[:, : min(len(sums) // 2, np.count_nonzero(values**2 > _BETWEEN))]
 
-    def of_groups(self, left: np.ndarray, right: np.ndarray) -> Effect:
-        """Of the mean product of two series `(count, n)`, for every two: the variance of the
-        units' sums, less what x explains of it, over the variance of the rows."""
+    def of_products(self, left: Sequence[Series], right: Sequence[Series]) -> Effect:
+        """Of the mean product of two series, for every two: the largest of 1, what their memory
+        gives, and what the groups do."""
+        size, freedom = np.ones((len(left), len(right))), np.full((len(left), len(right)), np.inf)
+
+        def raise_to(found: Effect, where: tuple) -> None:
+            freedom[where] = np.where(found.size > size[where], found.freedom, freedom[where])
+            size[where] = np.maximum(found.size, size[where])
+
+        slow = [[n for n, own in enumerate(s) if own.cosines is not None] for s in (left, right)]
+        if all(slow):
+            sides = zip((left, right), slow, strict=True)
+            cosines = (np.array([side[n].cosines for n in own]) for side, own in sides)
+            raise_to(serial_effect(*cosines), np.ix_(*slow))
+        if self.timeline.groups is not None:
+            values = (np.array([own.values for own in side]) for side in (left, right))
+            raise_to(self._of_groups(*values), np.s_[:, :])
+        return Effect(size, freedom)
+
+    def _of_groups(self, left: np.ndarray, right: np.ndarray) -> Effect:
+        """The variance of the units' sums, less what x explains of it, over that of the rows."""
         sums = np.stack([left[:, r] @ right[:, r].T / len(r) ** 0.5 for r in self._members], -1)
         sizes, rows = np.array(list(map(len, self._members))), left.shape[1]
         freedom = len(sizes) - self._explained.shape[1]

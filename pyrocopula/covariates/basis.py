@@ -1,8 +1,10 @@
 """What every kind of x provides, and the basis of a model with no x."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
+from itertools import accumulate
 from typing import ClassVar, Self
 
 import numpy as np
@@ -57,7 +59,7 @@ class Basis(ABC):
     @property
     def slices(self) -> list[slice]:
         """Each term's nodes."""
-        ends = np.cumsum([0, *(term.size for term in self.terms)]).tolist()
+        ends = list(accumulate((term.size for term in self.terms), initial=0))
         return list(map(slice, ends[:-1], ends[1:]))
 
     @property
@@ -189,7 +191,7 @@ class Basis(ABC):
     @property
     def size(self) -> int:
         """The number of grid nodes."""
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
     @property
     @abstractmethod

@@ -91,9 +91,6 @@ class Link:
 
     def with_slope(self, f: Tensor) -> tuple[Tensor, Tensor]:
         """The parameter, and its derivative with respect to f."""
-        smallest, largest = f.aminmax()
-        within = self.low <= smallest.item() and largest.item() <= self.high
-        bounded = f if within else f.clamp(self.low, self.high)
+        bounded = f.clamp(self.low, self.high)
         value = self.function(bounded)
-        slope = self.slope(bounded, value)
-        return value, slope if within else slope * (bounded == f)
+        return value, self.slope(bounded, value) * (bounded == f)

@@ -96,7 +96,7 @@ class Design:
         rows = _chunked(basis, positions, exact)
         sizes = (rows >= 0).sum(0)[:, None]
         centres = (positions[rows] * (rows >= 0)[..., None]).sum(0) / sizes.clip(1)
-        centres = np.where(sizes > 0, centres, positions[0])
+        centres = np.where(sizes > 0, centres, centres[0])
         nodes = basis.stencil(centres)
         pairs, places = (nodes, None) if len(basis.terms) == 1 else _meeting(nodes, device)
         stencils = (

@@ -17,10 +17,8 @@ from pyrocopula.inference.evidence import choose
 from pyrocopula.inference.guide import Guide, Hyperparameters, each, solve, take
 
 _MIN_BLEND = 0.1
-# The hyperparameters are first chosen when a step gains under so many tolerances, and chosen again
-# as long as that gains so many.
-_ROUGH = 50.0
-_CHOICES = 5
+_ROUGH = 20.0  # tolerances: a fit that gains less is near enough to judge its hyperparameters
+_CHOICES, _WORTH_A_CHOICE = 5, 8.0
 
 
 class State(NamedTuple):
@@ -112,20 +110,22 @@ def log_evidence(state: State) -> Tensor:
 
 @torch.no_grad()
 def fit(
-    design: Design, batch: Batch, state: State, priors: Tensor, is_held: Tensor, max_steps: int
+    design: Design, batch: Batch, state: State, priors: Tensor | None, is_rough: bool, limit: int
 ) -> tuple[State, Tensor]:
-    """Step until each ELBO settles, and say which did, `(B,)`.
+    """Step until each ELBO settles, or has taken `limit` steps; and say which settled, `(B,)`.
 
-    The hyperparameters are chosen along the way, unless a problem's are held. `priors` are
-    those of `evidence.choose`.
+    With the `priors` that `evidence.choose` takes, the hyperparameters are chosen along the way,
+    and again for as long as that gains much. A fit that `is_rough` stops short.
     """
     rows = torch.cat([own.weight.sum((1, 2, 3)) for own in batch]).double()
     tolerance = (control.TOLERANCE_A_ROW * rows).clamp_min(control.TOLERANCE)
-    is_open = ~is_held & (design.basis.size > 1)
-    state = _settled(design, batch, state, torch.where(is_open, _ROUGH, 1) * tolerance, max_steps)
+    rough = _ROUGH * tolerance
+    tolerance = rough if is_rough else tolerance
+    state = _settled(design, batch, state, tolerance if priors is None else rough, limit)
+    is_open = state.elbo.isfinite()
     for _ in range(_CHOICES):
-        chosen = (is_open & state.elbo.isfinite() & (state.steps < max_steps)).nonzero()[:, 0]
-        if not len(chosen):
+        chosen = (is_open & (state.steps < limit)).nonzero()[:, 0]
+        if priors is None or not len(chosen):
             break
         part, before = take(state, chosen), state.elbo
         values, surplus = choose(design, priors[chosen], part.values, part.target, part.guide.mean)
@@ -133,8 +133,8 @@ def fit(
         unknown = torch.full_like(surplus, torch.inf)
         part = part._replace(values=values, surplus=surplus, elbo=-unknown, gain=unknown)
         part = part._replace(blend=part.blend.clamp_min(0.5))
-        state = _settled(design, batch, _put(state, chosen, part), tolerance, max_steps)
-        is_open = is_open & (state.elbo - before > _ROUGH * tolerance)
+        state = _settled(design, batch, _put(state, chosen, part), tolerance, limit)
+        is_open = is_open & (state.elbo - before > _WORTH_A_CHOICE * rough)
     return state, ~_is_moving(state, tolerance) & state.elbo.isfinite()
 
 

@@ -115,7 +115,7 @@ class System(NamedTuple):
 def bases(design: Design, values: Hyperparameters) -> list[Tensor]:
     """Each latent's D. Rows of zeros pad a problem whose rank is under the batch's largest."""
     widest, scale = values.ranks(design).amax(0).tolist(), values.scale * values.varies
-    result = []
+    result, size = [], design.basis.size
     for k, ranks in enumerate(widest):
         blocks = []
         for t, (ladder, part) in enumerate(zip(design.ladders, design.basis.slices, strict=True)):
@@ -123,7 +123,7 @@ def bases(design: Design, values: Hyperparameters) -> list[Tensor]:
             if ranks[t]:
                 curve = ladder.roots[:, : ranks[t]].index_select(0, values.rung[:, k, t])
                 block = torch.cat([block, curve.mul_(scale[:, k, t, None, None])], 1)
-            blocks.append(pad(block, (part.start, design.basis.size - part.stop)))
+            blocks.append(block if len(ranks) == 1 else pad(block, (part.start, size - part.stop)))
         result.append(torch.cat(blocks, 1) if len(blocks) > 1 else blocks[0])
     return result
 

@@ -21,7 +21,7 @@ from pyrocopula.inference import engine
 from pyrocopula.inference.batch import Rows, at_rows
 from pyrocopula.inference.design import Design
 from pyrocopula.inference.evidence import scale_log_prior
-from pyrocopula.inference.guide import Hyperparameters, System, cholesky, take
+from pyrocopula.inference.guide import Hyperparameters, System, cholesky, joined, take
 from pyrocopula.memory import batches
 
 # Flexible enough for the first steps of most fits.
@@ -44,13 +44,30 @@ class Start:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Rows to fit, with a prior for each latent. `name` stands for their likelihood in messages."""
+    """Rows to fit, with a prior for each latent. `name` stands for their likelihood in messages.
+
+    Attributes:
+        is_rough: whether to stop early, with the hyperparameters held: enough to see a rival lose.
+        resumes: the state of such a fit, to go on from.
+    """
 
     name: str
     design: Design
     rows: Rows
     priors: Sequence[Prior]
     start: Start
+    is_rough: bool = False
+    resumes: engine.State | None = None
+
+    @property
+    def kind(self) -> tuple[Design, int, bool, bool, bool, bool]:
+        """What the problems of a batch have in common."""
+        is_held = self.start.is_held or self.is_rough or self.design.basis.is_constant
+        effort = is_held, self.is_rough, self.resumes is None
+        return self.design, len(self.priors), self.rows.likelihood.is_indefinite, *effort
+
+    def anew(self, start: Start, rows: Rows | None = None) -> "Problem":
+        return Problem(self.name, self.design, rows or self.rows, self.priors, start)
 
     def hyperparameters(self) -> list[np.ndarray]:
         """The fields of `Hyperparameters` at the start, each `(K, terms)`."""
@@ -87,6 +104,10 @@ class Fit:
     @cached_property
     def system(self) -> System:
         return System.of(self.problem.design, self.state.values, self.state.seen)
+
+    def resumed(self) -> Problem:
+        """The problem of finishing a rough fit."""
+        return replace(self.problem, is_rough=False, resumes=self.state)
 
     def scores(self) -> np.ndarray:
         """Each row's ∂ log p / ∂f at the latents' mean, `(K, n)`; 0 for a row with no weight."""
@@ -146,12 +167,11 @@ def run(searches: Sequence[Search[R]], max_steps: int | None = None) -> list[R |
 
 
 def fit_all(problems: Sequence[Problem], max_steps: int | None = None) -> list[Fit | Exception]:
-    """Problems that share a design and their number of latents form batches, within the budget."""
+    """Problems of one kind form batches, within the budget."""
     buckets, fits = defaultdict(list), {}
     for problem in problems:
-        key = problem.design, len(problem.priors), problem.rows.likelihood.is_indefinite
-        buckets[key].append(problem)
-    for (design, count, _), bucket in buckets.items():
+        buckets[problem.kind].append(problem)
+    for (design, count, *_), bucket in buckets.items():
         held = count**2 * (design.rows.shape[1] + design.pairs.size)
         held += count * sum(ladder.roots[0].numel() for ladder in design.ladders)
         for part in batches(len(bucket), 4 * held):
@@ -172,19 +192,20 @@ def _fit_or_fail(problems: list[Problem], max_steps: int) -> Sequence[Fit | Exce
 
 @torch.no_grad()
 def _fit_batch(problems: list[Problem], max_steps: int) -> list[Fit | Exception]:
-    design, batch = problems[0].design, [problem.rows for problem in problems]
+    (design, _, _, is_held, is_rough, _), batch = problems[0].kind, [p.rows for p in problems]
 
     def stacked(values: Sequence[object]) -> Tensor:
         return design.tensor(np.array(values))
 
-    values = Hyperparameters(
-        *map(stacked, zip(*(p.hyperparameters() for p in problems), strict=True))
-    )
-    centre = stacked([[prior.centre for prior in p.priors] for p in problems])
-    state = engine.init(design, batch, centre, stacked([p.start.mean for p in problems]), values)
-    priors = stacked([scale_log_prior(p.priors) for p in problems])
-    is_held = stacked([p.start.is_held for p in problems])
-    state, converged = engine.fit(design, batch, state, priors, is_held, max_steps)
+    if earlier := [p.resumes for p in problems if p.resumes is not None]:
+        state = joined(earlier)
+    else:
+        values = map(stacked, zip(*(p.hyperparameters() for p in problems), strict=True))
+        centre = stacked([[prior.centre for prior in p.priors] for p in problems])
+        mean = stacked([p.start.mean for p in problems])
+        state = engine.init(design, batch, centre, mean, Hyperparameters(*values))
+    priors = None if is_held else stacked([scale_log_prior(p.priors) for p in problems])
+    state, converged = engine.fit(design, batch, state, priors, is_rough, max_steps)
     outcomes = zip(problems, engine.log_evidence(state).tolist(), converged.tolist(), strict=True)
     return [
         Fit(problem, take(state, slice(k, k + 1)), evidence, is_done)
@@ -203,4 +224,4 @@ def constant(problem: Problem, mean: np.ndarray) -> Problem:
     average = design.basis.interpolate(mean.T, design.centres).mean(0)
     flat = np.zeros_like(mean)
     flat[:, design.basis.slices[0]] = average[:, None]
-    return replace(problem, start=Start(flat, varies=False, is_held=True))
+    return problem.anew(Start(flat, varies=False, is_held=True))

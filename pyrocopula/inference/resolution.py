@@ -19,7 +19,7 @@ from pyrocopula.inference.problems import Fit, Problem, Search, Start
 _MAX_ROUNDS = 6
 _WINDOWS = (2, 8, 32, 128)  # rows
 _CLIP = 3.0  # standard deviations: one wild row is no structure
-_BLUR_NODES = 2.0
+_BLUR = np.exp(-0.5 * np.linspace(-4, 4, 17) ** 2)  # over two nodes
 # A curve whose lengthscale is under so many of the shortest may gain from moving its nodes.
 _SHORT = 4.5
 
@@ -96,11 +96,11 @@ def _excess(fit: Fit) -> tuple[np.ndarray, bool]:
 
 def _moved(basis: Basis, base: Basis, needs: list[np.ndarray]) -> Basis:
     """Half of the nodes as in `base`, and half where they are needed. `needs` are by node."""
-    from scipy.ndimage import gaussian_filter1d
-
     ends = basis.cell_ends()
     need = sum((own / own.sum() for own in needs if own.sum() > 0), np.full(basis.size, 1e-9))
-    need = gaussian_filter1d(need, _BLUR_NODES, mode="wrap" if basis.wraps else "nearest")
+    need = np.convolve(
+        np.pad(need, len(_BLUR) // 2, "wrap" if basis.wraps else "edge"), _BLUR, "valid"
+    )
     cells = (need + np.roll(need, -1))[: len(ends) - 1]
     even = np.interp(ends, base.cell_ends(), np.linspace(0, 1, len(base.cell_ends())))
     levels = (even + np.concatenate([[0], np.cumsum(cells) / cells.sum()])) / 2

@@ -71,6 +71,8 @@ def _settings(fit: Fit, seen: Observations) -> Hyperparameters:
     values = each(lambda field: field.repeat(count, 1, 1), state.values)
     for t in range(len(design.ladders)):
         curves = term_belief(design, priors, state.values, seen, state.guide.mean, t).curves[0]
+        # However sure the evidence is of a constant, a band shows what change it leaves open.
+        curves = curves * (0.5 / curves.sum((1, 2), True)).clamp_min(1)
         shares = [(rng.permutation(count) + 0.5) / count for _ in curves]
         cell = torch.searchsorted(curves.flatten(1).cumsum(1), design.tensor(np.array(shares))).T
         values.varies[..., t] = varies = cell < curves[0].numel()

@@ -86,18 +86,14 @@ class Setting:
 
 
 class Screened(NamedTuple):
-    """What the screen found of a pair: its p-value; κ of its mean dependence, with the degrees of
-    freedom of that; and the largest κ of any of its features."""
+    """What the screen found of a pair: its p-value, and the largest κ of its features."""
 
     p_value: float
     effect: float
-    freedom: float
-    largest_effect: float
 
     @classmethod
     def of(cls, verdicts: Verdicts, k: int) -> "Screened":
-        effects = verdicts.effects[:, k]
-        found = verdicts.p_values[k], effects[0], verdicts.freedom[0, k], effects.max()
+        found = verdicts.p_values[k], verdicts.effects[:, k].max()
         # More digits would vary with the machine, and spoil a checkpoint.
         return cls(*(float(f"{value:.3g}") for value in found))
 
@@ -160,21 +156,26 @@ class _Edge:
         setting, timeline = job.setting, job.setting.timeline
         ends = side_by_side(job.columns)
         self.data = Data(*ends, (0, 1), setting.basis, setting.positions, timeline)
-        self.is_correlated = timeline.groups is not None or job.screened.largest_effect > 1
-        self.weight = 1 / self._effect()
-        self.scorer = Scorer(
-            self._rows(setting.design), timeline.units if self.is_correlated else None, []
-        )
+        self.effect, self.freedom, self.weight = self._weighed()
+        self.largest_effect = max(self.effect, job.screened.effect, 1 / self.weight)
+        self.is_correlated = timeline.groups is not None or self.largest_effect > 1
+        units = timeline.units if self.is_correlated else None
+        self.scorer = Scorer(self._rows(setting.design), units, [])
 
-    def _effect(self) -> float:
-        """κ of a curve, from a Gaussian copula's scores. Along a series it is that of the mean."""
-        effects, data = self.setting.effects, self.data
-        if not self.is_correlated or data.basis.is_constant or effects.is_series:
-            return self.job.screened.effect
-        a, b = map(effects.residuals, ndtri((data.lower + data.upper).T.clip(1e-9, 2 - 1e-9) / 2))
-        a, b = (z / np.sqrt(z @ z + 1e-300) for z in (a, b))
-        scores = np.where(data.is_complete, a * b - (a @ b) * (a * a + b * b) / 2, np.nan)
-        return max(1.0, effects.of_curve(effects.residuals(scores)))
+    def _weighed(self) -> tuple[float, float, float]:
+        """κ of the mean dependence, with its degrees of freedom; and a row's weight, which is 1/κ
+        of a curve. They are those of a Gaussian copula's scores."""
+        effects, data, seen = self.setting.effects, self.data, self.data.is_complete
+        z = ndtri((data.lower + data.upper).T.clip(1e-9, 2 - 1e-9) / 2)
+        z = np.where(seen, z - z.mean(1, where=seen, keepdims=True), 0)
+        a, b = z / np.linalg.norm(z, axis=1, keepdims=True).clip(1e-150)
+        first, second = ([effects.timeline.series(own * len(own) ** 0.5)] for own in (a, b))
+        size, freedom = (own.item() for own in effects.of_products(first, second))
+        is_plain = size == 1 and effects.timeline.groups is None
+        if is_plain or data.basis.is_constant or effects.is_series:
+            return size, freedom, 1 / size
+        scores = np.where(seen, a * b - (a @ b) * (a * a + b * b) / 2, np.nan)
+        return size, freedom, 1 / max(1.0, effects.of_curve(effects.residuals(scores)))
 
     def _rows(self, design: Design) -> PairRows:
         return PairRows(design, self.data, self.weight * self.data.is_complete)
@@ -189,7 +190,7 @@ class _Edge:
         if job.has_passed:
             best = yield from self._refined(best)
         if job.has_passed and options.elements is None:
-            leftover = Leftover.of(self._gp(best), self.data, job.screened.largest_effect)
+            leftover = Leftover.of(self._gp(best), self.data, self.largest_effect)
         has_room = len(best.elements) < (options.max_elements or MAX_ELEMENTS)
         is_left = leftover is not None and leftover.is_worth(self.scorer.price) and has_room
         if GRID in (options.elements or is_left and options.candidates or ()):
@@ -259,8 +260,8 @@ class _Edge:
         if fit is not None and not is_shrunk:
             tests |= yield from self._tests(fit)
             # A variance that rests on few degrees of freedom needs Student's quantile.
-            reach = stdtrit(max(job.screened.freedom, 2), ndtr(2)) / 2
-            root = spread(fit, job.screened.effect * self.weight * reach**2)
+            reach = stdtrit(max(self.freedom, 2), ndtr(2)) / 2
+            root = spread(fit, self.effect * self.weight * reach**2)
             gp = gp.with_latents(gp.latents, root.float().cpu().numpy())
             offsets = torch.tensordot(root.new_tensor(signs(_FINAL_PAIRS, len(root))), root, 1)
             best = replace(best, waic=scorer.over_rows(scorer.log_likelihood(fit, offsets)))
@@ -276,7 +277,7 @@ class _Edge:
         scorer.record("stop", best, reason)
         scorer.history[-1] |= measures
         outcome = elbo, scorer.count, fit is None or fit.converged, scorer.history
-        terms, effect = tests.pop("terms", {}), job.screened.effect
+        terms, effect = tests.pop("terms", {}), self.effect
         return gp, Report(measures, *outcome, self.data.has_ties, tests, terms, is_shrunk, effect)
 
     def _missed(self, fit: Fit, gp: MixtureGP) -> float:
@@ -294,7 +295,7 @@ class _Edge:
         null = fit
         if fit.state.values.varies.any():
             (null,) = yield [constant(fit.problem, fit.end.mean)]
-        effect = max(self.job.screened.largest_effect, 1 / self.weight)
+        effect = self.largest_effect
         tests, seen = self.setting.tests, self.data.is_complete
         found = {"p_varies": tests.varies(null.scores(), seen, effect, self.data.has_ties)}
         if len(self.data.basis.terms) == 1:
@@ -317,7 +318,7 @@ class _Edge:
         # They start from the prior, so that nothing leaks into them.
         start = problem.start if problem.start.is_held else Start(0 * fit.end.mean)
         kept = (rows._replace(weight=rows.weight * design.weights(~own)) for own in members)
-        refits = yield [replace(problem, rows=own, start=start) for own in kept]
+        refits = yield [problem.anew(start, own) for own in kept]
         logs = design.by_row(at_rows(design, rows, torch.cat([own.state.mean for own in refits])))
         held_out = (logs * members).sum(0)[seen]
         return float(held_out.mean()), standard_error(held_out, timeline.units[seen])

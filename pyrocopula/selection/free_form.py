@@ -83,7 +83,7 @@ def with_grid(scorer: Scorer, base: Candidate, data: Data) -> Search[Candidate]:
     assert data.timeline is not None
     grid, logs[seen] = _estimate(data.complete(), data.timeline.folds(_FOLDS)[seen])
     scorer.rows.fixed[grid] = logs
-    (found,) = yield from scorer.score([(grid, *base.elements)], "add", base)
+    (found,) = yield from scorer.score([(grid, *base.elements)], "grid", base)
     assert found.fit is not None
     weights = weights_on_grid(scorer.rows.design.basis, found.elements, found.fit.end.mean)
     if weights[0].min() > 1 - control.LEAST_WEIGHT:

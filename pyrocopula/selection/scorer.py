@@ -25,6 +25,8 @@ from pyrocopula.inference.problems import Fit, Problem, Search, Start
 from pyrocopula.selection.ranking import Guess, warm_start
 
 _PAIRS = 8  # of posterior draws
+_CONTESTS = ("add", "drop", "replace")
+_BEHIND = 4  # prices, in the ELBO
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,25 +80,43 @@ class Scorer:
         action: str,
         near: Candidate | None = None,
         guesses: Mapping[Element, Guess] | None = None,
-        again: bool = False,
     ) -> Search[list[Candidate]]:
         """Fit mixtures, starting from the related one `near` and from guesses at new elements.
 
-        With `again`, even a known mixture is fitted: another start may find a better optimum.
+        Those whose rough fits are far behind the others, or `near`, are left at an infinite cost.
         """
         asked = [tuple(elements) or (INDEPENDENCE,) for elements in mixtures]
         base = None if near is None or near.fit is None else (near.elements, near.fit.end)
-        new = [
+        new = dict(
             warm_start(self.rows.design.basis, elements, base, guesses or {})
             for elements in asked
-            if latent_names(elements) and (again or frozenset(elements) not in self._fitted)
-        ]
-        fits = (yield [self.pose(*own) for own in new]) if new else []
-        for (elements, _), fit in zip(new, fits, strict=True):
-            found = self.adopt(elements, fit, action)
-            known = self._fitted.get(frozenset(elements), found)
-            self._fitted[frozenset(elements)] = cheapest([known, found])
-        return [self._fitted[frozenset(elements)] for elements in asked]
+            if latent_names(elements) and frozenset(elements) not in self._fitted
+        )
+        found, problems = (
+            {},
+            {elements: self.pose(elements, start) for elements, start in new.items()},
+        )
+        rivals = [float(near.fit.state.elbo)] if near and near.fit and action in _CONTESTS else []
+        if action in _CONTESTS and problems and len(problems) + len(rivals) > 1:
+            rough = yield [replace(problem, is_rough=True) for problem in problems.values()]
+            bar = (
+                max(*rivals, *(fit.log_evidence for fit in rough), -np.inf)
+                - _BEHIND * self.price * self.worth
+            )
+            for elements, fit in zip(new, rough, strict=True):
+                problems[elements] = fit.resumed()
+                if fit.log_evidence < bar:
+                    lost = Candidate(
+                        elements, fit, np.nan, -fit.log_evidence / self.worth, 0, np.inf
+                    )
+                    found[frozenset(elements)] = self.record(
+                        action, lost, "left unfinished: far behind"
+                    )
+                    del problems[elements]
+        fits = (yield list(problems.values())) if problems else []
+        for elements, fit in zip(problems, fits, strict=True):
+            self._fitted[frozenset(elements)] = self.adopt(elements, fit, action)
+        return [(found | self._fitted)[frozenset(elements)] for elements in asked]
 
     def adopt(self, elements: Mixture, fit: Fit, action: str, note: str = "") -> Candidate:
         """Score a fit to these rows."""

@@ -20,7 +20,7 @@ from pyrocopula import control
 from pyrocopula.covariates import Basis
 from pyrocopula.data import Data
 from pyrocopula.memory import FORMULA, batch_size
-from pyrocopula.timeline import Effect, Effects, serial_effect
+from pyrocopula.timeline import Effects, Series
 
 _TRENDS = 8
 _MAX_BINS, _ROWS_A_BIN = 32, 25
@@ -35,14 +35,12 @@ class Features(NamedTuple):
 
     Attributes:
         binned: for each term of x, `(2, n)`, with the rows in the order of that term's bins.
-        plain: the first term's, in the rows' own order. Only groups need them.
-        cosines: each one's transform, or None if it has no memory.
+        series: the first term's, as their design effects need them.
         has_gaps, has_ties: of the column.
     """
 
     binned: list[np.ndarray]
-    plain: np.ndarray | None
-    cosines: list[np.ndarray | None]
+    series: list[Series]
     has_gaps: bool
     has_ties: bool
 
@@ -52,7 +50,7 @@ class Verdicts(NamedTuple):
 
     Attributes:
         strengths: its mean squared local correlation, less noise.
-        effects, freedom: κ of the first features' product and of the second's, `(2, pairs)`.
+        effects: κ of the first features' product and of the second's, `(2, pairs)`.
         scores: those two products along the first term's cosines, `(2, cosines, pairs)`. They
             are standard normal if the pair is independent.
     """
@@ -60,7 +58,6 @@ class Verdicts(NamedTuple):
     p_values: np.ndarray
     strengths: np.ndarray
     effects: np.ndarray
-    freedom: np.ndarray
     scores: np.ndarray
 
 
@@ -76,9 +73,8 @@ class Screen:
         binned = [term.features(lower, upper) for term in self.terms]
         plain, timeline = np.empty_like(binned[0]), self._effects.timeline
         plain[:, self.terms[0].order] = binned[0]
-        cosines = list(map(timeline.cosines, plain))
         kinds = bool(np.isnan(upper).any()), bool((upper > lower).any())
-        return Features(binned, None if timeline.groups is None else plain, cosines, *kinds)
+        return Features(binned, list(map(timeline.series, plain)), *kinds)
 
     def correlations(self, features: Sequence[Features]) -> list[np.ndarray]:
         """For each term, the columns' correlations in a few bins, `(bins, columns, columns)`."""
@@ -103,7 +99,8 @@ class Screen:
     def _tile(
         self, left: list[Features], right: list[Features], i: np.ndarray, j: np.ndarray
     ) -> Verdicts:
-        effects, freedom = np.stack([self._effect(left, right, k) for k in (0, 1)], 1)[..., i, j]
+        series = [([f.series[k] for f in left], [f.series[k] for f in right]) for k in (0, 1)]
+        effects, freedom = np.stack([self._effects.of_products(*s) for s in series], 1)[..., i, j]
         # The mixed products have at most the memory of the other two.
         divisors = np.sqrt(np.maximum.accumulate(effects))[[0, 1, 1, 1]]
         raw = [term.scores(left, right, t, i, j) for t, term in enumerate(self.terms)]
@@ -112,29 +109,7 @@ class Screen:
         kept = np.where(effects[0] > 1, 1 - raw[0][0, 0] ** 2 / self.rows, 1).clip(0.01)
         p_values = [_p_values(np.square(own / divisors) / kept, freedom) for own in raw]
         p_value, scores = len(raw) * np.min(p_values, 0), (raw[0] / divisors)[:, [0, 3]]
-        return Verdicts(
-            p_value.clip(max=1), np.max(strengths, 0), effects, freedom, scores.swapaxes(0, 1)
-        )
-
-    def _effect(self, left: list[Features], right: list[Features], k: int) -> Effect:
-        """For the product of the k-th features: the largest of 1, the rows' κ and the groups'."""
-        size, freedom = np.ones((len(left), len(right))), np.full((len(left), len(right)), np.inf)
-
-        def raise_to(found: Effect, where: tuple) -> None:
-            freedom[where] = np.where(found.size > size[where], found.freedom, freedom[where])
-            size[where] = np.maximum(found.size, size[where])
-
-        slow = [[n for n, f in enumerate(s) if f.cosines[k] is not None] for s in (left, right)]
-        if all(slow):
-            sides = zip((left, right), slow, strict=True)
-            cosines = (np.array([side[n].cosines[k] for n in own]) for side, own in sides)
-            raise_to(serial_effect(*cosines), np.ix_(*slow))
-        if self._effects.timeline.groups is not None:
-            plain = (
-                np.array([f.plain[k] for f in s if f.plain is not None]) for s in (left, right)
-            )
-            raise_to(self._effects.of_groups(*plain), np.s_[:, :])
-        return Effect(size, freedom)
+        return Verdicts(p_value.clip(max=1), np.max(strengths, 0), effects, scores.swapaxes(0, 1))
 
 
 def _p_values(squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:

@@ -43,8 +43,8 @@ def _grown(scorer: Scorer, ranker: Ranker, best: Candidate, most: int) -> Found:
         assert best.fit is not None
         guesses = ranker.rank(best.fit)
         # A fit gains up to about twice what its trials promise, and an element has two latents.
-        new = [e for e in without(tuple(guesses), STUDENT, *best.elements)][: control.SHORTLIST]
-        new = [e for e in new if guesses[e].promise > scorer.price]
+        shortlist = without(tuple(guesses), STUDENT, *best.elements)[: control.SHORTLIST]
+        new = [e for e in shortlist if guesses[e].promise > scorer.price]
         if not new:
             return best, f"no further element promises {2 * scorer.price:.2g} nats a row"
         tried = yield from scorer.score(([e, *best.elements] for e in new), "add", best, guesses)

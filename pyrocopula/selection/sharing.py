@@ -160,19 +160,18 @@ class Sharing:
         """The scores are those at independence, so they are first moved to the pair's own ρ."""
         (along, tails), rows = verdicts.scores, self._rows / np.maximum.accumulate(verdicts.effects)
         rows = rows * sharpness**2 * [[1], [_SECOND**2]]
+        along = np.where(along == 0, 1e-9, along)
         rho = (along[0] / np.sqrt(rows[0])).clip(-0.999, 0.999)
         latent, left = 1.4 * erfinv(rho), 1 - rho * rho
-        known = rows[0] * np.square(
-            2 / 1.4 / np.sqrt(np.pi) * np.exp(-np.square(latent / 1.4)) / left
-        )
+        slope = 2 / 1.4 / np.sqrt(np.pi) * np.exp(-np.square(latent / 1.4))
         # A Gaussian copula alone makes the second features correlate, by about this much.
         expected = rho**2 * (_SECOND + (1 - _SECOND) * rho**2) / _SECOND * np.sqrt(rows[1])
         signal = np.sqrt(rows[1])[:, None] * _TAILS
         tail = signal * (tails[0] - expected)[:, None] - signal**2 / 2
         return (
-            _normal((known * latent**2)[None], known, _SIZES[:, None] ** 2),
+            _normal(along[:1] ** 2, (along[0] / latent) ** 2, _SIZES[:, None] ** 2),
             _Evidence(tail, signal**2 / 2),
-            _normal(np.square(along[1:] / left), known, self._spectra),
+            _normal(np.square(along[1:] / left), rows[0] * (slope / left) ** 2, self._spectra),
             _normal(np.square(tails[1:]), rows[1], self._spectra),
         )
 

@@ -7,7 +7,6 @@ from scipy import stats
 
 import pyrocopula as pc
 from benchmarks.covariates import USEFUL, confounds, covariates, effects, pairs
-from pyrocopula.inference.rows import NodePairs
 from pyrocopula.isolation import isolated
 
 RNG = np.random.default_rng(0)
@@ -54,7 +53,6 @@ def test_a_terms_effect_averages_zero_and_its_tau_is_the_curve_along_it(pair):
 def test_the_curvature_of_a_sum_is_the_product_of_its_matrices(pair, nodes, monkeypatch):
     monkeypatch.setattr("pyrocopula.inference.rows._DENSE_NODES", nodes)
     stencil = pair.basis.stencil(pair.basis.encode(X[:200]))
-    found, matrix, h = NodePairs(stencil), stencil.matrix().toarray(), RHO[:200] ** 2
     np.testing.assert_allclose(
         found.matrix(found.products @ h) @ matrix.T, matrix.T * h @ matrix @ matrix.T
     )
