@@ -59,7 +59,7 @@ HARMLESS = 0.05
 
 # --- When a fit ends
 
-TOLERANCE, TOLERANCE_A_ROW = 0.05, 2e-5
+TOLERANCE, TOLERANCE_A_ROW = 0.1, 3e-5
 """A step that changes the ELBO by less, in nats, is the last. Both are far under the price."""
 MAX_STEPS = 200
 """Fits take 5 to 30, so one that needs more is reported."""

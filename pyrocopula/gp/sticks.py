@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 from torch import Tensor
 
 from pyrocopula.distributions.links import Link
@@ -61,15 +61,6 @@ def stick_weights(latents: list[Tensor]) -> Tensor:
     """The weights, `(..., M)`, from each stick's f."""
     shares = [stick_link(len(latents) - m)(f) for m, f in enumerate(latents)]
     return torch.stack(torch.broadcast_tensors(*weights_from_shares(shares)), dim=-1)
-
-
-def mean_weights(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """The expected weights, `(M, nodes)`, for independent normal f, `(M − 1, nodes)`."""
-    # E Φ(a + bz) = Φ(a / √(1 + b²)).
-    scores = (_LATENT_FACTOR * mean + _offsets(len(mean))) / np.sqrt(
-        1 + _LATENT_FACTOR**2 * variance
-    )
-    return np.stack(weights_from_shares(list(ndtr(scores.clip(-_LIMIT, _LIMIT)))))
 
 
 def stick_latents(weights: np.ndarray) -> np.ndarray:

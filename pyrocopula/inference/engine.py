@@ -16,8 +16,8 @@ from pyrocopula.inference.design import Design
 from pyrocopula.inference.evidence import choose
 from pyrocopula.inference.guide import Guide, Hyperparameters, each, solve, take
 
-_MIN_BLEND = 0.1
-_ROUGH = 20.0  # tolerances: a fit that gains less is near enough to judge its hyperparameters
+_MIN_BLEND = 0.2
+_ROUGH = 12.0  # tolerances: a fit that gains less is near enough to judge its hyperparameters
 _CHOICES, _WORTH_A_CHOICE = 5, 8.0
 
 

@@ -25,6 +25,7 @@ from pyrocopula.inference.guide import Hyperparameters, bases, cholesky, each
 LOG_SCALES = np.arange(-4.0, 4.01, 0.25)
 # The leading directions are enough to judge a lengthscale by.
 _RANK = 200
+_FALL = 2.0  # nats under the best lengthscale, past which shorter ones add little
 
 
 class Belief(NamedTuple):
@@ -74,16 +75,47 @@ def log_factors(
     shift = shift[..., part] - explained[..., -1:].mT @ explained[..., :-1]
     own = own[..., part] if design.places is None else own[:, part, part]
 
-    ladder, variances, tables = design.ladders[term], design.tensor(np.exp(2 * LOG_SCALES)), []
-    for root, rank in zip(ladder.roots, ladder.ranks.tolist(), strict=True):
-        root = root[: min(rank, _RANK * design.prior.terms[term].copies)]
-        overlap = explained[..., :-1] @ root.T
-        gram = times(root, own) @ root.T - overlap.mT @ overlap
+    ladder, variances = design.ladders[term], design.tensor(np.exp(2 * LOG_SCALES))
+    ranks = [min(rank, _RANK * design.prior.terms[term].copies) for rank in ladder.ranks.tolist()]
+    shortest = _shortest_rung(design, values, seen, mean, term).flatten()
+    tables = mean.new_full((size * count, len(ranks), len(LOG_SCALES)), -torch.inf)
+    is_rising = torch.ones_like(shortest, dtype=torch.bool)
+    # The short lengthscales cost the most, so they wait for a sign that they may matter.
+    for rung in reversed(range(len(ranks))):
+        if not len(some := (is_rising | (shortest <= rung)).nonzero()[:, 0]):
+            break
+        root = ladder.roots[rung, : ranks[rung]]
+        overlap = explained[some, :, :-1] @ root.T
+        gram = times(root, own[some]) @ root.T - overlap.mT @ overlap
         spectrum, vectors = torch.linalg.eigh(gram.nan_to_num(0, 0, 0))
         signal = variances[:, None] * spectrum.clamp_min(0)[:, None] + 1
-        fit = variances * ((shift @ root.T @ vectors).square() / signal).sum(-1)
-        tables.append((fit - signal.log_().sum(-1)) / 2)
-    return torch.stack(tables, 1).unflatten(0, (size, count))
+        fit = variances * ((shift[some] @ root.T @ vectors).square() / signal).sum(-1)
+        tables[some, rung] = (fit - signal.log_().sum(-1)) / 2
+        peaks = tables.amax(2).clamp_min(0) + ladder.log_mass
+        is_rising = (peaks[:, rung] > peaks[:, rung:].amax(1) - _FALL) & tables[
+            :, rung, 0
+        ].isfinite()
+    return tables.unflatten(0, (size, count))
+
+
+def _shortest_rung(
+    design: Design, values: Hyperparameters, seen: Observations, mean: Tensor, term: int
+) -> Tensor:
+    """Down to which rung each latent must be examined, `(B, K)`: its present one; or the last of
+    all, if the gradient that is left has more than its share along the finest curves."""
+    root, part = design.ladders[term].roots[0], design.basis.slices[term]
+    left = (seen.shift - pull(design, seen.precision, mean))[..., part]
+    own = design.curvature(seen.precision.diagonal(0, 1, 2).mT.flatten(0, 1))
+    if design.places is None:
+        variance = own[:, 0] @ root.square().T
+    else:
+        variance = (root @ own[:, part, part] * root).sum(-1)
+    squares = (left @ root.T).square() / (variance.view(*left.shape[:2], -1) + 1e-300)
+    is_rough = (squares.sum(2) > len(root) + 3 * math.sqrt(2 * len(root))) | (squares.amax(2) > 16)
+    present = values.rung[..., term].masked_fill(
+        ~values.varies[..., term], len(design.ladders[term].indices)
+    )
+    return present * ~is_rough
 
 
 def belief(factors: Tensor, log_prior: Tensor) -> Belief:

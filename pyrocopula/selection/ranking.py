@@ -67,15 +67,17 @@ def warm_start(
     ordered = new + kept
     names, blank = _latent_keys(ordered), Start(np.zeros(0))
     mean, shape = np.zeros((len(names), basis.size)), (len(names), len(basis.terms))
-    curves = [np.full(shape, own) for own in (blank.varies, blank.lengthscale, blank.scale)]
+    curves = [np.full(shape, own) for own in (blank.lengthscale, blank.scale)]
     weights = np.full((len(ordered), basis.size), 1 / len(ordered))
     if base is not None and kept:
         end = base[1]
         for source, name in enumerate(_latent_keys(old)):
             if name in names:
-                fields = end.mean, end.varies, end.lengthscale, end.scale
-                for own, theirs in zip((mean, *curves), fields, strict=True):
-                    own[names.index(name)] = np.asarray(theirs)[source]
+                mean[names.index(name)] = end.mean[source]
+                # A constant gets a curve again, which the new mixture may need.
+                for own, theirs in zip(curves, (end.lengthscale, end.scale), strict=True):
+                    had = np.asarray(end.varies)[source]
+                    np.copyto(own[names.index(name)], np.asarray(theirs)[source], where=had)
         weights[len(new) :] = weights_on_grid(basis, old, end.mean)[list(map(old.index, kept))]
         if len(kept) < len(old):
             weights[: len(new)] = (1 - weights[len(new) :].sum(0)).clip(0.02) / max(1, len(new))
@@ -87,7 +89,7 @@ def warm_start(
                 weights[m] = share / (1 - share).clip(1e-3)
     if len(ordered) > 1:
         mean[1 - len(ordered) :] = basis.from_profiles(stick_latents(weights))
-    return ordered, Start(mean, *curves)
+    return ordered, Start(mean, True, *curves)
 
 
 def _latent_keys(elements: Mixture) -> list[str]:

@@ -44,22 +44,24 @@ def _grown(scorer: Scorer, ranker: Ranker, best: Candidate, most: int) -> Found:
         guesses = ranker.rank(best.fit)
         # A fit gains up to about twice what its trials promise, and an element has two latents.
         shortlist = without(tuple(guesses), STUDENT, *best.elements)[: control.SHORTLIST]
-        new = [e for e in shortlist if guesses[e].promise > scorer.price]
+        least = max([scorer.price, *(guesses[e].promise / 2 for e in shortlist)])
+        new = [e for e in shortlist if guesses[e].promise > least]
         if not new:
             return best, f"no further element promises {2 * scorer.price:.2g} nats a row"
         tried = yield from scorer.score(([e, *best.elements] for e in new), "add", best, guesses)
         larger = cheapest(tried)
         # Even an element that does not pay may be better than one that it can replace.
-        larger = (yield from _pruned(scorer, larger)) if larger.score < best.score else larger
+        if larger.score < best.score:
+            larger = yield from _pruned(scorer, larger, least=2)
         if larger.cost >= best.cost:
             return best, f"no further element gains {2 * scorer.price:.2g} nats a row"
         best = larger
     return best, "the mixture has the most elements allowed"
 
 
-def _pruned(scorer: Scorer, mixture: Candidate) -> Search[Candidate]:
-    """Drop elements for as long as that lowers the cost."""
-    while len(mixture.elements) > 1:
+def _pruned(scorer: Scorer, mixture: Candidate, least: int = 1) -> Search[Candidate]:
+    """Drop elements, down to `least`, for as long as that lowers the cost."""
+    while len(mixture.elements) > least:
         fewer = (without(mixture.elements, element) for element in mixture.elements)
         smaller = cheapest((yield from scorer.score(fewer, "drop", mixture)))
         if smaller.cost > mixture.cost or smaller.fit is None:

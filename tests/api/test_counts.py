@@ -87,7 +87,7 @@ def test_the_screen_keeps_its_level_on_sparse_tuned_counts(rate):
     data = Data(
         *intervals(margin, rng.random((3000, 60))), tuple(range(60)), basis, basis.encode(x)
     )
-    screen = Screen.of(data)
+    screen = Screen(data)
     features = [screen.features(*data.column(k)) for k in range(60)]
     p = screen.test(features, *np.triu_indices(60, 1)).p_values
     assert stats.binomtest(int((p < 0.01).sum()), len(p), 0.01, alternative="greater").pvalue > 1e-3

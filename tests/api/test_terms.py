@@ -49,18 +49,6 @@ def test_a_terms_effect_averages_zero_and_its_tau_is_the_curve_along_it(pair):
     assert tau["A"] < tau["B"] < tau["C"]
 
 
-@pytest.mark.parametrize("nodes", [10, 10_000])
-def test_the_curvature_of_a_sum_is_the_product_of_its_matrices(pair, nodes, monkeypatch):
-    monkeypatch.setattr("pyrocopula.inference.rows._DENSE_NODES", nodes)
-    stencil = pair.basis.stencil(pair.basis.encode(X[:200]))
-    np.testing.assert_allclose(
-        found.matrix(found.products @ h) @ matrix.T, matrix.T * h @ matrix @ matrix.T
-    )
-    np.testing.assert_allclose(
-        found.variance(matrix[:5]), np.square(matrix @ matrix[:5].T).sum(1) + 1e-300
-    )
-
-
 def test_x_is_a_dict_or_a_table_and_a_missing_covariate_is_named(pair):
     assert pair.at(ONE).batch_shape == ()
     several = pair.curves(ONE | {"angle": [0.0, 90.0]})

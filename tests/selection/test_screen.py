@@ -8,22 +8,26 @@ from scipy import signal, special, stats
 import pyrocopula as pc
 from pyrocopula import distributions as d
 from pyrocopula.covariates import infer_basis
+from pyrocopula.data import Data
 from pyrocopula.selection.options import FitOptions
-from pyrocopula.selection.screen import Screen, TermScreen, discovery_threshold
+from pyrocopula.selection.screen import Screen
 from pyrocopula.selection.trees import Column, Screenings, kendall_matrix
 from pyrocopula.tables.uniforms import training_data
+from pyrocopula.timeline import Timeline
 
 PAIRS = 400
 
 
-def p_values(u, x, units=None, **domain_options):
+def screen_of(u, x, groups=None, serial=True, **domain_options):
+    basis, timeline = infer_basis(x, **domain_options), Timeline.of(u, groups, serial)
+    screen = Screen(Data(u, u, (), basis, basis.encode(x, len(u)), timeline))
+    return screen, [screen.features(column, column) for column in u.T]
+
+
+def p_values(u, x, *groups, **options):
     """Of disjoint pairs of columns, which are independent tests."""
-    basis = infer_basis(x, **domain_options)
-    screen = TermScreen(basis, basis.encode(x, len(u)), units)
-    first = np.arange(0, u.shape[1], 2)
-    return screen.test(
-        [screen.features(column, column) for column in u.T], first, first + 1
-    ).p_values
+    (screen, features), first = screen_of(u, x, *groups, **options), np.arange(0, u.shape[1], 2)
+    return screen.test(features, first, first + 1).p_values
 
 
 def assert_level(values, level=0.05):
@@ -58,11 +62,12 @@ def test_gaps_keep_the_level_even_where_they_follow_x():
     assert_level(p_values(u, x))
 
 
-def test_groups_restore_the_level_on_autocorrelated_rows():
+def test_the_level_holds_on_autocorrelated_rows_with_groups_or_without():
     rng = np.random.default_rng(0)
     series = signal.lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], rng.normal(size=(2 * PAIRS, 2400)))
     u, x = special.ndtr(series.T), np.tile(np.arange(100), 24)
-    assert np.mean(p_values(u, x) <= 0.05) > 0.5
+    assert np.mean(p_values(u, x, serial=False) <= 0.05) > 0.5
+    assert_level(p_values(u, x))
     assert_level(p_values(u, x, np.arange(2400) // 100))
 
 
@@ -81,14 +86,6 @@ def test_dependence_without_correlation_is_seen(name):
     assert p_values(u, X).max() < 0.01
 
 
-def test_the_threshold_is_benjamini_and_hochbergs():
-    values = np.random.default_rng(0).random(200) ** 4
-    expected = stats.false_discovery_control(values) <= 0.05
-    assert 0 < expected.sum() < 200
-    np.testing.assert_array_equal(values <= discovery_threshold(values, 0.05), expected)
-    assert discovery_threshold(np.array([0.3, 0.9]), 0.05) < 0
-
-
 @pytest.mark.parametrize(("n", "tolerance"), [(300, 1e-6), (301, 1e-6), (9000, 4 / 250_000**0.5)])
 def test_kendall_matrix_is_scipys_tau(n, tolerance):
     u, _ = pc.simulate.equicorrelated_gaussian(n, 3)
@@ -99,15 +96,12 @@ def test_kendall_matrix_is_scipys_tau(n, tolerance):
 @pytest.mark.parametrize("units", [None, np.arange(240) // 10])
 def test_a_pairs_verdict_does_not_depend_on_the_columns_beside_it(units):
     rng = np.random.default_rng(0)
-    x = rng.random(240)
-    basis = infer_basis(x)
-    screen = TermScreen(basis, basis.encode(x), units)
-    features = [screen.features(column, column) for column in rng.random((300, 240))]
+    screen, features = screen_of(rng.random((240, 300)), rng.random(240), units)
     first, second = np.triu_indices(300, 1)
-    together = np.array(screen.test(features, first, second))
+    together = np.array(screen.test(features, first, second)[:2])
     for k in rng.choice(len(first), 10):
         alone = screen.test([features[first[k]], features[second[k]]], np.array([0]), np.array([1]))
-        np.testing.assert_allclose(np.ravel(alone), together[:, k], atol=1e-4)
+        np.testing.assert_allclose(np.ravel(alone[:2]), together[:, k], atol=1e-4)
 
 
 @pytest.mark.parametrize("groups", [None, np.arange(600) % 30])
@@ -115,9 +109,11 @@ def test_only_new_columns_are_screened_again_with_the_same_verdicts(groups):
     u = np.random.default_rng(0).random((600, 6))
     u[::7, 4] = np.nan
     data = training_data(u, None, np.linspace(0, 1, 600), groups, FitOptions())
-    screen = Screen.of(data)
+    screen = Screen(data)
     columns = [Column(partial(data.column, k), screen) for k in range(6)]
     kept, later = Screenings(screen), [columns[k] for k in (3, 4, 0, 5, 2)]
     kept.of(columns[:4])
-    np.testing.assert_allclose(kept.of(later), Screenings(screen).of(later), rtol=1e-3, atol=1e-6)
-    assert kept.changed == 2 / 5
+    expected, sizes, test = Screenings(screen).of(later), [], screen.test
+    screen.test = lambda own, first, second: sizes.append(len(first)) or test(own, first, second)
+    np.testing.assert_allclose(kept.of(later), expected, rtol=1e-3, atol=1e-6)
+    assert sizes == [7]

@@ -6,9 +6,12 @@ import torch
 import pyrocopula as pc
 from pyrocopula import distributions as d
 from pyrocopula.covariates import infer_basis
+from pyrocopula.data import Data
 from pyrocopula.gp.elements import PAPER_FAMILIES, parse_families, parse_mixture
 from pyrocopula.gp.prior import Prior
-from pyrocopula.inference.rows import Rows
+from pyrocopula.inference.design import Design
+from pyrocopula.inference.mixture import PairRows
+from pyrocopula.inference.problems import run
 from pyrocopula.selection.scorer import Scorer
 from pyrocopula.selection.searches import reduce
 from tests.distributions.examples import AMHCopula, SkewCopula
@@ -40,9 +43,17 @@ def test_independent_data_stops_at_the_screen(blocks):
 def test_reduce_drops_only_elements_that_are_light_everywhere():
     u, x = pc.simulate.mixture("clayton+gumbel_90", vary="weights")
     basis = infer_basis(x)
-    scorer = Scorer(Rows(u, basis.encode(x), basis), Prior.on(basis), None)
-    padded = scorer.score(parse_mixture("independence+clayton+gumbel_90"), "start")
-    assert set(reduce(scorer, padded).elements) == set(parse_mixture("clayton+gumbel_90"))
+    design = Design.of(basis, Prior.on(basis), basis.encode(x))
+    data = Data(u, u, (0, 1), basis, design.positions)
+    scorer = Scorer(PairRows(design, data, np.ones(len(u))), None, [])
+
+    def search():
+        (padded,) = yield from scorer.score(
+            [parse_mixture("independence+clayton+gumbel_90")], "fit"
+        )
+        return (yield from reduce(scorer, padded))
+
+    assert set(run([search()])[0].elements) == set(parse_mixture("clayton+gumbel_90"))
 
 
 def test_families_expand_to_rotations_unless_one_is_named():
@@ -64,16 +75,19 @@ def test_a_family_that_is_not_exchangeable_is_found_either_way_round():
     assert one.log_prob(u).sum() > SkewCopula(parameter).log_prob(u).sum() - 1
 
 
-def test_the_reported_gain_is_that_of_refitting_each_fold():
+@pytest.mark.parametrize(("folds", "tolerance"), [(5, 1e-3), (None, 4e-3)])
+def test_the_reported_gain_is_that_of_refitting_each_fold(folds, tolerance):
+    # WAIC stands for leaving one group out, and differs from five folds by a few nats.
     u, x = pc.simulate.mixture("gaussian+clayton_90", 3000)
     trial = np.arange(3000) % 30
-    summary = pc.fit_pair(u, x, mixture="gaussian+clayton_90", groups=trial).summary().iloc[0]
+    pair = pc.fit_pair(u, x, mixture="gaussian+clayton_90", groups=trial, folds=folds)
+    summary = pair.summary().iloc[0]
     held_out = np.empty(3000)
     for fold in range(5):
         test = trial % 5 == fold
         pair = pc.fit_pair(u[~test], x[~test], mixture="gaussian+clayton_90")
         held_out[test] = pair.log_prob(u[test], x[test].clip(x[~test].min(), x[~test].max()))
-    assert summary.gain == pytest.approx(held_out.mean(), abs=1e-3)
+    assert summary.gain == pytest.approx(held_out.mean(), abs=tolerance)
     assert summary.gain_se == pytest.approx(held_out.std() / 3000**0.5, rel=0.5)
 
 
@@ -84,18 +98,17 @@ def test_groups_refuse_a_curve_that_only_repeated_rows_support():
         np.repeat(rng.random(300), 20),
     )
     trial = np.arange(6000) // 20
-    with pytest.warns(pc.CopulaWarning, match="groups="):
-        naive = pc.fit_pair(u, x, families=["gaussian"])
-    grouped = pc.fit_pair(u, x, families=["gaussian"], groups=trial)
-    spread = [pair.at(x).tau.std() for pair in (naive, grouped)]
-    assert spread[0] > 0.05 and spread[1] < 1e-3
+    options = {"serial": False}, {"groups": trial}, {}
+    naive, grouped, plain = (pc.fit_pair(u, x, families=["gaussian"], **own) for own in options)
+    spread = [pair.at(x).tau.std() for pair in (naive, grouped, plain)]
+    assert spread[0] > 0.05 and max(spread[1:]) < 1e-3
     assert "constant" in grouped.history.note.iloc[-1]
 
 
-@pytest.mark.filterwarnings("ignore:Consecutive rows")
 @pytest.mark.parametrize(
     ("columns", "target"), [(["neuron_3", "neuron_63"], -0.031), (["licks", "neuron_60"], -0.041)]
 )
 def test_the_papers_real_pairs_reach_its_waic(data_dir, columns, target):
     data = pd.read_csv(data_dir / "v1_pairs_uniform.csv")
-    assert pc.fit_pair(data[columns], data.position).summary().waic[0] <= target
+    # The paper takes the rows as independent.
+    assert pc.fit_pair(data[columns], data.position, serial=False).summary().waic[0] <= target

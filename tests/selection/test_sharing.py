@@ -64,7 +64,8 @@ def test_a_ring_gets_a_grid_whose_score_is_held_out(tmp_path):
     vine = pc.load(tmp_path / "ring.pcop")
     scores = vine.log_prob(u[2000:])
     assert "grid" in vine.edges["mixture"][0] and scores.mean() / np.log(2) > 0.8
-    assert -vine.edges["waic"][0] == pytest.approx(scores.mean(), abs=4 * scores.std() / 2000**0.5)
+    held_out = -vine.pair(0, 1).history["score"].iloc[-1]
+    assert held_out == pytest.approx(scores.mean(), abs=4 * scores.std() / 2000**0.5)
     assert np.allclose(vine.pair(1, 0).log_prob(u[2000:, ::-1]), scores)
     drawn = vine.sample(n=3000, seed=0)
     assert all(stats.kstest(column, "uniform").pvalue > 1e-3 for column in drawn.T)

@@ -4,29 +4,29 @@ from scipy import stats
 from scipy.signal import lfilter
 
 from pyrocopula.covariates import infer_basis
-from pyrocopula.groups import Groups, independent_units
 from pyrocopula.selection.significance import ChangeTests, q_values
+from pyrocopula.timeline import Timeline
 
 X = np.tile(np.linspace(0, 1, 50), 24)
 TRIAL = np.arange(len(X)) // 50
 
 
-def change_tests(grouped):
-    basis, groups = infer_basis(X), Groups(TRIAL, TRIAL % 5, independent_units(TRIAL))
-    return ChangeTests(basis, basis.encode(X), groups if grouped else None, 0)
+def p_varies(scores, groups=None, effect=1.0):
+    basis, seen = infer_basis(X), np.ones(len(X), dtype=bool)
+    tests = ChangeTests(basis, basis.encode(X), Timeline(np.arange(len(X)), groups))
+    return [tests.varies(own[None] - own.mean(), seen, effect, False) for own in scores]
 
 
-@pytest.mark.parametrize("lag", [0.0, 0.9])
-def test_p_values_are_uniform_for_skewed_scores_that_do_not_change(lag):
-    tests, noise = change_tests(lag > 0), np.random.default_rng(0).standard_normal((250, 24, 90))
-    squares = lfilter([1], [1, -lag], noise)[..., 40:].reshape(250, 1, -1) ** 2
-    p_values = [tests.varies(own - own.mean(), False) for own in squares]
-    assert stats.kstest(p_values, "uniform").pvalue > 0.001
+@pytest.mark.parametrize(("lag", "groups"), [(0.0, None), (0.9, TRIAL), (0.9, None)])
+def test_p_values_are_uniform_for_skewed_scores_that_do_not_change(lag, groups):
+    noise = np.random.default_rng(0).standard_normal((250, len(X) + 40))
+    squares, effect = lfilter([1], [1, -lag], noise)[:, 40:] ** 2, (1 + lag**2) / (1 - lag**2)
+    assert stats.kstest(p_varies(squares, groups, effect), "uniform").pvalue > 0.001
 
 
 def test_p_values_reach_below_what_the_flips_can_count():
     scores = np.random.default_rng(0).standard_normal(len(X)) + 0.5 * np.cos(np.pi * X)
-    assert 0 < change_tests(False).varies(scores[None], False) < 1e-10
+    assert 0 < p_varies([scores])[0] < 1e-10
 
 
 def test_q_values_are_scipys_and_skip_what_was_not_tested():

@@ -1,0 +1,89 @@
+"""Design effects, against those of autoregressions and of random effects."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.signal import lfilter
+
+from pyrocopula.covariates import infer_basis
+from pyrocopula.groups import group_codes
+from pyrocopula.timeline import Effects, Timeline
+
+N = 4000
+TRIAL, SWEEP = np.divmod(np.arange(N), 100)
+
+
+def series(rng, memory, count):
+    noise = rng.standard_normal((count, N + 500))
+    return lfilter([np.sqrt(1 - memory**2)], [1, -memory], noise)[:, 500:]
+
+
+def effects(x=SWEEP, groups=None, values=None, serial=True):
+    values = np.random.default_rng(0).random((N, 1)) if values is None else values
+    basis = infer_basis(x)
+    return Effects(Timeline.of(values, groups, serial), basis, basis.encode(x))
+
+
+def of_pairs(found, first, second):
+    sides = ([found.timeline.series(z - z.mean()) for z in side] for side in (first, second))
+    return found.of_products(*sides).size.diagonal()
+
+
+def assert_mean(values, expected):
+    # Centring takes a few per cent from the longest memory.
+    assert np.mean(values) == pytest.approx(expected, abs=4 * stats.sem(values) + 0.04 * expected)
+
+
+@pytest.mark.parametrize("memory", [0.5, 0.9])
+@pytest.mark.parametrize("rho", [0.0, 0.8])
+def test_the_product_of_two_autoregressions_has_bartletts_effect(memory, rho):
+    a, e = series(np.random.default_rng(0), memory, 80).reshape(2, 40, N)
+    found = of_pairs(effects(), a, rho * a + np.sqrt(1 - rho**2) * e)
+    assert_mean(found, (1 + memory**2) / (1 - memory**2))
+
+
+def test_independent_rows_and_rows_declared_so_weigh_exactly_one():
+    rng = np.random.default_rng(0)
+    assert (of_pairs(effects(), *rng.standard_normal((2, 50, N))) == 1).all()
+    assert (of_pairs(effects(serial=False), *series(rng, 0.9, 4).reshape(2, 2, N)) == 1).all()
+
+
+def test_a_table_that_is_sorted_by_a_column_has_no_memory():
+    rng = np.random.default_rng(0)
+    table = rng.standard_normal((N, 1)) + 0.5 * rng.standard_normal((N, 3))
+    table = stats.rankdata(table[table[:, 0].argsort()], axis=0)
+    assert (of_pairs(effects(values=table), table.T[[0, 1]], table.T[[1, 2]]) < 1.1).all()
+
+
+def test_groups_see_a_dependence_that_differs_between_them():
+    rng = np.random.default_rng(0)
+    a, e = rng.standard_normal((2, 40, N))
+    rho = rng.uniform(-0.5, 0.5, (40, 40))[:, TRIAL]
+    found = of_pairs(effects(groups=TRIAL), a, rho * a + np.sqrt(1 - rho**2) * e)
+    assert_mean(found, 1 + 99 * (1 / 12) / (1 + 2 / 12))
+
+
+def test_groups_are_taken_in_the_order_of_their_labels_if_they_are_more_alike_in_it():
+    rng = np.random.default_rng(0)
+    values, trial = series(rng, 0.99, 2).T, np.arange(N) // 20
+    stored = np.argsort(rng.permutation(200)[trial], kind="stable")
+    labels = np.array([f"trial {k}" for k in trial])[stored]
+    timeline = Timeline.of(values[stored], group_codes(labels, None, N))
+    np.testing.assert_array_equal(values[stored][timeline.order], values)
+    renamed = group_codes(rng.permutation(200)[trial], None, N)
+    np.testing.assert_array_equal(Timeline.of(values, renamed).order, np.arange(N))
+
+
+def test_a_curve_between_groups_rests_on_the_groups_and_one_within_them_does_not():
+    rng = np.random.default_rng(0)
+    scores = rng.standard_normal((30, 40))[:, TRIAL] + rng.standard_normal((30, N))
+    between, within = effects(TRIAL % 8 + 0.0, TRIAL), effects(SWEEP, TRIAL)
+    assert_mean([between.of_curve(between.residuals(own)) for own in scores], 101 / 2)
+    assert max(within.of_curve(within.residuals(own)) for own in scores) <= 1
+
+
+def test_a_series_tells_its_noise_from_a_fine_curve():
+    rng, along = np.random.default_rng(0), effects(np.arange(N))
+    assert_mean([along.of_curve(along.residuals(z)) for z in series(rng, 0.8, 30)], 9)
+    cycles = 2 * np.sin(np.arange(N) / 12) + rng.standard_normal(N)
+    assert along.of_curve(along.residuals(cycles)) < 1.5
