@@ -12,8 +12,8 @@ from pyrocopula.data import Data
 from pyrocopula.errors import Message, warn
 from pyrocopula.gp.latents import follow_fits
 from pyrocopula.isolation import single_threaded
-from pyrocopula.models.pair import PairModel
-from pyrocopula.models.vine import VineModel
+from pyrocopula.models.pair import PairModel, fitted_pair
+from pyrocopula.models.vine import VineModel, fitted_vine
 from pyrocopula.scheduling.schedule import Scheduler, TreeProgress
 from pyrocopula.selection.edge import EdgeJob, Resolution
 from pyrocopula.selection.free_form import is_unexplained, warn_of_unexplained
@@ -75,7 +75,7 @@ def fit_pair(
         )
     gp.basis.observe(data.positions)
     follow_fits(gp.basis, [gp])
-    pair = PairModel.from_fit(gp, data.names, report, checked.name)
+    pair = fitted_pair(gp, data.names, report, checked.name)
     pair.provenance = provenance(data, checked)
     return pair
 
@@ -114,7 +114,7 @@ def grow_vine(search: VineSearch, data: Data, scheduler: Scheduler) -> VineModel
             lambda tree, jobs: scheduler.run(jobs, bar.start(tree, search.max_trees, len(jobs))),
         )
     follow_fits(data.basis, list(gp.edges.values()))
-    vine = VineModel.from_fit(gp, data.names, reports, data.groups is not None, search.options.name)
+    vine = fitted_vine(gp, data.names, reports, data.groups is not None, search.options.name)
     vine.provenance = provenance(data, search.options)
     return vine
 

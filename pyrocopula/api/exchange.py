@@ -15,7 +15,7 @@ from pyrocopula.gp.elements import parse_mixture
 from pyrocopula.gp.latent import MEAN_UNIT, Latent
 from pyrocopula.gp.mixture import MixtureGP, latent_priors
 from pyrocopula.gp.prior import Prior
-from pyrocopula.models.pair import PairModel
+from pyrocopula.models.pair import PairModel, fitted_pair
 from pyrocopula.models.vine import VineModel
 from pyrocopula.selection.report import Report
 from pyrocopula.selection.trees import Column, Node, joined, sibling_groups
@@ -90,7 +90,7 @@ def _pair(bicop: Any, basis: Constant, names: tuple[Name, ...]) -> PairModel:
         f = _latent_of(parameter, value, f"{elements[0].name} of the pair {names}")
         guide = np.array([f / MEAN_UNIT]), np.array([[_CERTAIN]])
         latents.append(Latent(prior, prior.root(0), 1.0, *guide, 0.0))
-    return PairModel.from_fit(MixtureGP(elements, basis, latents), names, Report(converged=True))
+    return fitted_pair(MixtureGP(elements, basis, latents), names, Report(converged=True))
 
 
 def _latent_of(parameter: Parameter, value: float, what: str) -> float:

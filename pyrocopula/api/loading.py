@@ -1,17 +1,24 @@
 """Open a saved model."""
 
 import os
-from typing import Any
 
+import numpy as np
+
+from pyrocopula.checks import Name, State
+from pyrocopula.covariates import basis_from_state
+from pyrocopula.distributions import VineStructure
 from pyrocopula.errors import ModelFileError
 from pyrocopula.gp.elements import FamilySpec, UnknownFamilyError, known_families
+from pyrocopula.gp.mixture import MixtureGP
+from pyrocopula.gp.vine import VineGP
 from pyrocopula.margins.families import MarginFamily
+from pyrocopula.margins.margin import FittedMargin
 from pyrocopula.models.joint import JointModel
-from pyrocopula.models.pair import PairModel
-from pyrocopula.models.vine import VineModel
+from pyrocopula.models.margin import Margin
+from pyrocopula.models.pair import PairModel, fitted_pair
+from pyrocopula.models.vine import VineModel, fitted_vine
+from pyrocopula.selection.report import Report
 from pyrocopula.storage.archive import read_archive
-
-_KINDS: dict[str, Any] = {"pair": PairModel, "vine": VineModel}
 
 
 def load(
@@ -29,8 +36,10 @@ def load(
     state = read_archive(path)
     try:
         if state["kind"] == "joint":
-            return JointModel.from_state(state, families, margins)
-        return _KINDS[state["kind"]].from_state(state, families)
+            return _joint(state, families, margins)
+        if state["kind"] == "pair":
+            return _pair(state, families)
+        return _vine(state, families)
     except ModelFileError as error:
         raise ModelFileError(f"{path}: {error}") from None
     except UnknownFamilyError as error:
@@ -43,3 +52,41 @@ def load(
             f"{path} is damaged, or is not a model ({type(error).__name__}: {error}). Restore it "
             "from a copy, or fit the model again."
         ) from None
+
+
+def _pair(state: State, families: FamilySpec) -> PairModel:
+    edge = MixtureGP.from_state(state["gp"], basis_from_state(state["domain"]), families)
+    first, second = _names(state["names"])
+    pair = fitted_pair(edge, (first, second), Report.from_state(state["report"]), state["name"])
+    pair.given, pair.provenance = _names(state.get("given", [])), dict(state.get("provenance", {}))
+    return pair
+
+
+def _vine(state: State, families: FamilySpec) -> VineModel:
+    if state["kind"] != "vine":
+        raise ValueError("its kind is unknown")
+    basis, names = basis_from_state(state["domain"]), _names(state["names"])
+    partners = np.split(state["partners"], np.cumsum(np.arange(len(names) - 1)))
+    structure = VineStructure(state["order"], partners)  # type: ignore[arg-type]
+    saved = {structure.edge(*edge["pair"])[:2]: edge for edge in state["edges"]}
+    edges = {p: MixtureGP.from_state(edge["gp"], basis, families) for p, edge in saved.items()}
+    reports = {pair: Report.from_state(edge["report"]) for pair, edge in saved.items()}
+    gp = VineGP(basis, structure, edges)
+    vine = fitted_vine(gp, names, reports, bool(state["grouped"]), state["name"])
+    vine.provenance = dict(state.get("provenance", {}))
+    return vine
+
+
+def _joint(state: State, families: FamilySpec, own: list[MarginFamily]) -> JointModel:
+    vine = _vine(state["vine"], families)
+    basis = basis_from_state(state["domain"]) if state.get("domain") else vine.basis
+    margins = [Margin(FittedMargin.from_state(margin, basis, own)) for margin in state["margins"]]
+    if tuple(margin.name for margin in margins) != vine.names:
+        raise ValueError("its margins are not those of its vine's variables")
+    return JointModel({m.name: m for m in margins}, vine, basis, bool(state["latent"]))
+
+
+def _names(saved: list[Name]) -> tuple[Name, ...]:
+    if not all(isinstance(name, str | int) for name in saved) or len(set(saved)) < len(saved):
+        raise ValueError("the variables' names are malformed")
+    return tuple(saved)

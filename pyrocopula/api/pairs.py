@@ -27,7 +27,7 @@ from pyrocopula.inference.outcomes import are_narrow
 from pyrocopula.isolation import single_threaded
 from pyrocopula.models.display import along, html_summary
 from pyrocopula.models.joint import JointModel
-from pyrocopula.models.pair import PairModel
+from pyrocopula.models.pair import PairModel, fitted_pair
 from pyrocopula.scheduling.schedule import Scheduler
 from pyrocopula.selection.edge import EdgeJob, Resolution
 from pyrocopula.selection.options import FitOptions
@@ -93,7 +93,7 @@ class Pairs:
         gp, report = self._mixture(fit), Report.from_state(fit["report"])
         if a > b:
             gp, report = gp.transpose(), report.transpose(self._classes)
-        pair = PairModel.from_fit(gp, (self.names[a], self.names[b]), report)
+        pair = fitted_pair(gp, (self.names[a], self.names[b]), report)
         pair.provenance = self.provenance | {"rows": report.rows}
         return pair
 

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
 
 from pyrocopula._version import __version__
 
@@ -52,27 +51,3 @@ def break_ties(log_likelihood: np.ndarray) -> None:
     tied = (log_likelihood == log_likelihood.min(axis=0)).sum(axis=0) > 1
     spread = np.random.default_rng(0).permutation(np.linspace(-1e-10, 1e-10, len(log_likelihood)))
     np.add(log_likelihood, spread[:, None], out=log_likelihood, where=tied)
-
-
-def elpd_waic(log_likelihood: np.ndarray) -> float:
-    """Σ_rows log mean(p) − var(log p), in nats, for log p of shape `(draws, rows)`.
-
-    It is `arviz.waic` where that can be had, and else the same formula: ArviZ 1.x dropped it.
-    """
-    try:
-        arviz = _arviz()
-    except OSError:
-        arviz = None
-    if not hasattr(arviz, "waic"):
-        return elpd_by_formula(log_likelihood)
-    data = arviz.InferenceData(log_likelihood=arviz.dict_to_dataset({"u": log_likelihood[None]}))
-    with warnings.catch_warnings():
-        # These would come once for each chunk of rows, and could not say which rows they mean.
-        warnings.filterwarnings("ignore", "For one or more samples|The point-wise WAIC")
-        return float(arviz.waic(data, pointwise=True, scale="log").elpd_waic)
-
-
-def elpd_by_formula(log_likelihood: np.ndarray) -> float:
-    """`elpd_waic` without ArviZ. The variance divides by the number of draws, as ArviZ's does."""
-    fit = logsumexp(log_likelihood, axis=0) - np.log(len(log_likelihood))
-    return float((fit - log_likelihood.var(axis=0)).sum())

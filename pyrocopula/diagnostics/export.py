@@ -19,13 +19,27 @@ from pyrocopula.diagnostics.waic import Drawn, log_likelihood, predictive, row_b
 from pyrocopula.errors import warn
 from pyrocopula.gp.elements import canonical
 from pyrocopula.gp.latents import JointDraws, LatentSet
+from pyrocopula.gp.vine import Scopes, VineGP
 
 MAX_ROWS = 25_000
 MAX_VALUES = 25_000_000
 
 
-def checked_limits(**limits: int | None) -> list[float]:
-    return [math.inf if v is None else check_count(name, v) for name, v in limits.items()]
+class Extent(NamedTuple):
+    """The most rows; the most values in a group of curves or predictive draws; and all draws."""
+
+    rows: float
+    values: float
+    draws: int
+    chains: int
+
+    @classmethod
+    def of(cls, draws: int, rows: int | None, values: int | None, chains: int = 0) -> "Extent":
+        """With `chains`, `draws` are those of each. Otherwise an even number makes two chains."""
+        most_rows = math.inf if rows is None else check_count("max_rows", rows)
+        most_values = math.inf if values is None else check_count("max_values", values)
+        total = draws * chains or check_count("draws", draws, 2)
+        return cls(most_rows, most_values, total, chains or 2 - total % 2)
 
 
 class _Layout:
@@ -90,13 +104,16 @@ class Part(NamedTuple):
     latents: LatentSet
 
 
+def edge_parts(gp: VineGP, scopes: Scopes) -> list[Part]:
+    return [Part(scopes[pair], pair, edge) for pair, edge in gp.edges.items()]
+
+
 class Export:
     """ArviZ's groups for draws that lie chain after chain. An unfitted model's are the prior's.
 
     Args:
         distribution: the model at the draws.
         site: the name of the observed site.
-        limits: the most rows, and the most values in each group of curves or predictive draws.
     """
 
     def __init__(
@@ -106,12 +123,11 @@ class Export:
         parts: Sequence[Part],
         site: str,
         data: Data,
-        chains: int,
-        limits: Sequence[float],
+        extent: Extent,
     ) -> None:
-        self._distribution, self._most, self._total = distribution, limits[1], len(data)
-        self._layout = layout = _Layout(chains, draws.count // chains)
-        rows = _kept_rows(data, distribution.least_values, limits[0], layout)
+        self._distribution, self._most, self._total = distribution, extent.values, len(data)
+        self._layout = layout = _Layout(extent.chains, extent.draws // extent.chains)
+        rows = _kept_rows(data, distribution.least_values, extent.rows, layout)
         self._data = data.take(rows)
         self._dims = layout.dimension("row", rows), layout.dimension("variable", data.names)
         self._observed = layout.name(site)
@@ -127,12 +143,10 @@ class Export:
     def _add_curves(self, draws: JointDraws, parts: Sequence[Part], site: str) -> list[str]:
         """Each part's curves on the grid, under the posterior and the prior. Returns x's axes."""
         layout, groups = self._layout, self._groups
-        basis = max(
-            (part.latents.basis for part in parts), key=lambda b: b.size, default=self._data.basis
-        )
-        most = self._most / (
-            draws.count * sum(len(part.latents.latents) + 2 for part in parts) or 1
-        )
+        bases = (part.latents.basis for part in parts)
+        basis = max(bases, key=lambda b: b.size, default=self._data.basis)
+        curves = sum(len(part.latents.latents) + 2 for part in parts)
+        most = self._most / (draws.count * curves or 1)
         views = [_View.of(basis, term, most, layout) for term in basis.terms]
         sources: dict[str, Callable[..., list[Tensor]]] = {"prior": draws.grids}
         if not self._is_prior:
@@ -150,9 +164,8 @@ class Export:
                     attributes = {"site": scope + name}
                     groups[group][layout.variable(scope + name + ending)] = *variable, attributes
             if not self._is_prior:
-                self.add(
-                    "log_prior", {scope + n: v for n, v in draws.log_prior(key, latents).items()}
-                )
+                logs = draws.log_prior(key, latents)
+                self.add("log_prior", {scope + name: values for name, values in logs.items()})
         if not parts:
             # ArviZ needs a posterior, and independence has no parameter.
             element = layout.dimension(site[:-1] + "element", ["independence"])
@@ -209,9 +222,8 @@ def _kept_nodes(basis: Basis, most: float, layout: _Layout) -> np.ndarray:
     nodes = np.arange(len(basis.nodes))
     if isinstance(basis, Deviations):
         curve, labels = basis.parts
-        return np.moveaxis(
-            nodes.reshape(len(labels.nodes), *[-1] if curve.width == 1 else curve.shape), 0, -1
-        )
+        shape = (-1,) if curve.width == 1 else curve.shape
+        return np.moveaxis(nodes.reshape(len(labels.nodes), *shape), 0, -1)
     nodes = nodes.reshape(basis.shape if basis.axes else () if basis.is_constant else -1)
     if basis.size <= most or not basis.axes:
         return nodes

@@ -1,36 +1,16 @@
 """A batch of posterior draws on the data: log-likelihoods, predictive draws and WAIC."""
 
-from collections.abc import Iterator
-from typing import Protocol
-
 import numpy as np
+from scipy.special import logsumexp
 from tqdm import tqdm
 
 from pyrocopula.data import Data
-from pyrocopula.diagnostics.arviz import elpd_waic
+from pyrocopula.gp.conditional import ConditionalVine
+from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.memory import batches
 
-
-class Drawn(Protocol):
-    """A distribution for every x, at a batch of values of its latents."""
-
-    @property
-    def batch(self) -> tuple[int, ...]: ...
-
-    @property
-    def dimensions(self) -> int: ...
-
-    @property
-    def least_values(self) -> int:
-        """How many values a row needs for its density to say anything."""
-
-    def take(self, draws: np.ndarray) -> "Drawn": ...
-
-    def batches(self, rows: int) -> Iterator[slice]: ...
-
-    def log_likelihood(self, data: Data) -> np.ndarray: ...
-
-    def draw(self, p: np.ndarray, positions: np.ndarray) -> np.ndarray: ...
+Drawn = ConditionalVine | ConditionalJoint
+"""A distribution for every x, at a batch of values of its latents."""
 
 
 def row_bar(total: int, progress: bool) -> tqdm:
@@ -54,6 +34,15 @@ def predictive(draws: Drawn, positions: np.ndarray, seed: int | None, bar: tqdm)
         result[:, rows] = draws.draw(rng.random(result[:, rows].shape), positions[rows])
         bar.update(rows.stop - rows.start)
     return result
+
+
+def elpd_waic(log_likelihood: np.ndarray) -> float:
+    """Σ_rows log mean(p) − var(log p), in nats, for log p of shape `(draws, rows)`.
+
+    The variance divides by the number of draws, as in `arviz.waic`, which ArviZ 1.x lacks.
+    """
+    fit = logsumexp(log_likelihood, axis=0) - np.log(len(log_likelihood))
+    return float((fit - log_likelihood.var(axis=0)).sum())
 
 
 def waic(draws: Drawn, data: Data, progress: bool = False) -> float:

@@ -1,13 +1,11 @@
 """What a vine implies but does not hold: plain τ, and one variable's quantiles given the others."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy.special import exprel, ndtr
 
 from pyrocopula.checks import UserValues, as_array
-from pyrocopula.covariates.beyond import mixed_log_prob
 from pyrocopula.data import Data
 from pyrocopula.distributions.numerics import sobol_points
 from pyrocopula.errors import warn
@@ -56,11 +54,7 @@ def uniform_quantiles(gp: VineGP, data: Data, k: int, levels: Sequence[float]) -
     def log_density(rows: np.ndarray, u: np.ndarray) -> np.ndarray:
         tried = data.take(rows)
         tried.lower[:, k] = tried.upper[:, k] = u
-
-        def at(some: np.ndarray, positions: np.ndarray) -> np.ndarray:
-            return gp.mean_log_prob(replace(tried.take(some), positions=positions), 0, 0)
-
-        return mixed_log_prob(gp.basis, tried.positions, at)
+        return gp.mean_log_prob(tried, 0, 0)
 
     return conditional_quantiles(log_density, data.upper, k, levels)
 

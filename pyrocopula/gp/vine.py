@@ -1,6 +1,7 @@
 """A vine whose edges are mixtures with GP parameters: its Pyro model and guide."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 
 from pyrocopula.checks import UserValues, check_count
 from pyrocopula.covariates import Basis
+from pyrocopula.covariates.beyond import mixed_log_prob
 from pyrocopula.data import Data
 from pyrocopula.distributions import IndependenceCopula, VineCopula, VineStructure
 from pyrocopula.distributions.interval_vine import OnIntervals
@@ -94,12 +96,19 @@ class VineGP(nn.Module):
         seed: int | None,
         around: Callable[[ConditionalVine], Any] = lambda vine: vine,
     ) -> np.ndarray:
-        """The log of each row's mean density over draws, under what `around` makes of the vine."""
-        total = np.full(len(data), -np.inf)
-        for model in map(around, self.each_draw(draws, seed)):
-            for rows in model.batches(len(data)):
-                total[rows] = np.logaddexp(total[rows], model.log_likelihood(data.take(rows)))
-        return total - np.log(max(draws, 1))
+        """The log of each row's mean density over draws, under what `around` makes of the vine.
+
+        A row beyond the range of x has the mean over its scenarios too.
+        """
+
+        def at(rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
+            own, total = replace(data.take(rows), positions=positions), np.full(len(rows), -np.inf)
+            for model in map(around, self.each_draw(draws, seed)):
+                for part in model.batches(len(own)):
+                    total[part] = np.logaddexp(total[part], model.log_likelihood(own.take(part)))
+            return total - np.log(max(draws, 1))
+
+        return mixed_log_prob(data.basis, data.positions, at)
 
     def copula(self, copulas: Mapping[Pair, PairCopula]) -> Copula:
         """The distribution with these edges."""

@@ -2,8 +2,8 @@
 
 import copy
 import os
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
 from typing import Any, Self
 
 import numpy as np
@@ -23,31 +23,36 @@ from pyrocopula.checks import (
 )
 from pyrocopula.covariates.beyond import drawn_positions, mixed_log_prob
 from pyrocopula.data import Data
-from pyrocopula.diagnostics.export import MAX_ROWS, MAX_VALUES, Export, Part, checked_limits
+from pyrocopula.diagnostics.export import (
+    MAX_ROWS,
+    MAX_VALUES,
+    Export,
+    Extent,
+    edge_parts,
+)
 from pyrocopula.diagnostics.goodness import uniformity_by_bin
 from pyrocopula.diagnostics.waic import waic
 from pyrocopula.distributions.pair import Copula
-from pyrocopula.distributions.vine import Pair
 from pyrocopula.errors import warn
 from pyrocopula.gp.implied import checked_levels, uniform_quantiles
-from pyrocopula.gp.latents import JointDraws, LatentSet
+from pyrocopula.gp.latents import JointDraws
 from pyrocopula.gp.posterior import SampledPosterior
 from pyrocopula.gp.sampling import sample_rows, threshold_limits
-from pyrocopula.gp.vine import Offsets, Scopes, VineGP
+from pyrocopula.gp.vine import Scopes, VineGP
 from pyrocopula.groups import group_codes
 from pyrocopula.inference.nuts import NutsOptions, run_nuts
 from pyrocopula.information.entropy import copula_entropy, default_tolerance
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import Integration
-from pyrocopula.information.mutual import copula_information, warn_if_determined, warn_if_few_rows
+from pyrocopula.information.mutual import copula_information
 from pyrocopula.models.display import html_summary
+from pyrocopula.models.fitted import FittedVine
 from pyrocopula.selection.report import Report
 from pyrocopula.storage.archive import write_archive
 from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.uniforms import check_lower, check_uniforms, given_uniforms, observed
 
 _PRIOR_DRAWS = 200
-_NEARLY_DETERMINED = -1.2  # nats a row: a correlation of 0.95
 
 
 class CopulaModel(nn.Module):
@@ -64,12 +69,11 @@ class CopulaModel(nn.Module):
             `seed` and the package's `version`. It is empty if that is not known.
     """
 
-    reports: dict[Pair, Report]
     summary: Callable[[], pd.DataFrame]
-    scopes: Callable[[], Scopes]
+    given: tuple[Name, ...] = ()
 
-    def _hold(self, gp: VineGP, names: tuple[Name, ...], name: str | None) -> None:
-        nn.Module.__init__(self)
+    def __init__(self, gp: FittedVine, names: tuple[Name, ...], name: str | None) -> None:
+        super().__init__()
         self.gp, self.basis, self.names, self.name = gp, gp.basis, names, name
         self.provenance: State = {}
 
@@ -86,12 +90,7 @@ class CopulaModel(nn.Module):
 
         An edge that needs a missing value adds nothing to its row.
         """
-        data = self._data(u, x, lower)
-
-        def at(rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
-            return self.gp.mean_log_prob(replace(data.take(rows), positions=positions), draws, seed)
-
-        return mixed_log_prob(self.basis, data.positions, at)
+        return self.gp.mean_log_prob(self._data(u, x, lower), draws, seed)
 
     def sample(
         self,
@@ -200,22 +199,8 @@ class CopulaModel(nn.Module):
         self._warn_if_unfitted()
         how = Integration(tolerance, seed, progress)
         estimate = copula_information(self.gp.at_mean(), self.basis, how)
-        self.warn_if_fragile(estimate.value, {})
+        self.gp.warn_if_fragile(estimate.value, self.names, {})
         return estimate
-
-    def warn_if_fragile(self, bits: float, margins: Mapping[str, tuple[LatentSet, float]]) -> None:
-        """For information that the fit's own errors may explain. `margins` come with their rows."""
-        parts = dict(margins)
-        for (a, b), gp in self.gp.edges.items():
-            name, report = (
-                f"{self.names[a]} with {self.names[b]}",
-                self.reports.get((a, b), Report()),
-            )
-            if report.rows:
-                parts[name] = gp, report.rows
-            if report.measures["waic"] < _NEARLY_DETERMINED and any(f.varies for f in gp.latents):
-                warn_if_determined(bits, name)
-        warn_if_few_rows(bits, parts)
 
     def waic(
         self,
@@ -256,12 +241,8 @@ class CopulaModel(nn.Module):
         Past `max_rows` it keeps a subset of rows that depends on the data alone. Past
         `max_values` it keeps fewer predictive draws, and fewer nodes. A warning says so.
         """
-        data, limits = (
-            self._data(u, x, lower),
-            checked_limits(max_rows=max_rows, max_values=max_values),
-        )
-        drawn = JointDraws(check_count("draws", draws, 2), seed)
-        return self._export(self.gp, drawn, data, 2 - draws % 2, limits).finish(seed, progress)
+        data, extent = self._data(u, x, lower), Extent.of(draws, max_rows, max_values)
+        return self._export(self.gp, data, extent, seed).finish(seed, progress)
 
     def nuts(
         self,
@@ -286,24 +267,18 @@ class CopulaModel(nn.Module):
         row; the limits thin only what is exported.
         """
         options = NutsOptions(draws, warmup, chains, hyperparameters, target_accept)
-        data, limits = (
-            self._data(u, x, lower),
-            checked_limits(max_rows=max_rows, max_values=max_values),
-        )
-        result = run_nuts(self.gp, self.scopes(), data, options, seed, progress)
-        export = self._export(
-            result.posterior, JointDraws(chains * draws, seed), data, chains, limits
-        )
+        data, extent = self._data(u, x, lower), Extent.of(draws, max_rows, max_values, chains)
+        result = run_nuts(self.gp, scopes_of(self), data, options, seed, progress)
+        export = self._export(result.posterior, data, extent, seed)
         export.add("posterior", result.hyperparameters)
         export.add("sample_stats", result.statistics)
         return export.finish(seed, progress)
 
-    def _export(
-        self, gp: VineGP, draws: JointDraws, data: Data, chains: int, limits: Sequence[float]
-    ) -> Export:
-        scopes = self.scopes()
-        parts = [Part(scopes[pair], pair, edge) for pair, edge in gp.edges.items()]
-        return Export(gp.at_draws(draws), draws, parts, scopes[None] + "u", data, chains, limits)
+    def _export(self, gp: VineGP, data: Data, extent: Extent, seed: int | None) -> Export:
+        scopes, draws = scopes_of(self), JointDraws(extent.draws, seed)
+        return Export(
+            gp.at_draws(draws), draws, edge_parts(gp, scopes), scopes[None] + "u", data, extent
+        )
 
     def uniformity(
         self,
@@ -349,8 +324,10 @@ class CopulaModel(nn.Module):
             starts = check_lower(lower, as_array(u).astype(float), self.names)
             lower = lower if isinstance(lower, Tensor) else torch.from_numpy(starts)
         elif u is not None:
-            self.warn_if_tied()
-        return self.gp.model(self.scopes(), positions, u, None if u is None else lower, batch_size)
+            self.gp.warn_if_tied()
+        return self.gp.model(
+            scopes_of(self), positions, u, None if u is None else lower, batch_size
+        )
 
     def guide(
         self,
@@ -361,7 +338,7 @@ class CopulaModel(nn.Module):
         batch_size: int | None = None,
     ) -> None:
         """The Pyro guide: a Gaussian over each latent's whitened values on the grid."""
-        self.gp.guide(self.scopes())
+        self.gp.guide(scopes_of(self))
 
     def latent_copula(
         self, x: UserValues = None, offset: Mapping[str, Tensor | float] | None = None
@@ -371,26 +348,21 @@ class CopulaModel(nn.Module):
         `offset` maps names of latents, such as "gaussian.rho" (in a vine, "a,b.gaussian.rho"), to
         values that broadcast with the rows. Each is added to its latent, before the link.
         """
-        scopes, offsets = self.scopes(), self._offsets(offset or {})
-        return self.gp.recorded_copula(
-            scopes, self.gp.sample_latents(scopes), self.basis.locate(x), offsets
-        )
-
-    def _offsets(self, offset: Mapping[str, Tensor | float]) -> Offsets:
-        scopes, offsets = self.scopes(), {pair: dict[str, Tensor]() for pair in self.gp.edges}
+        scopes, offsets = scopes_of(self), {pair: dict[str, Tensor]() for pair in self.gp.edges}
         known = {
             scopes[pair].removeprefix(scopes[None]) + name: (pair, name)
             for pair, gp in self.gp.edges.items()
             for name in gp.names
         }
-        for site, value in offset.items():
+        for site, value in (offset or {}).items():
             own = site if site in known else str(site).removeprefix(scopes[None])
             if own not in known:
                 hint = suggestion(own, known) or f"Its latents are {listing(list(known))}."
                 raise ValueError(f"offset names {site!r}, which is no latent of this model. {hint}")
             pair, name = known[own]
             offsets[pair][name] = torch.as_tensor(value, dtype=torch.float64)
-        return offsets
+        grids = self.gp.sample_latents(scopes)
+        return self.gp.recorded_copula(scopes, grids, self.basis.locate(x), offsets)
 
     def with_posterior(self, samples: Mapping[str, UserValues]) -> Self:
         """A copy whose posterior is these samples of the Pyro sites. This model is unchanged.
@@ -400,8 +372,9 @@ class CopulaModel(nn.Module):
         """
         new = copy.copy(self)
         nn.Module.__init__(new)
-        new.gp = self.gp.with_samples(samples, self.scopes())
-        new.reports = {pair: Report(is_shrunk=old.is_shrunk) for pair, old in self.reports.items()}
+        reports = {pair: Report(is_shrunk=old.is_shrunk) for pair, old in self.gp.reports.items()}
+        gp = self.gp.with_samples(samples, scopes_of(self))
+        new.gp = FittedVine(gp, reports, self.gp.grouped)
         return new
 
     def _warn_if_unfitted(self) -> bool:
@@ -422,12 +395,7 @@ class CopulaModel(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, which `pyrocopula.load` reads."""
-        write_archive(path, self.to_state())
-
-    def to_state(self) -> State:
-        """What `save` writes."""
-        own = {"name": self.name, "provenance": self.provenance}
-        return {"names": list(self.names), "domain": self.basis.to_state(), **own}
+        write_archive(path, state_of(self))
 
     def _repr_html_(self) -> str:
         return html_summary(repr(self), self.summary())
@@ -435,18 +403,11 @@ class CopulaModel(nn.Module):
     def _data(self, u: UserValues, x: UserValues, lower: UserValues) -> Data:
         data = observed(u, x, self.names, self.basis, lower=lower)
         if lower is None:
-            self.warn_if_tied()
+            self.gp.warn_if_tied()
         return data
 
     def warn_if_tied(self) -> None:
-        """For a call that got no `lower`."""
-        if any(report.has_ties for report in self.reports.values()):
-            warn(
-                "This copula was fitted to the intervals of tied values, but u came without "
-                "lower=. Ties that were spread at random, as by transform, make it look too strong "
-                "and score badly. Use lower, u = model.intervals(data), and pass lower=lower; for "
-                "uniforms with no ties, pass lower=u."
-            )
+        self.gp.warn_if_tied()
 
     def _at(self, x: UserValues, draws: int, seed: int | None) -> Copula:
         positions, single = self.basis.locate(x), x is None or self.basis.is_single(x)
@@ -466,11 +427,29 @@ def as_table(
     return pd.DataFrame(values, columns=names, index=like.index if keeps_index else None)
 
 
-def restore_names(saved: list[Name]) -> tuple[Name, ...]:
-    """The names in a model file."""
-    if not all(isinstance(name, str | int) for name in saved) or len(set(saved)) < len(saved):
-        raise ValueError("the variables' names are malformed")
-    return tuple(saved)
+def scopes_of(model: CopulaModel) -> Scopes:
+    """Such as "name." for a pair's sites, and "name.a,b." for those of a vine's edge."""
+    own, texts = f"{model.name}." if model.name else "", list(map(quoted, model.names))
+    if model.gp.as_pair:
+        return {None: own, (0, 1): own}
+    return {None: own} | {(a, b): f"{own}{texts[a]},{texts[b]}." for a, b in model.gp.edges}
+
+
+def state_of(model: CopulaModel) -> State:
+    """What `save` writes, and `pyrocopula.load` reads."""
+    gp = model.gp
+    state: State = {"kind": "pair" if gp.as_pair else "vine", "names": list(model.names)}
+    state |= {"domain": gp.basis.to_state(), "name": model.name, "provenance": model.provenance}
+    if gp.as_pair:
+        edge = {"gp": gp.edge.to_state(), "report": asdict(gp.report)}
+        return {**state, **edge, "given": list(model.given)}
+    edges = [
+        {"pair": list(pair), "gp": edge.to_state(), "report": asdict(gp.reports[pair])}
+        for pair, edge in gp.edges.items()
+    ]
+    partners = np.array([v for row in gp.structure.partners for v in row], dtype=np.int32)
+    structure = {"order": list(gp.structure.order), "partners": partners}
+    return {**state, **structure, "grouped": gp.grouped, "edges": edges}
 
 
 def quoted(name: Name) -> str:

@@ -1,8 +1,8 @@
 """The model of a whole table: a margin for each column, joined by a vine."""
 
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,19 @@ import torch
 from torch import Tensor, nn
 
 from pyrocopula.checks import State, UserValues, check_count, listing
-from pyrocopula.covariates import Basis, basis_from_state
-from pyrocopula.covariates.beyond import drawn_positions, mixed_log_prob
+from pyrocopula.covariates import Basis
+from pyrocopula.covariates.beyond import drawn_positions
 from pyrocopula.data import Data
-from pyrocopula.diagnostics.export import MAX_ROWS, MAX_VALUES, Export, Part, checked_limits
+from pyrocopula.diagnostics.export import (
+    MAX_ROWS,
+    MAX_VALUES,
+    Export,
+    Extent,
+    Part,
+    edge_parts,
+)
 from pyrocopula.diagnostics.waic import waic
 from pyrocopula.distributions import JointDistribution
-from pyrocopula.gp.elements import FamilySpec
 from pyrocopula.gp.implied import checked_levels
 from pyrocopula.gp.latents import JointDraws
 from pyrocopula.gp.nesting import outside_rows, record, row_batch
@@ -27,11 +33,11 @@ from pyrocopula.information.entropy import default_tolerance, joint_entropy
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import Integration
 from pyrocopula.information.mutual import joint_information
-from pyrocopula.margins.families import MarginFamily
 from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.margins.margin import FittedMargin
-from pyrocopula.models.base import quoted
+from pyrocopula.models.base import quoted, scopes_of, state_of
 from pyrocopula.models.display import along, html_summary
+from pyrocopula.models.fitted import FittedJoint
 from pyrocopula.models.margin import Margin
 from pyrocopula.models.vine import VineModel
 from pyrocopula.storage.archive import write_archive
@@ -52,12 +58,12 @@ class JointModel(nn.Module):
     """
 
     def __init__(
-        self, margins: Mapping[str, Margin], vine: VineModel, basis: Basis | None = None
+        self, margins: Mapping[str, Margin], vine: VineModel, basis: Basis, latent: bool = False
     ) -> None:
         super().__init__()
-        self._latent = False
-        self.margins, self.vine, self.basis = dict(margins), vine, basis or vine.basis
+        self.margins, self.vine, self.basis = dict(margins), vine, basis
         self._fitted = {name: margin.fitted for name, margin in margins.items()}
+        self.fitted = FittedJoint(self._fitted, vine.gp, latent)
         self.margin_latents = nn.ModuleList(self._fitted.values())
 
     @property
@@ -107,11 +113,11 @@ class JointModel(nn.Module):
     def transform(self, data: UserValues, x: UserValues = None, *, seed: int = 0) -> pd.DataFrame:
         """Each column's uniforms, with ties spread at random. For the vine, use `intervals`."""
         check_count("seed", seed, 0)
-        seen = Observations.checked(data, self._fitted)
-        rows, positions = seen.locate(x, self.basis)
+        seen, rows, located = self._locate(data, x)
         result = np.full(seen.values.shape, np.nan)
         for k, margin in enumerate(self._fitted.values()):
-            result[rows, k] = margin.predictive().transform(seen.values[rows, k], positions, seed)
+            y = located.upper[:, k]
+            result[rows, k] = margin.predictive().transform(y, located.positions, seed)
         return pd.DataFrame(result, index=seen.index, columns=self.names)
 
     def intervals(
@@ -122,13 +128,12 @@ class JointModel(nn.Module):
         They are equal for a continuous value. Both are NaN at a gap, and at a value that the
         column cannot take.
         """
-        seen = Observations.checked(data, self._fitted)
-        rows, positions = seen.locate(x, self.basis)
+        seen, rows, located = self._locate(data, x)
         ends = np.full((2, *seen.values.shape), np.nan)
         for k, margin in enumerate(self._fitted.values()):
-            y = seen.values[rows, k]
+            y = located.upper[:, k]
             y = np.where(margin.form.impossible(y), np.nan, y)
-            ends[:, rows, k] = margin.predictive().interval(y, positions)
+            ends[:, rows, k] = margin.predictive().interval(y, located.positions)
         lower, upper = (pd.DataFrame(end, index=seen.index, columns=self.names) for end in ends)
         return lower, upper
 
@@ -140,15 +145,11 @@ class JointModel(nn.Module):
         Counts and point masses enter by their probability, and other values by their density.
         A gap's margin adds nothing, nor does an edge that needs it.
         """
-        seen = Observations.checked(data, self._fitted)
-        rows, positions = seen.locate(x, self.basis)
-        values, result, mean = seen.values[rows], np.full(len(seen.values), np.nan), self.at_mean()
-
-        def at(some: np.ndarray, positions: np.ndarray) -> np.ndarray:
-            part = Data(values[some], values[some], self.names, self.basis, positions)
-            return self.vine.gp.mean_log_prob(part, draws, seed, mean.around)
-
-        result[rows] = mixed_log_prob(self.basis, positions, at)
+        seen, rows, located = self._locate(data, x)
+        result = np.full(len(seen.values), np.nan)
+        result[rows] = self.vine.gp.mean_log_prob(
+            located, draws, seed, self.fitted.at_mean().around
+        )
         return result
 
     def decode(self, data: UserValues, *, progress: bool = False) -> pd.DataFrame:
@@ -168,7 +169,7 @@ class JointModel(nn.Module):
             rows, z = seen.named(list(self.adjusted), f"{listing(self.adjusted)} in the data")
         result = np.full((len(seen.values), len(basis.mass)), np.nan)
         y = seen.values[rows]
-        result[rows] = posterior_of_x(self.at_mean(), basis, self.basis, y, z, progress)
+        result[rows] = posterior_of_x(self.fitted.at_mean(), basis, self.basis, y, z, progress)
         return pd.DataFrame(result, index=seen.index, columns=basis.decode(basis.support))
 
     def sample(
@@ -195,9 +196,8 @@ class JointModel(nn.Module):
         positions = drawn_positions(self.basis, positions, rng)
         numbered = {self.names.index(k): y for k, y in known.items()}
         ends = (self._thresholds(*side, positions) for side in ((below, "below"), (above, "above")))
-        drawn = self._draw(
-            positions, numbered, threshold_limits(self.names, numbered, *ends), draws, rng
-        )
+        limits = threshold_limits(self.names, numbered, *ends)
+        drawn = self._draw(positions, numbered, limits, draws, rng)
         table = {}
         for (name, margin), column in zip(self._fitted.items(), drawn, strict=True):
             values = known.get(name, column)
@@ -221,11 +221,10 @@ class JointModel(nn.Module):
         draws: int,
         rng: np.random.Generator,
     ) -> list[np.ndarray]:
-        joint, gp = self.at_mean(), self.vine.gp
+        joint, gp = self.fitted.at_mean(), self.vine.gp
         if joint.draws_intervals:
-            return list(
-                sample_rows(gp, self.names, positions, known, draws, rng, joint.around, limits).T
-            )
+            rows = sample_rows(gp, self.names, positions, known, draws, rng, joint.around, limits)
+            return list(rows.T)
         bounds = {k: joint.margins[k].interval(y, positions) for k, y in known.items()}
         chosen = draw_within(joint.vine, bounds, positions, rng)
         rng = np.random.default_rng(int(rng.integers(2**63)))
@@ -247,10 +246,10 @@ class JointModel(nn.Module):
         name, levels = find_column(column, self._fitted), checked_levels(quantiles)
         if isinstance(data, Mapping | pd.DataFrame) and name not in map(str, data):
             data = pd.DataFrame(data).assign(**{name: np.nan})
-        seen = Observations.checked(data, self._fitted)
-        rows, positions = seen.locate(x, self.basis)
+        seen, rows, located = self._locate(data, x)
         found, k = np.full((len(seen.values), len(levels)), np.nan), self.names.index(name)
-        found[rows] = self.at_mean().quantiles(self.basis, seen.values[rows], positions, k, levels)
+        joint = self.fitted.at_mean()
+        found[rows] = joint.quantiles(self.basis, located.upper, located.positions, k, levels)
         columns = (user_values(values, self._fitted[name]) for values in found.T)
         return pd.DataFrame(dict(zip(levels, columns, strict=True)), index=seen.index)
 
@@ -267,7 +266,7 @@ class JointModel(nn.Module):
 
         `tolerance` bounds `.mc_se`. With `draws`, the result has the vine's posterior bands too.
         """
-        joint = self.at_mean()
+        joint = self.fitted.at_mean()
         default = default_tolerance(len(self.names), joint.has_ties)
         how = Integration(default if tolerance is None else tolerance, seed, progress)
         return joint_entropy(joint, self.vine.gp, self.basis, x, draws, how)
@@ -277,9 +276,8 @@ class JointModel(nn.Module):
     ) -> Estimate:
         """I(X; Y) in bits; with `adjusted` covariates Z, I(X; Y | Z), what y adds to them."""
         how = Integration(tolerance, seed, progress)
-        estimate = joint_information(self.at_mean(), self.vine.basis, how, self.basis)
-        counted = {name: (margin, margin.column.rows) for name, margin in self._fitted.items()}
-        self.vine.warn_if_fragile(estimate.value, counted)
+        estimate = joint_information(self.fitted.at_mean(), self.vine.basis, how, self.basis)
+        self.vine.gp.warn_if_fragile(estimate.value, self.names, self._fitted)
         return estimate
 
     def waic(
@@ -293,7 +291,7 @@ class JointModel(nn.Module):
     ) -> float:
         """WAIC of margins and vine together, in nats a row. Lower is better."""
         drawn = JointDraws(check_count("draws", draws, 2), seed)
-        return waic(self._at_draws(drawn), self._data(data, x), progress)
+        return waic(self.fitted.at_draws(drawn), self._locate(data, x)[2], progress)
 
     def to_arviz(
         self,
@@ -307,12 +305,11 @@ class JointModel(nn.Module):
         progress: bool = False,
     ) -> Any:
         """As `VineModel.to_arviz`, with the margins' curves too, and `y` observed."""
-        limits = checked_limits(max_rows=max_rows, max_values=max_values)
-        drawn, scopes = JointDraws(check_count("draws", draws, 2), seed), self.vine.scopes()
+        extent, scopes = Extent.of(draws, max_rows, max_values), scopes_of(self.vine)
         parts = [Part(scope, (k,), margin) for k, (scope, margin) in enumerate(self._scoped())]
-        parts += [Part(scopes[pair], pair, edge) for pair, edge in self.vine.gp.edges.items()]
-        site, rows = scopes[None] + "y", self._data(data, x)
-        export = Export(self._at_draws(drawn), drawn, parts, site, rows, 2 - draws % 2, limits)
+        parts += edge_parts(self.vine.gp, scopes)
+        drawn, rows = JointDraws(extent.draws, seed), self._locate(data, x)[2]
+        export = Export(self.fitted.at_draws(drawn), drawn, parts, scopes[None] + "y", rows, extent)
         return export.finish(seed, progress)
 
     def model(
@@ -327,18 +324,16 @@ class JointModel(nn.Module):
             y = torch.from_numpy(Observations.checked(y, self._fitted).values)
         if y is not None and (y.dim() < 2 or y.shape[-1] != len(self.names)):
             raise ValueError(f"y must have shape (n, {len(self.names)}), not {tuple(y.shape)}.")
-        if self._latent and self.at_mean().has_ties:
+        if self.fitted.latent and self.fitted.at_mean().has_ties:
             raise ValueError(
                 "This model has ties and comes from a file of format version 1, so its density has "
                 "no gradient. Fit it again to use it in Pyro."
             )
-        gp, scopes = self.vine.gp, self.vine.scopes()
+        gp, scopes = self.vine.gp, scopes_of(self.vine)
         with outside_rows():
             latents = [margin.model(scope) for scope, margin in self._scoped()]
-        grids, positions = (
-            gp.sample_latents(scopes),
-            self.basis.locate(x, None if y is None else y.shape[-2]),
-        )
+        grids = gp.sample_latents(scopes)
+        positions = self.basis.locate(x, None if y is None else y.shape[-2])
         rows, positions, y = row_batch(scopes[None], positions, y, batch_size)
         margins = []
         for (scope, margin), own in zip(self._scoped(), latents, strict=True):
@@ -360,30 +355,34 @@ class JointModel(nn.Module):
     def with_posterior(self, samples: Mapping[str, UserValues]) -> "JointModel":
         """As `VineModel.with_posterior`, for margins and vine."""
         margins = {m.name: Margin(m.with_samples(samples, scope)) for scope, m in self._scoped()}
-        model = JointModel(margins, self.vine.with_posterior(samples), self.basis)
-        vars(model).update(_latent=self._latent)
-        return model
+        return JointModel(
+            margins, self.vine.with_posterior(samples), self.basis, self.fitted.latent
+        )
 
     def _scoped(self) -> list[tuple[str, FittedMargin]]:
-        own = self.vine.scopes()[None]
+        own = scopes_of(self.vine)[None]
         return [(f"{own}{quoted(name)}.", margin) for name, margin in self._fitted.items()]
 
-    def _at_draws(self, draws: JointDraws) -> ConditionalJoint:
-        margins = [m.exact(draws.grids((k,), m)) for k, m in enumerate(self._fitted.values())]
-        return ConditionalJoint(margins, self.vine.gp.at_draws(draws), self._latent)
-
-    def _data(self, data: UserValues, x: UserValues) -> Data:
-        """The rows that have an x, with y in place of the uniforms."""
+    def _locate(self, data: UserValues, x: UserValues) -> tuple[Observations, np.ndarray, Data]:
+        """The checked table; the numbers of its rows that have an x; and those, with y for u."""
         seen = Observations.checked(data, self._fitted)
         rows, positions = seen.locate(x, self.basis)
-        return Data(seen.values[rows], seen.values[rows], self.names, self.basis, positions)
+        y = seen.values[rows]
+        return seen, rows, Data(y, y, self.names, self.basis, positions)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, which `pyrocopula.load` reads."""
-        write_archive(path, self.to_state())
+        state = {
+            "kind": "joint",
+            "margins": [margin.to_state() for margin in self._fitted.values()],
+            "vine": state_of(self.vine),
+            "latent": self.fitted.latent,
+            "domain": None if self.basis is self.vine.basis else self.basis.to_state(),
+        }
+        write_archive(path, state)
 
     def __repr__(self) -> str:
-        counts = {"column": len(self.margins), "dependent edge": len(self.vine.declared)}
+        counts = {"column": len(self.margins), "dependent edge": len(self.vine.gp.declared)}
         parts = [f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items()]
         parts += [along(self.vine.basis)]
         parts += [f"margins adjusted for {' and '.join(self.adjusted)}"] * bool(self.adjusted)
@@ -394,32 +393,4 @@ class JointModel(nn.Module):
         return html_summary(repr(self), self.summary()) + margins
 
     def at_mean(self) -> ConditionalJoint:
-        """The distribution of y for every x, with the vine's latents at their mean."""
-        return ConditionalJoint(
-            [m.predictive() for m in self._fitted.values()], self.vine.gp.at_mean(), self._latent
-        )
-
-    def to_state(self) -> State:
-        margins = [margin.to_state() for margin in self._fitted.values()]
-        return {
-            "kind": "joint",
-            "margins": margins,
-            "vine": self.vine.to_state(),
-            "latent": self._latent,
-            "domain": None if self.basis is self.vine.basis else self.basis.to_state(),
-        }
-
-    @classmethod
-    def from_state(
-        cls, state: State, families: FamilySpec, own: Sequence[MarginFamily] = ()
-    ) -> Self:
-        vine = VineModel.from_state(state["vine"], families)
-        basis = basis_from_state(state["domain"]) if state.get("domain") else vine.basis
-        margins = [
-            Margin(FittedMargin.from_state(margin, basis, own)) for margin in state["margins"]
-        ]
-        model = cls({margin.name: margin for margin in margins}, vine, basis)
-        if model.names != vine.names:
-            raise ValueError("its margins are not those of its vine's variables")
-        vars(model).update(_latent=bool(state["latent"]))
-        return model
+        return self.fitted.at_mean()

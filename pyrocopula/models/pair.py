@@ -1,27 +1,28 @@
 """The model of one pair of variables."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
-from typing import Any, Self, cast
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from pyrocopula.checks import Name, State, UserValues, check_choice, check_count, listing
-from pyrocopula.covariates import Basis, basis_from_state
+from pyrocopula.covariates import Basis
 from pyrocopula.covariates.build import basis_of_range
 from pyrocopula.diagnostics.goodness import r_squared_by_interval
 from pyrocopula.distributions.pair import PairCopula
 from pyrocopula.gp.contrasts import Contrast, tau_contrast, term_effect, term_sizes
 from pyrocopula.gp.curves import curve_table
-from pyrocopula.gp.elements import DEFAULT_FAMILIES, INDEPENDENCE, FamilySpec, parse_mixture
+from pyrocopula.gp.elements import DEFAULT_FAMILIES, FamilySpec, parse_mixture
 from pyrocopula.gp.mixture import MixtureGP
-from pyrocopula.gp.vine import PAIR, Scopes, VineGP
+from pyrocopula.gp.vine import PAIR, VineGP
 from pyrocopula.information.entropy import copula_entropy
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import Integration
-from pyrocopula.models.base import CopulaModel, restore_names
+from pyrocopula.models.base import CopulaModel
 from pyrocopula.models.display import along
+from pyrocopula.models.fitted import FittedVine
 from pyrocopula.selection.options import OF_X, FitOptions
 from pyrocopula.selection.report import Report
 from pyrocopula.selection.significance import tested_columns
@@ -45,8 +46,6 @@ class PairModel(CopulaModel):
         given: the variables that a vine's edge is conditioned on. A plain pair has none.
     """
 
-    given: tuple[Name, ...] = ()
-
     def __init__(
         self,
         mixture: FamilySpec,
@@ -55,39 +54,17 @@ class PairModel(CopulaModel):
         **options: Any,
     ) -> None:
         basis, (gp,) = unfitted_mixtures("PairModel", [mixture], x_range, options)
-        self._hold(VineGP(basis, PAIR, {(0, 1): gp}, as_pair=True), (0, 1), name)
-        self.reports = {(0, 1): Report()}
-
-    @classmethod
-    def from_fit(
-        cls, edge: MixtureGP, names: tuple[Name, ...], report: Report, name: str | None = None
-    ) -> Self:
-        """The model around a fit's result."""
-        self = cls.__new__(cls)
-        self._hold(VineGP(edge.basis, PAIR, {(0, 1): edge}, as_pair=True), names, name)
-        self.reports = {(0, 1): report}
-        return self
-
-    @property
-    def edge(self) -> MixtureGP:
-        return self.gp.edges.get((0, 1)) or MixtureGP((INDEPENDENCE,), self.basis, [])
-
-    @property
-    def report(self) -> Report:
-        return self.reports[0, 1]
+        super().__init__(_as_vine(gp, Report()), (0, 1), name)
 
     @property
     def _doubt(self) -> MixtureGP | None:
-        state = self.report.doubt
+        state = self.gp.report.doubt
         return None if state is None else MixtureGP.from_state(state, self.basis, ())
-
-    def scopes(self) -> Scopes:
-        return dict.fromkeys([None, (0, 1)], f"{self.name}." if self.name else "")
 
     @property
     def mixture(self) -> str:
         """The elements in canonical order, such as "gaussian+clayton_270"."""
-        return self.edge.name
+        return self.gp.edge.name
 
     @property
     def history(self) -> pd.DataFrame:
@@ -97,18 +74,18 @@ class PairModel(CopulaModel):
         estimate of the held-out gain. `gain` and `gain_se` come from refitting every fold, which
         is done only where a decision rests on it.
         """
-        columns = ["action", "mixture", "score", *self.report.measures, "note"]
-        return pd.DataFrame(self.report.history, columns=columns)
+        columns = ["action", "mixture", "score", *self.gp.report.measures, "note"]
+        return pd.DataFrame(self.gp.report.history, columns=columns)
 
     @property
     def elbo(self) -> float:
         """The fit's evidence lower bound over all its rows, in nats: minus Pyro's loss."""
-        return self.report.elbo
+        return self.gp.report.elbo
 
     @property
     def converged(self) -> bool:
         """Whether the engine met its stopping rule."""
-        return self.report.converged
+        return self.gp.report.converged
 
     def summary(self) -> pd.DataFrame:
         """One row: the mixture; its WAIC and, with groups, held-out gain, in nats a row; and tests.
@@ -119,10 +96,9 @@ class PairModel(CopulaModel):
         first, second = self.names
         row: State = {"first": first, "second": second}
         row |= ({"given": self.given} if self.given else {}) | {"mixture": self.mixture}
-        tests = {
-            name: self.report.tests.get(name, np.nan) for name in tested_columns(self.basis, False)
-        }
-        return pd.DataFrame([row | self.report.measures | tests])
+        report = self.gp.report
+        tests = {name: report.tests.get(name, np.nan) for name in tested_columns(self.basis, False)}
+        return pd.DataFrame([row | report.measures | tests])
 
     def contrast(
         self, x1: UserValues, x2: UserValues, *, draws: int = 2000, seed: int | None = 0
@@ -134,7 +110,7 @@ class PairModel(CopulaModel):
         self._warn_if_unfitted()
         first, second = np.broadcast_arrays(*positions)
         doubt, draws = self._doubt, check_count("draws", draws, 2)
-        values = tau_contrast(doubt or self.edge, first, second, draws, seed)
+        values = tau_contrast(doubt or self.gp.edge, first, second, draws, seed)
         if doubt is not None:
             values = np.stack([0 * values[0], values[1].clip(max=0), values[2].clip(min=0)])
         is_single = self.basis.is_single(x1) and self.basis.is_single(x2)
@@ -147,10 +123,9 @@ class PairModel(CopulaModel):
         given all the other terms.
         """
         labels = [] if self.basis.is_constant else [term.label for term in self.basis.terms]
-        p_values = self.report.terms or dict.fromkeys(labels, self.report.tests.get("p_varies"))
-        rows = [
-            (t, size, p_values[t]) for t, size in zip(labels, term_sizes(self.edge), strict=False)
-        ]
+        report, sizes = self.gp.report, term_sizes(self.gp.edge)
+        p_values = report.terms or dict.fromkeys(labels, report.tests.get("p_varies"))
+        rows = [(t, size, p_values[t]) for t, size in zip(labels, sizes, strict=False)]
         return pd.DataFrame(rows, columns=["term", "size", "p_value"]).astype({"p_value": float})
 
     def effect(self, term: str, x: UserValues = None, *, seed: int | None = 0) -> pd.DataFrame:
@@ -164,11 +139,11 @@ class PairModel(CopulaModel):
         check_choice("term", term, labels)
         own = self.basis.terms[labels.index(term)]
         positions = own.nodes if x is None else own.encode(x)
-        tau = curve_table(self.edge, self.basis.along(own, positions), 1000, seed).filter(
-            regex="^tau"
+        curves = curve_table(self.gp.edge, self.basis.along(own, positions), 1000, seed)
+        table = term_effect(self.gp.edge, labels.index(term), positions, seed)
+        return table.assign(
+            **{name: curves[name].to_numpy() for name in curves.filter(regex="^tau")}
         )
-        table = term_effect(self.edge, labels.index(term), positions, seed)
-        return table.assign(**{name: values.to_numpy() for name, values in tau.items()})
 
     def at(self, x: UserValues = None, *, draws: int = 0, seed: int | None = 0) -> PairCopula:
         """The copula, with x's batch shape; with `draws`, a posterior draw on a leading axis."""
@@ -184,12 +159,12 @@ class PairModel(CopulaModel):
         are the tail dependence where both variables are low, and where both are high.
         """
         positions = self.basis.nodes if x is None else self.basis.encode(x)
-        table = curve_table(self.edge, positions, check_count("draws", draws), seed)
+        table = curve_table(self.gp.edge, positions, check_count("draws", draws), seed)
         if (doubt := self._doubt) is not None:
             band = curve_table(doubt, positions, draws, seed)
             table["tau_lower"] = band["tau_lower"].to_numpy().clip(max=0)
             table["tau_upper"] = band["tau_upper"].to_numpy().clip(min=0)
-        lower, upper, *_ = self.edge.mean_copula(positions).expand([len(positions)]).tails()
+        lower, upper, *_ = self.gp.edge.mean_copula(positions).expand([len(positions)]).tails()
         table = table.assign(tail_lower=lower.numpy(), tail_upper=upper.numpy())
         table.attrs["distribution"] = "prior" if self._warn_if_unfitted() else "posterior"
         return table
@@ -220,29 +195,28 @@ class PairModel(CopulaModel):
         would place them, so only what the counts show can lower R².
         """
         u, lower, x = aligned(u=u, lower=lower, x=x)
-        return r_squared_by_interval(self.edge, self._data(u, x, lower), x, edges, average)
+        return r_squared_by_interval(self.gp.edge, self._data(u, x, lower), x, edges, average)
 
     def __repr__(self) -> str:
         pair = " and ".join(map(repr, self.names))
         pair += f" given {listing(self.given)}" if self.given else ""
-        state = f"WAIC {self.report.measures['waic']:.4f}" if self.report.rows else self._source()
-        state += ", shrunk and not declared dependent" * self.report.is_shrunk
+        report = self.gp.report
+        state = f"WAIC {report.measures['waic']:.4f}" if report.rows else self._source()
+        state += ", shrunk and not declared dependent" * report.is_shrunk
         return f"PairModel({self.mixture} for {pair}, {along(self.basis)}{state and ', '}{state})"
 
-    def to_state(self) -> State:
-        own = {"gp": self.edge.to_state(), "report": asdict(self.report), "given": list(self.given)}
-        return {"kind": "pair", **super().to_state(), **own}
 
-    @classmethod
-    def from_state(cls, state: State, families: FamilySpec) -> Self:
-        edge = MixtureGP.from_state(state["gp"], basis_from_state(state["domain"]), families)
-        first, second = restore_names(state["names"])
-        self = cls.from_fit(
-            edge, (first, second), Report.from_state(state["report"]), state["name"]
-        )
-        self.given = restore_names(state.get("given", []))
-        self.provenance = dict(state.get("provenance", {}))
-        return self
+def fitted_pair(
+    edge: MixtureGP, names: tuple[Name, ...], report: Report, name: str | None = None
+) -> PairModel:
+    """The model around a fit's result."""
+    pair = PairModel.__new__(PairModel)
+    CopulaModel.__init__(pair, _as_vine(edge, report), names, name)
+    return pair
+
+
+def _as_vine(edge: MixtureGP, report: Report) -> FittedVine:
+    return FittedVine(VineGP(edge.basis, PAIR, {(0, 1): edge}, as_pair=True), {(0, 1): report})
 
 
 def unfitted_mixtures(

@@ -1,26 +1,25 @@
 """The model of many variables: a vine of pair models."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
-from typing import Any, Self, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from pyrocopula.checks import Name, State, UserValues, find_variable
-from pyrocopula.covariates import basis_from_state
+from pyrocopula.checks import Name, UserValues, find_variable
 from pyrocopula.distributions import IndependenceCopula
 from pyrocopula.distributions.structure import VineStructure
 from pyrocopula.distributions.vine import Pair, VineCopula
 from pyrocopula.gp.elements import INDEPENDENCE, FamilySpec
 from pyrocopula.gp.implied import plain_tau
 from pyrocopula.gp.mixture import MixtureGP
-from pyrocopula.gp.vine import Scopes, VineGP
+from pyrocopula.gp.vine import VineGP
 from pyrocopula.information.integration import Integration
 from pyrocopula.information.mutual import information_by_size
-from pyrocopula.models.base import CopulaModel, as_table, quoted, restore_names
+from pyrocopula.models.base import CopulaModel, as_table
 from pyrocopula.models.display import along
-from pyrocopula.models.pair import PairModel, unfitted_mixtures
+from pyrocopula.models.fitted import FittedVine
+from pyrocopula.models.pair import PairModel, fitted_pair, unfitted_mixtures
 from pyrocopula.selection.report import Report
 from pyrocopula.selection.significance import tested_columns
 
@@ -65,28 +64,12 @@ class VineModel(CopulaModel):
                     f"The pair {pair} has another x ({model.basis.describe()}) than the vine "
                     f"({basis.describe()}). Give them all the same x_range."
                 )
-            edges[pair] = model.edge
-        if len({id(f) for gp in edges.values() for f in gp.latents}) < sum(
-            len(gp.latents) for gp in edges.values()
-        ):
+            edges[pair] = model.gp.edge
+        latents = [id(latent) for gp in edges.values() for latent in gp.latents]
+        if len(set(latents)) < len(latents):
             raise ValueError("One PairModel is given for two edges. Make one for each.")
-        self._hold(VineGP(basis, structure, edges), names, name)
-        self.reports, self.grouped = dict.fromkeys(self.gp.edges, Report()), False
-
-    @classmethod
-    def from_fit(
-        cls,
-        gp: VineGP,
-        names: tuple[Name, ...],
-        reports: Mapping[Pair, Report],
-        grouped: bool,
-        name: str | None = None,
-    ) -> Self:
-        """The model around a fit's result."""
-        self = cls.__new__(cls)
-        self._hold(gp, names, name)
-        self.reports, self.grouped = dict(reports), grouped
-        return self
+        gp = VineGP(basis, structure, edges)
+        super().__init__(FittedVine(gp, dict.fromkeys(gp.edges, Report())), names, name)
 
     @property
     def structure(self) -> VineStructure:
@@ -116,32 +99,26 @@ class VineModel(CopulaModel):
         table = self._edge_table(shrunk=True)
         return table[[*table.loc[:, :"waic"], "p_dependent", "q_dependent"]]
 
-    @property
-    def declared(self) -> dict[Pair, MixtureGP]:
-        """The latents of `edges`."""
-        return {pair: gp for pair, gp in self.gp.edges.items() if not self.reports[pair].is_shrunk}
-
     def _edge_table(self, shrunk: bool) -> pd.DataFrame:
         rows = []
         for step in self.gp.at_mean().plan.steps:
-            if self.reports[step.pair].is_shrunk != shrunk:
+            report = self.gp.reports[step.pair]
+            if report.is_shrunk != shrunk:
                 continue
             edge = self.gp.structure.edge(*step.pair)
             first, second = (self.names[variable] for variable in step.pair)
             given = tuple(self.names[variable] for variable in edge.given)
             row = {"tree": edge.tree, "first": first, "second": second, "given": given}
-            mixture = {"mixture": self.gp.edges[step.pair].name}
-            rows.append(
-                row | mixture | self.reports[step.pair].measures | self.reports[step.pair].tests
-            )
-        scores = ["waic", "gain", "gain_se"] if self.grouped else ["waic"]
+            row["mixture"] = self.gp.edges[step.pair].name
+            rows.append(row | report.measures | report.tests)
+        scores = ["waic", "gain", "gain_se"] if self.gp.grouped else ["waic"]
         scores += tested_columns(self.basis, many=True)
         table = pd.DataFrame(rows, columns=["tree", "first", "second", "given", "mixture", *scores])
         return table.astype({"tree": int} | dict.fromkeys(scores, float))
 
     def summary(self) -> pd.DataFrame:
         """`edges`, strongest dependence first: by WAIC or, with groups, by held-out gain."""
-        key = "gain" if self.grouped else "waic"
+        key = "gain" if self.gp.grouped else "waic"
         return self.edges.sort_values(
             key, ascending=key == "waic", kind="stable", ignore_index=True
         )
@@ -153,16 +130,14 @@ class VineModel(CopulaModel):
         """
         a, b = self._variables(first, second)
         if (a, b) in self.gp.edges:
-            gp, report = self.gp.edges[a, b], self.reports[a, b]
+            gp, report = self.gp.edges[a, b], self.gp.reports[a, b]
         elif (b, a) in self.gp.edges:
             gp = self.gp.edges[b, a].transpose()
-            report = self.reports[b, a].transpose([element.family for element in gp.elements])
+            report = self.gp.reports[b, a].transpose([element.family for element in gp.elements])
         else:
-            gp, report = (
-                MixtureGP((INDEPENDENCE,), self.basis, []),
-                Report({"waic": 0.0}, 0.0, self.provenance.get("rows", 0), converged=True),
-            )
-        pair = PairModel.from_fit(gp, self._pair_names(a, b), report)
+            gp = MixtureGP((INDEPENDENCE,), self.basis, [])
+            report = Report({"waic": 0.0}, 0.0, self.provenance.get("rows", 0), converged=True)
+        pair = fitted_pair(gp, self._pair_names(a, b), report)
         pair.given = tuple(self.names[variable] for variable in self.structure.edge(a, b).given)
         pair.provenance = self.provenance
         return pair
@@ -208,11 +183,6 @@ class VineModel(CopulaModel):
         index = pd.RangeIndex(1, len(value) + 1, name="size")
         return pd.DataFrame({"variable": self.order, "value": value, "mc_se": error}, index)
 
-    def scopes(self) -> Scopes:
-        own = f"{self.name}." if self.name else ""
-        texts = list(map(quoted, self.names))
-        return {None: own} | {(a, b): f"{own}{texts[a]},{texts[b]}." for a, b in self.gp.edges}
-
     def _pair_names(self, a: int, b: int) -> tuple[Name, Name]:
         # A pair's data has two columns, so positions in the vine's data would mislead.
         numbered = self.names == tuple(range(len(self.names)))
@@ -226,31 +196,21 @@ class VineModel(CopulaModel):
 
     def __repr__(self) -> str:
         count = len(self.names)
-        shrunk = len(self.gp.edges) - len(self.declared)
-        edges = f"{len(self.declared)} of {count * (count - 1) // 2} edges dependent"
+        shrunk = len(self.gp.edges) - len(self.gp.declared)
+        edges = f"{len(self.gp.declared)} of {count * (count - 1) // 2} edges dependent"
         edges += f" and {shrunk} shrunk" if shrunk else ""
         state = ", ".join(filter(None, [along(self.basis), self._source()]))
         return f"VineModel({count} variable{'s' * (count != 1)}, {edges}, {state})"
 
-    def to_state(self) -> State:
-        edges = [
-            {"pair": list(pair), "gp": gp.to_state(), "report": asdict(self.reports[pair])}
-            for pair, gp in self.gp.edges.items()
-        ]
-        partners = np.array([v for row in self.gp.structure.partners for v in row], dtype=np.int32)
-        structure = {"order": list(self.gp.structure.order), "partners": partners}
-        own = {**structure, "grouped": self.grouped, "edges": edges}
-        return {"kind": "vine", **super().to_state(), **own}
 
-    @classmethod
-    def from_state(cls, state: State, families: FamilySpec) -> Self:
-        basis, names = basis_from_state(state["domain"]), restore_names(state["names"])
-        partners = np.split(state["partners"], np.cumsum(np.arange(len(names) - 1)))
-        structure = VineStructure(state["order"], partners)  # type: ignore[arg-type]
-        saved = {structure.edge(*edge["pair"])[:2]: edge for edge in state["edges"]}
-        edges = {p: MixtureGP.from_state(edge["gp"], basis, families) for p, edge in saved.items()}
-        reports = {pair: Report.from_state(edge["report"]) for pair, edge in saved.items()}
-        gp = VineGP(basis, structure, edges)
-        self = cls.from_fit(gp, names, reports, bool(state["grouped"]), state["name"])
-        self.provenance = dict(state.get("provenance", {}))
-        return self
+def fitted_vine(
+    gp: VineGP,
+    names: tuple[Name, ...],
+    reports: Mapping[Pair, Report],
+    grouped: bool,
+    name: str | None = None,
+) -> VineModel:
+    """The model around a fit's result."""
+    vine = VineModel.__new__(VineModel)
+    CopulaModel.__init__(vine, FittedVine(gp, reports, grouped), names, name)
+    return vine

@@ -74,7 +74,7 @@ def density(
     data = observed(u, x, pair.names, pair.basis, lower=lower)
     basis, values, positions, bins = (
         data.basis.terms[0],
-        placed(pair.edge, data),
+        placed(pair.gp.edge, data),
         data.positions,
         intervals_of_x(data, x, edges)[0],
     )
@@ -146,7 +146,7 @@ def _mean_masses(pair: PairModel, positions: np.ndarray, cuts: np.ndarray) -> np
     """The model's cell masses, averaged over evenly spaced ranks of the positions."""
     ranks = (np.arange(_POSITIONS_A_PANEL) + 0.5) * len(positions) / _POSITIONS_A_PANEL
     chosen = positions[np.lexsort(positions.T)[ranks.astype(int)]]
-    return cell_masses(pair.edge.mean_copula(chosen), cuts)
+    return cell_masses(pair.gp.edge.mean_copula(chosen), cuts)
 
 
 def _span(basis: Basis, positions: np.ndarray) -> list[str]:

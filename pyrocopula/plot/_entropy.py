@@ -54,7 +54,7 @@ def entropy(
         check_kind("entropy", copula, CopulaModel, "a fitted pair, vine or model, or an Estimate")
         if draws is None:
             slow = len(copula.gp.edges) > _MOST_EDGES or (
-                model is not copula and model.at_mean().has_ties
+                model is not copula and model.fitted.at_mean().has_ties
             )
             draws = 0 if slow else _DRAWS
         seen, how = views(model.basis, x, 129), {"draws": draws, "seed": seed, "progress": progress}

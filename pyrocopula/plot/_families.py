@@ -35,8 +35,10 @@ def families(vine: Any = None, *, families: Any = None, ax: Any = None) -> Figur
         vine = getattr(vine, "vine", vine)
         check_kind("families", vine, VineModel, "a VineModel or a JointModel (or families=)")
         # Each fitted grid is an element of its own, and they count as one.
-        counts.update(replace(e, table=b"") for gp in vine.declared.values() for e in gp.elements)
-        edges = len(vine.declared)
+        counts.update(
+            replace(e, table=b"") for gp in vine.gp.declared.values() for e in gp.elements
+        )
+        edges = len(vine.gp.declared)
         title = f"Share of the dependent edges ({edges}) that have each element"
     elements = canonical(
         {*parse_families(PAPER_FAMILIES if families is None else families), *counts}

@@ -72,7 +72,7 @@ def parameters(
             pair,
         )
 
-    elements = canonical(pair.edge.elements)
+    elements = canonical(pair.gp.edge.elements)
     latents = [(k, e, p) for k, e in enumerate(elements) for p in e.family.parameters]
     count = len(latents) + (len(elements) > 1) + 1
     size = panel_size(basis, 3.6 if count > 1 else 5.0, 2.9)
@@ -159,7 +159,7 @@ def _draw_pooled(panel: Axes, pair: PairModel, data: Data, view: View) -> None:
     expected = [
         float(
             (
-                pair.edge.mean_copula(at).tau if data.has_ties else _model_correlation(pair, at)
+                pair.gp.edge.mean_copula(at).tau if data.has_ties else _model_correlation(pair, at)
             ).mean()
         )
         for at in some
@@ -194,7 +194,7 @@ def _complete_rows(pair: PairModel, u: UserValues, x: UserValues, lower: UserVal
     if len(data) < _LEAST_ROWS:
         raise ValueError(f"u has {len(data)} complete rows; a correlation needs {_LEAST_ROWS}.")
     if lower is None:
-        pair.warn_if_tied()
+        pair.gp.warn_if_tied()
     return data
 
 
@@ -247,5 +247,5 @@ def _model_correlation(pair: PairModel, positions: np.ndarray) -> np.ndarray:
     """Pearson's r of the uniforms, which is Spearman's ρ = 12 ∫∫ (½ − u) · hfunc1(u, v)."""
     side = (torch.arange(40, dtype=torch.float64) + 0.5) / 40
     points = torch.cartesian_prod(side, side)[:, None]
-    h = pair.edge.mean_copula(positions).hfunc1(points)
+    h = pair.gp.edge.mean_copula(positions).hfunc1(points)
     return (12 * ((0.5 - points[..., 0]) * h).mean(dim=0)).expand(len(positions)).numpy()

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import torch
 
-from pyrocopula.diagnostics.arviz import elpd_by_formula, elpd_waic
+from pyrocopula.diagnostics.waic import elpd_waic
 from pyrocopula.selection.scorer import pointwise_waic
 
 KNOWN = np.array([[-1, -2], [-1.2, -2.5], [-0.8, -1.7], [-1.1, -3]])
@@ -13,7 +13,7 @@ def streaming(log_likelihood):
     return -float(pointwise_waic(torch.tensor(log_likelihood)).sum())
 
 
-@pytest.mark.parametrize("elpd", [elpd_waic, elpd_by_formula, streaming])
+@pytest.mark.parametrize("elpd", [elpd_waic, streaming])
 def test_every_waic_gives_the_known_value(elpd):
     assert elpd(KNOWN) == pytest.approx(-3.465772364, abs=1e-9)
     assert -elpd(KNOWN) / 2 == pytest.approx(1.732886182, abs=1e-9)
@@ -21,7 +21,7 @@ def test_every_waic_gives_the_known_value(elpd):
 
 @pytest.mark.skipif(not hasattr(az, "waic"), reason="ArviZ 1.x has no waic")
 @pytest.mark.filterwarnings("ignore:For one or more samples")
-@pytest.mark.parametrize("elpd", [elpd_by_formula, streaming])
+@pytest.mark.parametrize("elpd", [elpd_waic, streaming])
 @pytest.mark.parametrize(("centre", "spread"), [(0, 0.1), (-900, 1), (800, 5)])
 def test_the_formulas_equal_arviz(elpd, centre, spread):
     logs = np.random.default_rng(0).normal(centre, spread, (2, 30, 7))

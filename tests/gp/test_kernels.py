@@ -41,7 +41,7 @@ def lengthscale_site(pair):
 @pytest.mark.parametrize("name", KERNELS)
 def test_the_prior_covariance_is_the_kernel(name):
     kernel, oracle = KERNELS[name]
-    (latent,) = pc.PairModel("gaussian", (0, 1), kernel=kernel).edge.latents
+    (latent,) = pc.PairModel("gaussian", (0, 1), kernel=kernel).gp.edge.latents
     ladder = latent.prior.lengthscales
     for rung in ladder[[0, 7, 19]]:
         assert prior_covariance(latent, rung) == pytest.approx(oracle(rung)(GRID), abs=2e-4)
@@ -61,13 +61,13 @@ def test_a_kernel_fits_and_survives_save_and_load(name, data, tmp_path):
     pair.save(tmp_path / "pair.pcop")
     loaded = pc.load(tmp_path / "pair.pcop")
     assert (loaded.log_prob(*data, draws=2) == pair.log_prob(*data, draws=2)).all()
-    (latent,) = loaded.edge.latents
+    (latent,) = loaded.gp.edge.latents
     for length in (float(latent.anchor), latent.prior.lengthscales[-1]):
         assert prior_covariance(latent, length) == pytest.approx(oracle(length)(GRID), abs=1e-3)
 
 
 def test_many_lengthscales_at_once_equal_each_alone():
-    (latent,) = pc.PairModel("gaussian", (0, 1)).edge.latents
+    (latent,) = pc.PairModel("gaussian", (0, 1)).gp.edge.latents
     z = torch.tensor(np.random.default_rng(0).standard_normal((3, len(latent.loc))))
     scales, lengths = torch.tensor([[0.0, 1.0, -1.0], [0.02, 0.11, 1.55]], dtype=torch.float64)
     alone = [latent.design(s, length) @ v for v, s, length in zip(z, scales, lengths, strict=True)]
@@ -97,13 +97,13 @@ def test_the_lengthscale_has_its_prior_after_save_and_load(prior, oracle, tmp_pa
 @pytest.mark.parametrize(("low", "high"), [(0.03, 0.06), (0.8, 1.2)])
 def test_a_fit_obeys_its_lengthscale_prior(low, high, data):
     pair = pc.fit_pair(*data, mixture="gaussian", lengthscale_prior=dist.Uniform(low, high))
-    assert low <= pair.edge.latents[0].lengthscale <= high
+    assert low <= pair.gp.edge.latents[0].lengthscale <= high
 
 
 @pytest.mark.parametrize("centre", [0.065, 0.9])
 def test_a_prior_that_lies_between_two_rungs_gets_the_nearer(centre, data):
     prior = dist.Uniform(0.97 * centre, 1.03 * centre)
-    (latent,) = pc.fit_pair(*data, mixture="gaussian", lengthscale_prior=prior).edge.latents
+    (latent,) = pc.fit_pair(*data, mixture="gaussian", lengthscale_prior=prior).gp.edge.latents
     assert latent.anchor == min(latent.prior.lengthscales, key=lambda rung: abs(rung - centre))
 
 

@@ -8,6 +8,7 @@ from pyro import poutine
 import pyrocopula as pc
 from pyrocopula.distributions import GaussianCopula
 from pyrocopula.inference.nuts import Potential
+from pyrocopula.models.pair import fitted_pair
 from pyrocopula.tables.uniforms import observed
 
 SAMPLE = ("chain", "draw")
@@ -34,7 +35,7 @@ def test_the_potential_and_its_gradient_are_those_of_the_pyro_model(mixture, fre
     pair, u, x, potential, point = potential_of(mixture, free)
     state, space = potential.at(point)[0, 1], potential.spaces[0, 1]
     held = {site for site in state.sites if not site.endswith(".z")} - set(space.sampled)
-    model = pc.PairModel.from_fit(space.gp, (0, 1), pair.report).model
+    model = fitted_pair(space.gp, (0, 1), pair.gp.report).model
     trace = poutine.trace(poutine.condition(model, state.sites)).get_trace(x, u)
     expected = -trace.log_prob_sum(lambda name, _: name not in held) - state.log_jacobian
     value = potential({"point": point})

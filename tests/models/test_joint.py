@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pyrocopula as pc
-from pyrocopula.storage.archive import write_archive
+from pyrocopula.storage.archive import read_archive, write_archive
 
 pytestmark = pytest.mark.filterwarnings("error::pyrocopula.CopulaWarning", "error::RuntimeWarning")
 GAUSSIAN = {"mixture": "gaussian", "workers": 1}
@@ -186,7 +186,8 @@ def test_bad_arguments_are_refused_with_their_cause(model, table, call, message)
     ],
 )
 def test_a_damaged_margin_is_refused_on_loading(model, tmp_path, damage):
-    state = model.to_state()
+    model.save(tmp_path / "model.pcop")
+    state = read_archive(tmp_path / "model.pcop")
     damage(state["margins"])
     write_archive(tmp_path / "model.pcop", state)
     with pytest.raises(pc.ModelFileError):

@@ -7,6 +7,7 @@ import torch
 from scipy.special import ndtr
 
 import pyrocopula as pc
+from pyrocopula.models.vine import fitted_vine
 
 
 def normal_pair(rho, seed=0):
@@ -109,9 +110,9 @@ def test_information_by_size_is_that_of_each_smaller_vine(structure):
     sizes = vine.information_by_size(tolerance=0.005)
     assert sizes.variable.tolist() == vine.order and sizes.value[1] == 0
     for k in (2, 3, 4):
-        own = pc.VineModel.from_fit(
-            vine.gp.first(k), tuple(range(k)), {}, False
-        ).mutual_information(tolerance=0.005, seed=1)
+        own = fitted_vine(vine.gp.first(k), tuple(range(k)), {}, False).mutual_information(
+            tolerance=0.005, seed=1
+        )
         assert abs(sizes.value[k] - own.value) < 4 * np.hypot(sizes.mc_se[k], own.mc_se)
 
 

@@ -123,7 +123,7 @@ def test_every_parameter_that_svi_trains_is_the_models_own():
     before = copy.deepcopy(pair)
     train(pair, X, u, 2, Adam({"lr": 0.01}))
     pyro.clear_param_store()
-    for old, new in zip(before.edge.latents, pair.edge.latents, strict=True):
+    for old, new in zip(before.gp.edge.latents, pair.gp.edge.latents, strict=True):
         assert not any(map(torch.equal, new.parameters(), old.parameters()))
 
 

@@ -11,6 +11,7 @@ from matplotlib.text import Text
 import pyrocopula as pc
 from pyrocopula.distributions import VineStructure
 from pyrocopula.gp.vine import VineGP
+from pyrocopula.models.vine import fitted_vine
 from pyrocopula.plot._text import shorten_all, wrap
 
 ALONG_X = {
@@ -81,11 +82,11 @@ def test_long_names_fit_in_the_other_plots(fitted, plot):
 def test_the_matrix_stays_readable(fitted, count, named):
     pair = fitted("line").pair
     names = tuple(f"the neuron number {k} of a long recording (ΔF/F)" for k in range(count))
-    edges = {(0, k): pair.edge for k in range(1, count)}
+    edges = {(0, k): pair.gp.edge for k in range(1, count)}
     structure = VineStructure.cvine(range(count))
     figure = pc.plot.vine_matrix(
-        pc.VineModel.from_fit(
-            VineGP(pair.basis, structure, edges), names, dict.fromkeys(edges, pair.report), False
+        fitted_vine(
+            VineGP(pair.basis, structure, edges), names, dict.fromkeys(edges, pair.gp.report), False
         )
     )
     assert faults(figure) == []

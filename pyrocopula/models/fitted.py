@@ -1,0 +1,84 @@
+"""The one inner object of each model: what the package's own layers use, and users do not."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from pyrocopula.checks import Name
+from pyrocopula.distributions.vine import Pair
+from pyrocopula.errors import warn
+from pyrocopula.gp.elements import INDEPENDENCE
+from pyrocopula.gp.latents import JointDraws, LatentSet
+from pyrocopula.gp.mixture import MixtureGP
+from pyrocopula.gp.vine import VineGP
+from pyrocopula.information.mutual import warn_if_determined, warn_if_few_rows
+from pyrocopula.margins.joint import ConditionalJoint
+from pyrocopula.margins.margin import FittedMargin
+from pyrocopula.selection.report import Report
+
+_NEARLY_DETERMINED = -1.2  # nats a row: a correlation of 0.95
+
+
+class FittedVine(VineGP):
+    """The `gp` of a pair or a vine: its latents, with the `reports` of their fits."""
+
+    def __init__(self, gp: VineGP, reports: Mapping[Pair, Report], grouped: bool = False) -> None:
+        super().__init__(gp.basis, gp.structure, gp.edges, gp.as_pair)
+        self.reports, self.grouped = dict(reports), grouped
+
+    @property
+    def edge(self) -> MixtureGP:
+        """A pair's one edge."""
+        return self.edges.get((0, 1)) or MixtureGP((INDEPENDENCE,), self.basis, [])
+
+    @property
+    def report(self) -> Report:
+        """Of a pair's one edge."""
+        return self.reports[0, 1]
+
+    @property
+    def declared(self) -> dict[Pair, MixtureGP]:
+        """The edges that are declared dependent, and not merely shrunk."""
+        return {pair: gp for pair, gp in self.edges.items() if not self.reports[pair].is_shrunk}
+
+    def warn_if_tied(self) -> None:
+        """For a call that got no `lower`."""
+        if any(report.has_ties for report in self.reports.values()):
+            warn(
+                "This copula was fitted to the intervals of tied values, but u came without "
+                "lower=. Ties that were spread at random, as by transform, make it look too strong "
+                "and score badly. Use lower, u = model.intervals(data), and pass lower=lower; for "
+                "uniforms with no ties, pass lower=u."
+            )
+
+    def warn_if_fragile(
+        self, bits: float, names: tuple[Name, ...], margins: Mapping[str, FittedMargin]
+    ) -> None:
+        """For information that the fit's own errors may explain."""
+        parts: dict[str, tuple[LatentSet, float]]
+        parts = {name: (margin, margin.column.rows) for name, margin in margins.items()}
+        for (a, b), gp in self.edges.items():
+            name, report = f"{names[a]} with {names[b]}", self.reports.get((a, b), Report())
+            if report.rows:
+                parts[name] = gp, report.rows
+            if report.measures["waic"] < _NEARLY_DETERMINED and any(f.varies for f in gp.latents):
+                warn_if_determined(bits, name)
+        warn_if_few_rows(bits, parts)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedJoint:
+    """The `fitted` of a whole model. `latent` is as in `ConditionalJoint`."""
+
+    margins: Mapping[str, FittedMargin]
+    gp: FittedVine
+    latent: bool
+
+    def at_mean(self) -> ConditionalJoint:
+        """The distribution of y for every x, with the vine's latents at their mean."""
+        margins = [margin.predictive() for margin in self.margins.values()]
+        return ConditionalJoint(margins, self.gp.at_mean(), self.latent)
+
+    def at_draws(self, draws: JointDraws) -> ConditionalJoint:
+        """The same at a batch of posterior draws, of the margins too."""
+        margins = [m.exact(draws.grids((k,), m)) for k, m in enumerate(self.margins.values())]
+        return ConditionalJoint(margins, self.gp.at_draws(draws), self.latent)
