@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 BUDGET = 2**22
 """Values held at once: 32 MB of float64."""
@@ -13,6 +13,7 @@ FORMULA = 128
 """What one argument of a formula counts for, with its temporaries. It keeps arrays in cache."""
 # A fit's peak, measured on up to a million rows.
 _BYTES_A_ROW, _BYTES_A_CELL = 1000, 45
+_ROOT = Path("/")
 
 
 def batch_size(width: int) -> int:
@@ -45,10 +46,26 @@ def _room() -> float:
 
     page, limits = os.sysconf("SC_PAGE_SIZE"), [math.inf]
     with suppress(OSError, ValueError):
-        mapped, resident = (int(n) * page for n in Path("/proc/self/statm").read_text().split()[:2])
+        pages = (_ROOT / "proc/self/statm").read_text().split()[:2]
+        mapped, resident = (int(count) * page for count in pages)
         if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
             limits.append(cap - mapped)
         limits.append(os.sysconf("SC_PHYS_PAGES") * page - resident)
-        group = Path("/proc/self/cgroup").read_text().rpartition("::")[2].strip()
-        limits.append(int(Path(f"/sys/fs/cgroup{group}/memory.max").read_text()) - resident)
+        for file in _limit_files():
+            with suppress(OSError, ValueError):  # it is absent, or says "max"
+                limits.append(int(file.read_text()) - resident)
     return min(limits)
+
+
+def _limit_files() -> Iterator[Path]:
+    """Where cgroup v1 or v2 would limit the memory of this process's group, and of its parents.
+
+    A container sees its own group as the root, whatever path it is told, so the root is read too.
+    """
+    for line in (_ROOT / "proc/self/cgroup").read_text().splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            group = PurePosixPath(path.lstrip("/"))
+            for each in (group, *group.parents):
+                yield _ROOT / "sys/fs/cgroup" / controllers / each / name
