@@ -5,10 +5,8 @@ from pyrocopula.plot._entropy import entropy
 from pyrocopula.plot._families import families
 from pyrocopula.plot._history import history
 from pyrocopula.plot._margins import margins
-from pyrocopula.plot._matrix import vine_matrix
-from pyrocopula.plot._pairs import pair_matrix
-from pyrocopula.plot._parameters import parameters
-from pyrocopula.plot._tau import tau
+from pyrocopula.plot._matrix import pair_matrix, vine_matrix
+from pyrocopula.plot._parameters import parameters, tau
 from pyrocopula.plot._tuning import tuning
 
 __all__ = ["density", "entropy", "families", "history", "margins", "pair_matrix", "parameters"]

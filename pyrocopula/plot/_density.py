@@ -72,12 +72,8 @@ def density(
             "fewer edges, or the rows of fewer labels."
         )
     data = observed(u, x, pair.names, pair.basis, lower=lower)
-    basis, values, positions, bins = (
-        data.basis.terms[0],
-        placed(pair.gp.edge, data),
-        data.positions,
-        intervals_of_x(data, x, edges)[0],
-    )
+    basis, positions, values = data.basis.terms[0], data.positions, placed(pair.gp.edge, data)
+    bins = intervals_of_x(data, x, edges)[0]
     if edges is None:
         spans = [_span(basis, positions[bins == k, : basis.width]) for k in range(len(r_squared))]
     else:
@@ -99,13 +95,11 @@ def density(
     names = shorten_all(map(variable_name, pair.names), 40)
     size = (max(2.6, 4.6 / len(spans)), 3.5 if len(spans) > 1 else 4.2)
     columns = 4 if len(spans) <= 16 else 6
-    figure, axes = panels(
-        ax, len(spans), size, columns, pair.mixture.replace("+", " + ") + given_text(pair), pair
-    )
+    title = pair.mixture.replace("+", " + ") + given_text(pair)
+    figure, axes = panels(ax, len(spans), size, columns, title, pair)
+    ticks, centres = [0, 0.5, 1] if scale == "uniform" else [-2, 0, 2], ends[1:] - width / 2
     for k, panel in enumerate(axes):
-        panel.set(xlim=(low, high), ylim=(low, high))
-        ticks = [0, 0.5, 1] if scale == "uniform" else [-2, 0, 2]
-        panel.set(xticks=ticks, yticks=ticks)
+        panel.set(xlim=(low, high), ylim=(low, high), xticks=ticks, yticks=ticks)
         leftmost = ax is not None or panel.get_position().x0 == axes[0].get_position().x0
         label(panel, x=names[0], y=names[1] if leftmost else None)
         score = f"R² = {r_squared[k]:.3f}" if k in members else "no rows"
@@ -121,17 +115,11 @@ def density(
             crossed = [level for level in levels if smooth.min() < level < smooth.max()]
             if crossed:
                 options = {f"{key}s": value for key, value in style.items()}
-                panel.contour(
-                    ends[1:] - width / 2, ends[1:] - width / 2, smooth.T, crossed, **options
-                )
+                panel.contour(centres, centres, smooth.T, crossed, **options)
     if members:
+        aspect = 20 * len(spans) ** 0.3
         figure.colorbar(
-            image,
-            ax=axes,
-            label="model density",
-            extend="max",
-            aspect=20 * len(spans) ** 0.3,
-            pad=0.02,
+            image, ax=axes, label="model density", extend="max", aspect=aspect, pad=0.02
         )
     shown_as = "data (within ties, the model)" if data.has_ties else "data"
     handles = [Line2D([], [], label=shown_as, **_DATA), Line2D([], [], label="model", **_MODEL)]

@@ -12,7 +12,6 @@ from pyrocopula.covariates import infer_basis
 from pyrocopula.covariates.basis import Constant
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.models.base import CopulaModel
-from pyrocopula.plot._along import panel_size
 from pyrocopula.plot._canvas import BLUE, check_kind, panels
 from pyrocopula.plot._maps import MAP_SIZE
 from pyrocopula.plot._text import legend, pair_name
@@ -53,10 +52,8 @@ def entropy(
         copula = getattr(model, "vine", model)
         check_kind("entropy", copula, CopulaModel, "a fitted pair, vine or model, or an Estimate")
         if draws is None:
-            slow = len(copula.gp.edges) > _MOST_EDGES or (
-                model is not copula and model.fitted.at_mean().has_ties
-            )
-            draws = 0 if slow else _DRAWS
+            has_ties = model is not copula and model.fitted.at_mean().has_ties
+            draws = 0 if has_ties or len(copula.gp.edges) > _MOST_EDGES else _DRAWS
         seen, how = views(model.basis, x, 129), {"draws": draws, "seed": seed, "progress": progress}
         estimates = [{k: model.entropy(at, **how) for k, at in v.lines.items()} for v in seen]
         title = pair_name(copula) if len(copula.names) <= 2 else f"{len(copula.names)} variables"
@@ -66,15 +63,14 @@ def entropy(
         for view, own in zip(seen, estimates, strict=True)
         for name in _parts(next(iter(own.values())), view)
     ]
-    is_map = seen[0].basis.axes == 2
-    size = MAP_SIZE if is_map else panel_size(seen[0].basis, 6.0 if len(shown) == 1 else 4.6, 3.4)
+    size = MAP_SIZE if seen[0].is_map else seen[0].panel_size(6.0 if len(shown) == 1 else 4.6, 3.4)
     across = len(shown) // len(seen) if len(seen) < len(shown) else 3
     figure, axes = panels(ax, len(shown), size, across, title, model)
     is_drawn = next(iter(estimates[0].values())).lower is not None
     meaning = "95% posterior band" if is_drawn else "±2 × integration error"
     for panel, (view, name, curves) in zip(axes, shown, strict=True):
         view.draw(panel, curves, f"{name}, bits")
-        if view.basis.axes != 2 and any(np.ptp(c[2], axis=0).any() for c in curves.values()):
+        if not view.is_map and any(np.ptp(c[2], axis=0).any() for c in curves.values()):
             patch = Patch(color=BLUE, alpha=0.25, linewidth=0, label=meaning)
             legend(panel, 2, handles=[*panel.get_legend_handles_labels()[0], patch])
     return figure
@@ -89,7 +85,7 @@ def _parts(estimate: Estimate, view: View) -> dict[str, tuple[np.ndarray, Any]]:
     parts = {"copula entropy" if name.startswith("H(U") else name: (value, band)}
     if estimate.margins is not None:
         parts["the copula's share"] = value - estimate.margins, band - estimate.margins
-    if view.basis.axes == 2 and estimate.lower is not None:
+    if view.is_map and estimate.lower is not None:
         parts["width of the 95% band"] = band[1] - band[0], None
     return parts
 
@@ -98,10 +94,12 @@ def _view_of(estimate: Estimate) -> View:
     """Along those of its covariates that vary."""
     index = estimate.x
     if index is None:
-        return View(Constant(), None, {})
+        return View(Constant(), None)
     if isinstance(index, pd.MultiIndex):
         held = [name for name in index.names if index.get_level_values(name).nunique() == 1]
         index = index.droplevel(held[: index.nlevels - 1])
     if index.nlevels > 2 or (index.nlevels == 2 and any(t.kind not in "fiu" for t in index.dtypes)):
         raise ValueError("This Estimate varies along too many covariates. Pass the model instead.")
-    return View(infer_basis(index if index.nunique() > 1 else [0, 1]), index, {})
+    # A basis needs two values, and these stand in for one of the same kind.
+    two = [0, 1] if index.dtype.kind in "fiumM" else ["a", "b"]
+    return View(infer_basis(index if index.nunique() > 1 else two), index)

@@ -1,5 +1,6 @@
 """Margins along x, and how uniform they make the data."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,6 @@ from pyrocopula.margins.margin import FittedMargin
 from pyrocopula.margins.uniformity import BINS
 from pyrocopula.models.joint import JointModel
 from pyrocopula.models.margin import Margin
-from pyrocopula.plot._along import XAxis, panel_size
 from pyrocopula.plot._canvas import BLUE, GREY, PALE_GREY, SEQUENTIAL, check_kind, panels
 from pyrocopula.plot._maps import draw_map
 from pyrocopula.plot._text import label, legend
@@ -69,8 +69,8 @@ def margins(
         if np.isnan(y).all():
             raise ValueError(f"Column {name!r} has no values to plot. Pass rows that have some.")
     along = views(model.basis, split=False)
-    across, first = len(along) + 1, along[0].basis
-    size = panel_size(first, 4.5, 3.7 if any(view.basis.axes == 2 for view in along) else 2.9)
+    across = len(along) + 1
+    size = along[0].panel_size(4.5, 3.7 if any(view.is_map for view in along) else 2.9)
     figure, axes = panels(ax, across * len(chosen), size, columns=across, title=title)
     for k, (margin, y) in enumerate(zip(chosen.values(), values.T, strict=True)):
         present = ~np.isnan(y)
@@ -94,27 +94,26 @@ def _chosen(model: JointModel, columns: UserValues) -> dict[str, FittedMargin]:
 def _quantiles(
     ax: Axes, margin: FittedMargin, y: np.ndarray, positions: np.ndarray, whole: Basis, view: View
 ) -> None:
-    basis, index, predictive = view.basis, view.index, margin.predictive()
+    basis, predictive = view.basis, margin.predictive()
     if basis is whole:
-        index = margin.basis.plotted()
-        at = whole.encode(index)
+        view = replace(view, index=margin.basis.plotted())
+        at = whole.encode(view.index)
     else:
         # Each value is moved, at its own quantile, to where the other covariates are held.
         u, at = predictive.transform(y, positions, 0), whole.encode(view.lines[""])
-        positions = next(own for term, own in whole.each_term(positions) if term is basis)
+        positions = view.own(whole, positions)
         y = predictive.icdf(u, whole.along(basis, positions))
     levels = np.array([0.05, 0.25, 0.5, 0.75, 0.95])[:, None]
     quantiles = predictive.icdf(levels, at)
-    if basis.axes == 2:
-        draw_map(ax, index, quantiles[2], f"median of {margin.name}")
+    if view.is_map:
+        draw_map(ax, view.index, quantiles[2], f"median of {margin.name}")
         return
-    along, rng = XAxis(index, basis), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     rows = rng.permutation(len(y))[:_MOST_DOTS]
-    places = along.places(basis.decode(positions[rows]))
-    places = places + rng.uniform(-0.3, 0.3, len(rows)) if along.discrete else places
+    places = view.places(basis.decode(positions[rows]), rng.uniform(-0.3, 0.3, len(rows)))
     ax.plot(places, y[rows], ".", color=GREY, markersize=2, alpha=0.4, mew=0, zorder=0)
     for band, name in (([0, 4], None), ([1, 3], "median, 50% and 90%")):
-        along.curve(ax, index, quantiles[2], quantiles[band], color=BLUE, label=name)
+        view.curve(ax, (view.index, quantiles[2], quantiles[band]), color=BLUE, label=name)
     # A far outlier would flatten all the rest.
     low, high = np.quantile(y, [0.005, 0.995])
     low, high = min(low, quantiles.min()), max(high, quantiles.max())
@@ -123,8 +122,7 @@ def _quantiles(
     if beyond and room:
         ax.set_ylim(max(low - room, y.min() - 0.1 * room), min(high + room, y.max() + 0.1 * room))
         ax.plot([], [], " ", label=f"{beyond} off the scale")
-    view.finish(ax)
-    label(ax, y=margin.name)
+    view.finish(ax, margin.name)
     legend(ax, columns=2)
 
 

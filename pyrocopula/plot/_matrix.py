@@ -1,21 +1,26 @@
-"""A vine's edges as a matrix."""
+"""Matrices with a cell for each pair: a vine's edges, and every plain pair with its tests."""
 
 import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
+from pyrocopula.api.pairs import Pairs
+from pyrocopula.checks import UserValues, find_variable
 from pyrocopula.models.vine import VineModel
-from pyrocopula.plot._canvas import PALE_GREY, SEQUENTIAL, check_kind, panels
+from pyrocopula.plot._canvas import DIVERGING, GREY, PALE_GREY, SEQUENTIAL, check_kind, panels
 from pyrocopula.plot._text import (
     PLAIN,
     characters,
     label,
+    legend,
     shorten,
     shorten_all,
     size_in_inches,
@@ -23,8 +28,14 @@ from pyrocopula.plot._text import (
 )
 
 _MOST_ANNOTATED = 8
-NAME_WIDTH = 24
+_NAME_WIDTH = 24
 _SMALLEST_FONT = 5.5
+# For each test: whether it is marked above the diagonal, its mark, and what that means.
+_MARKS = {
+    "q_dependent": (False, "o", "below: dependent"),
+    "q_varies": (True, "x", "above: varies"),
+    "q_differs": (True, "s", "above: differs"),
+}
 
 
 def vine_matrix(vine: Any, *, ax: Any = None) -> Figure:
@@ -38,17 +49,14 @@ def vine_matrix(vine: Any, *, ax: Any = None) -> Figure:
     """
     vine = getattr(vine, "vine", vine)
     check_kind("vine_matrix", vine, VineModel, "a VineModel or a JointModel")
-    names = shorten_all(map(variable_name, vine.order), NAME_WIDTH)
+    names = shorten_all(map(variable_name, vine.order), _NAME_WIDTH)
     side, edges = len(names) - 1, vine.edges
     inches = max(2.4, 1.0 * side) if side <= _MOST_ANNOTATED else min(16.0, 4.5 + 0.07 * side)
-    margin = 0.07 * max(map(len, names))
-    figure, (panel,) = panels(ax, 1, (inches + margin + 1.5, inches + margin + 0.7))
+    figure, panel, inches = _square(ax, names, inches)
     if side == 0:
         label(panel, title="A vine of one variable has no edges")
         panel.set_axis_off()
         return figure
-    if ax is not None:
-        inches = min(size_in_inches(panel))
 
     rank = {name: k for k, name in enumerate(vine.order)}
     ends = np.sort(edges[["first", "second"]].map(rank.get).to_numpy(int), axis=1)
@@ -80,7 +88,7 @@ def vine_matrix(vine: Any, *, ax: Any = None) -> Figure:
         )
     if inches / side > 0.7:
         _annotate(panel, edges, cells, inches / side)
-    name_variables(panel, names[:-1], names[1:], inches)
+    _name_variables(panel, names[:-1], names[1:], inches)
     label(panel, title=f"{len(edges)} of {side * (side + 1) // 2} edges dependent")
     return figure
 
@@ -96,7 +104,73 @@ def _annotate(ax: Axes, edges: pd.DataFrame, colours: ScalarMappable, inches: fl
         ax.text(edge.column, edge.row, text, ha="center", va="center", **style)
 
 
-def name_variables(ax: Axes, across: list[str], down: list[str], inches: float) -> None:
+def pair_matrix(
+    pairs: Pairs,
+    x: UserValues = None,
+    *,
+    q: float = 0.05,
+    columns: UserValues = None,
+    ax: Any = None,
+) -> Figure:
+    """Each pair's τ, red if positive and blue if negative, marked where its tests find something.
+
+    Below the diagonal, dots mark the dependent pairs. Above it, crosses mark those that vary with
+    x, and squares those that differ between the labels of `by=`. The tests are over all x.
+
+    Args:
+        pairs: the result of `pairwise`.
+        x: one value, at which to show τ. By default it is averaged over the rows.
+        q: the false discovery rate of the marks.
+        columns: those to show, in the order wanted.
+    """
+    check_kind("pair_matrix", pairs, Pairs, "the result of pairwise")
+    if not 0 < q <= 1:
+        raise ValueError(f"q must be above 0 and at most 1, such as 0.05, not {q!r}.")
+    wanted = pairs.names if columns is None else columns
+    chosen = [pairs.names[find_variable(name, pairs.names)] for name in wanted]
+    if len(set(chosen)) < max(2, len(chosen)):
+        raise ValueError("columns must name two or more different columns.")
+    count, names = len(chosen), shorten_all(chosen, _NAME_WIDTH)
+    values = np.ma.masked_invalid(pairs.matrix(x).loc[chosen, chosen].to_numpy())
+    values[np.diag_indices(count)] = np.ma.masked
+    figure, panel, inches = _square(ax, names, min(16.0, 3.4 + 0.075 * count))
+    # The darkest colours would hide the marks.
+    reach = min(1.0, 1.3 * max(0.05, np.abs(values.filled(0)).max()))
+    corners, colours = np.arange(count + 1) - 0.5, colormaps[DIVERGING].with_extremes(bad=GREY)
+    cells = panel.pcolormesh(corners, corners, values, cmap=colours, vmin=-reach, vmax=reach)
+    meaning = "Kendall's τ" + ", averaged over x" * (x is None and not pairs.basis.is_constant)
+    panel.figure.colorbar(cells, ax=panel, label=meaning, shrink=min(1.0, 4 / inches), pad=0.03)
+
+    table = pairs.summary()
+    places = table[["first", "second"]].map({name: k for k, name in enumerate(chosen)}.get)
+    shown = places.notna().all(axis=1)
+    table, ends = table[shown], np.sort(places[shown].to_numpy(int), axis=1)
+    size, handles = min(7.0, 0.42 * 72 * inches / count), []
+    for test, (is_above, marker, text) in _MARKS.items():
+        if test in table and table[test].notna().any():
+            early, late = ends[table[test] <= q].T
+            style: dict[str, Any] = {"marker": marker, "linestyle": "none", "color": "black"}
+            style |= {"mew": min(1.0, size / 5), "mfc": "none" if is_above else "black"}
+            own = size * {"o": 0.7, "x": 1, "s": 1.5}[marker]
+            panel.plot(*((late, early) if is_above else (early, late)), ms=own, **style)
+            handles.append(Line2D([], [], ms=4, label=f"{text} ({len(early):,})", **style))
+    _name_variables(panel, names, names, inches)
+    if x is not None and not pairs.basis.is_constant:
+        at = pairs.basis.as_given(pairs.basis.own_columns(x)).to_frame().iloc[0]
+        label(panel, x="τ at " + ", ".join(f"{name} = {value}" for name, value in at.items()))
+    title = f"q ≤ {q:g}, of {len(table):,} pairs"
+    legend(panel, columns=2, handles=handles, title=title, alignment="left", title_fontsize="small")
+    return figure
+
+
+def _square(ax: Any, names: list[str], inches: float) -> tuple[Figure, Axes, float]:
+    """A panel with room for the names and a colour bar, and the length of its side."""
+    side = inches + 0.07 * max(map(len, names))
+    figure, (panel,) = panels(ax, 1, (side + 1.5, side + 0.7))
+    return figure, panel, inches if ax is None else min(size_in_inches(panel))
+
+
+def _name_variables(ax: Axes, across: list[str], down: list[str], inches: float) -> None:
     """Name every row and column, or every few once the font would be too small to read."""
     side = len(across)
     points = 0.75 * 72 * inches / side

@@ -55,6 +55,11 @@ def wrap(name: object, width: int, lines: int = 2) -> str:
     return "\n".join(next(parts for parts in attempts if len(parts) <= lines))
 
 
+def joined(*parts: str) -> str:
+    """Those that are not empty, with commas between."""
+    return ", ".join(filter(None, parts))
+
+
 def characters(inches: float, points: float) -> int:
     """How many characters of a font fit in a length."""
     return max(8, int(72 * inches / (_CHARACTER_WIDTH * points)))
@@ -79,19 +84,10 @@ def label(ax: Axes, x: object = None, y: object = None, title: object = None) ->
 
 def legend(ax: Axes, columns: int = 1, **options: Any) -> None:
     """A legend above the panel, where it hides no data."""
-    place: dict[str, Any] = {
-        "loc": "lower left",
-        "bbox_to_anchor": (0, 1),
-        "borderaxespad": 0.2,
-        "borderpad": 0,
-    }
-    style: dict[str, Any] = {
-        "frameon": False,
-        "fontsize": "small",
-        "columnspacing": 1.2,
-        "labelspacing": 0.2,
-    }
-    for text in ax.legend(ncols=columns, **(place | style | options)).get_texts():
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2, "borderpad": 0}
+    style = {"frameon": False, "fontsize": "small", "columnspacing": 1.2, "labelspacing": 0.2}
+    chosen: dict[str, Any] = place | style | options
+    for text in ax.legend(ncols=columns, **chosen).get_texts():
         text.update(PLAIN)
 
 
@@ -104,9 +100,8 @@ def given_text(pair: Any) -> str:
     """For an edge of a later tree, such as ", given cell_2 and speed"."""
     names = shorten_all(map(variable_name, getattr(pair, "given", ())), 24)
     names = names if len(names) <= 3 else [*names[:2], f"{len(names) - 2} more"]
-    return (
-        f", given {', '.join(names[:-1])}{' and ' * (len(names) > 1)}{names[-1]}" if names else ""
-    )
+    listed = " and ".join(filter(None, [joined(*names[:-1]), *names[-1:]]))
+    return listed and f", given {listed}"
 
 
 def pair_name(pair: Any) -> str:

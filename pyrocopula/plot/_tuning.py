@@ -9,10 +9,9 @@ from scipy.special import ndtr
 from pyrocopula.checks import UserValues
 from pyrocopula.margins.margin import FittedMargin
 from pyrocopula.models.margin import Margin
-from pyrocopula.plot._along import panel_size
 from pyrocopula.plot._canvas import MOST_LINES, panels
 from pyrocopula.plot._maps import MAP_SIZE
-from pyrocopula.plot._text import shorten_all
+from pyrocopula.plot._text import joined, shorten_all
 from pyrocopula.plot._views import Curve, share_y, views
 from pyrocopula.tables.names import find_column
 
@@ -41,13 +40,13 @@ def tuning(
     basis = getattr(model, "independent", model).basis
     seen = views(basis, x, 257)
     count = len(chosen) * len(seen)
-    is_flat = all(view.basis.axes != 2 for view in seen)
+    is_flat = not any(view.is_map for view in seen)
     is_overlaid = is_flat and ax is not None and np.size(ax) == len(seen) < count
     most = MOST_LINES if is_overlaid else MOST_PANELS // len(seen)
     if not 0 < len(chosen) <= most:
         raise ValueError(f"1 to {most} columns stay readable, not {len(chosen)}. Pass columns=.")
     is_small = count > 9 and is_flat
-    size = panel_size(seen[0].basis, *((2.4, 2.0) if is_small else MAP_SIZE))
+    size = seen[0].panel_size(*((2.4, 2.0) if is_small else MAP_SIZE))
     across = len(seen) * max(1, (int(np.ceil(np.sqrt(count))) if is_small else 3) // len(seen))
     figure, axes = panels(ax, len(seen) if is_overlaid else count, size, across)
     names = shorten_all([margin.name for margin in chosen], 20 if is_small else 36)
@@ -59,10 +58,7 @@ def tuning(
                 for line, at in view.lines.items()
             }
             if is_overlaid:
-                overlaid |= {
-                    f"{name}, {line}" if line else name: (*c[:2], None)
-                    for line, c in curves.items()
-                }
+                overlaid |= {joined(name, line): (*c[:2], None) for line, c in curves.items()}
                 continue
             view.draw(panel := axes[row * len(seen) + k], curves, name)
             if is_small and row and (key := panel.get_legend()):

@@ -42,6 +42,15 @@ def test_parameters_draws_the_curves_in_the_users_units(gaussian):
     assert np.allclose(line(last, "Pearson r, data").get_ydata(), observed)
 
 
+def test_the_counts_own_tau_is_drawn_at_its_dates(fitted):
+    case = fitted("dates")
+    lower, upper = (ends.iloc[:, 1:] for ends in case.model.intervals(case.data, case.x))
+    pair = pc.fit_pair(upper, case.x, lower=lower, mixture="gaussian")
+    dots = line(pc.plot.parameters(pair, upper, case.x, lower=lower).axes[-1], "τ of the counts")
+    bins = np.split(np.sort(case.x.dt.tz_convert(None).to_numpy()), 8)
+    assert all(days[0] < at < days[-1] for at, days in zip(dots.get_xdata(), bins, strict=True))
+
+
 def test_gaps_are_left_out_of_the_datas_plots(gaussian):
     pair, u, x = gaussian
     gaps, kept = u.copy(), np.arange(len(u)) % 7 > 0
