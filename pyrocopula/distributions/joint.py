@@ -13,6 +13,7 @@ from pyrocopula.distributions import vine as vines
 from pyrocopula.distributions.normal_scores import (
     Scored,
     ScoredDistribution,
+    device_of,
     evaluate,
     is_discrete,
     quantile,
@@ -69,7 +70,8 @@ class JointDistribution(TorchDistribution):
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         shape = self._extended_shape(torch.Size(sample_shape))
         with torch.no_grad():
-            p = torch.rand(shape, dtype=torch.float64, device=self.copula.device)
+            device = next(filter(None, map(device_of, self.margins)), self.copula.device)
+            p = torch.rand(shape, dtype=torch.float64, device=device)
             if any(map(_may_tie, self.margins)):
                 lookup = self._vine.pair_copulas.__getitem__
                 return draw_values(self._vine.plan, lookup, self.margins, p)[0]

@@ -65,10 +65,11 @@ class MixtureCopula(PairCopula):
         return self.weights.requires_grad or any(part.needs_gradient() for part in self.components)
 
     def average(self, values: Sequence[Tensor]) -> Tensor:
+        """Σⱼ wⱼ valuesⱼ, for a tensor from each component."""
         weights = self.weights.to(values[0]).unbind(-1)
         total = weights[0] * values[0]
         for weight, value in zip(weights[1:], values[1:], strict=True):
-            total = torch.addcmul(total, weight, value)
+            total = torch.addcmul(total, weight, value.to(total))
         return total
 
     def log_prob_at(self, u: Tensor, v: Tensor) -> Tensor:

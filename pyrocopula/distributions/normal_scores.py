@@ -15,7 +15,12 @@ from scipy import special
 from torch import Tensor
 from torch import distributions as td
 
-from pyrocopula.distributions.numerics import EPSILON, broadcast_shapes, normal_cdf
+from pyrocopula.distributions.numerics import (
+    EPSILON,
+    broadcast_shapes,
+    log_normal_density,
+    normal_cdf,
+)
 
 LARGEST_SCORE = 37.0
 """Past it a tail's probability underflows."""
@@ -72,11 +77,23 @@ def evaluate(margin: td.Distribution, y: Tensor) -> Scored:
     """Any margin at y, in which NaN is a gap."""
     if isinstance(margin, ScoredDistribution):
         return margin.scored(y)
+    device, y = y.device, y.to(device_of(margin) or y.device)
     gaps = y.isnan()
     known = torch.where(gaps, quantile(margin, y.new_zeros(())), y) if gaps.any() else y
     log_prob, upper = margin.log_prob(known), normal_score(margin, known)
     lower = normal_score(margin, known - 1) if is_discrete(margin) else upper
-    return Scored.marked(y, lower, upper, log_prob, torch.zeros_like(gaps))
+    scored = Scored.marked(y, lower, upper, log_prob, torch.zeros_like(gaps))
+    return Scored(*(part.to(device) for part in scored))
+
+
+def device_of(margin: td.Distribution) -> torch.device | None:
+    """That of its parameters; None if they are single numbers on the CPU, which suit any."""
+    for part in () if isinstance(margin, ScoredDistribution) else vars(margin).values():
+        if isinstance(part, Tensor) and (part.dim() or part.device.type != "cpu"):
+            return part.device
+        if isinstance(part, td.Distribution) and (device := device_of(part)):
+            return device
+    return None
 
 
 class _Tails(NamedTuple):
@@ -154,7 +171,7 @@ def _special_score(
         return z
     with torch.no_grad():
         log_density = standard(*(s.double() for s in shapes), validate_args=False).log_prob(x)
-        slope = (log_density + 0.5 * (z * z + math.log(2 * math.pi))).exp()
+        slope = (log_density - log_normal_density(z)).exp()
         slope = torch.where(z.abs() < LARGEST_SCORE, slope, 0.0)
     return z + slope * (x - x.detach())
 
@@ -169,9 +186,9 @@ def is_discrete(margin: td.Distribution) -> bool:
 
 def normal_score(margin: td.Distribution, y: Tensor) -> Tensor:
     """Φ⁻¹(P(Y ≤ y)), for y in float64. A discrete margin takes whole numbers from −1."""
-    if isinstance(margin, ScoredDistribution):
-        return margin.scored(y).upper
     match margin:
+        case ScoredDistribution():
+            return margin.scored(y).upper
         case td.Normal(loc=loc, scale=scale):
             return (y - loc) / scale
         case td.StudentT(df=df, loc=loc, scale=scale):
@@ -236,6 +253,8 @@ def quantile(margin: td.Distribution, z: Tensor) -> Tensor:
     """The least y whose normal score is at least z."""
     if isinstance(margin, ScoredDistribution):
         return margin.from_normal_score(z)
+    if (device := device_of(margin)) and device != z.device:
+        return quantile(margin, z.to(device)).to(z.device)
     match margin:
         case td.Normal(loc=loc, scale=scale):
             return loc + scale * z

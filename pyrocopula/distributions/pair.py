@@ -205,9 +205,12 @@ class PairCopula(Copula):
         if not self.batch_shape:
             return self
         count = len(rows) if isinstance(rows, Tensor) else len(range(shape.numel())[rows])
-        return self.map_parameters(
-            lambda value: value.expand(shape).reshape(-1)[rows], torch.Size([count])
-        )
+
+        def taken(value: Tensor) -> Tensor:
+            flat = value.expand(shape).reshape(-1)
+            return flat.to(rows.device)[rows] if isinstance(rows, Tensor) else flat[rows]
+
+        return self.map_parameters(taken, torch.Size([count]))
 
     def needs_gradient(self) -> bool:
         """Whether any parameter needs a gradient."""

@@ -77,6 +77,17 @@ class CopulaModel(nn.Module):
         self.gp, self.basis, self.names, self.name = gp, gp.basis, names, name
         self.provenance: State = {}
 
+    def at(self, x: UserValues = None, *, draws: int = 0, seed: int | None = 0) -> Copula:
+        """The copula, with x's batch shape; with `draws`, a posterior draw on a leading axis.
+
+        A pair gives a `PairCopula`, and a vine a `VineCopula`.
+        """
+        positions, single = self.basis.locate(x), x is None or self.basis.is_single(x)
+        drawn = check_count("draws", draws, 0)
+        vine = self.gp.at_draws(JointDraws(draws, seed)) if drawn else self.gp.at_mean()
+        shape = vine.batch if single else (*vine.batch, len(positions))
+        return self.gp.copula(vine.copulas(positions, single)).expand(shape)
+
     def log_prob(
         self,
         u: UserValues,
@@ -315,19 +326,18 @@ class CopulaModel(nn.Module):
         With `batch_size` it sees that many rows, drawn at random and scaled up.
         """
         u, lower, x = aligned(u=u, lower=lower, x=x)
-        if u is not None and not isinstance(u, Tensor):
+        if u is None:
+            return self.gp.model(scopes_of(self), self.basis.locate(x), None, None, batch_size)
+        if not isinstance(u, Tensor):
             u = torch.from_numpy(np.array(check_uniforms(u, self.names)))
-        if u is not None and (u.dim() < 2 or u.shape[-1] != len(self.names)):
-            raise ValueError(f"u must have shape (n, {len(self.names)}), not {tuple(u.shape)}.")
-        positions = self.basis.locate(x, None if u is None else u.shape[-2])
-        if lower is not None and u is not None:
-            starts = check_lower(lower, as_array(u).astype(float), self.names)
-            lower = lower if isinstance(lower, Tensor) else torch.from_numpy(starts)
-        elif u is not None:
+        u = checked_rows(self, u, "u")
+        positions = self.basis.locate(x, u.shape[-2])
+        if lower is None:
             self.gp.warn_if_tied()
-        return self.gp.model(
-            scopes_of(self), positions, u, None if u is None else lower, batch_size
-        )
+        else:
+            starts = check_lower(lower, as_array(u).astype(float), self.names)
+            lower = (lower if isinstance(lower, Tensor) else torch.from_numpy(starts)).to(u.device)
+        return self.gp.model(scopes_of(self), positions, u, lower, batch_size)
 
     def guide(
         self,
@@ -360,7 +370,8 @@ class CopulaModel(nn.Module):
                 hint = suggestion(own, known) or f"Its latents are {listing(list(known))}."
                 raise ValueError(f"offset names {site!r}, which is no latent of this model. {hint}")
             pair, name = known[own]
-            offsets[pair][name] = torch.as_tensor(value, dtype=torch.float64)
+            device = next(self.gp.edges[pair].parameters()).device
+            offsets[pair][name] = torch.as_tensor(value, dtype=torch.float64, device=device)
         grids = self.gp.sample_latents(scopes)
         return self.gp.recorded_copula(scopes, grids, self.basis.locate(x), offsets)
 
@@ -409,13 +420,6 @@ class CopulaModel(nn.Module):
     def warn_if_tied(self) -> None:
         self.gp.warn_if_tied()
 
-    def _at(self, x: UserValues, draws: int, seed: int | None) -> Copula:
-        positions, single = self.basis.locate(x), x is None or self.basis.is_single(x)
-        drawn = check_count("draws", draws, 0)
-        vine = self.gp.at_draws(JointDraws(draws, seed)) if drawn else self.gp.at_mean()
-        shape = vine.batch if single else (*vine.batch, len(positions))
-        return self.gp.copula(vine.copulas(positions, single)).expand(shape)
-
 
 def as_table(
     values: np.ndarray, names: tuple[Name, ...], like: UserValues
@@ -425,6 +429,14 @@ def as_table(
         return values
     keeps_index = isinstance(like, pd.Series | pd.DataFrame) and len(like) == len(values)
     return pd.DataFrame(values, columns=names, index=like.index if keeps_index else None)
+
+
+def checked_rows(model: Any, values: Tensor, what: str) -> Tensor:
+    """Observed rows for a Pyro model, `(..., n, d)`, on the device of its latents."""
+    if values.dim() < 2 or values.shape[-1] != len(model.names):
+        shape = tuple(values.shape)
+        raise ValueError(f"{what} must have shape (n, {len(model.names)}), not {shape}.")
+    return values.to(next(model.parameters(), values).device)
 
 
 def scopes_of(model: CopulaModel) -> Scopes:

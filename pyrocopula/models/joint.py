@@ -35,7 +35,7 @@ from pyrocopula.information.integration import Integration
 from pyrocopula.information.mutual import joint_information
 from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.margins.margin import FittedMargin
-from pyrocopula.models.base import quoted, scopes_of, state_of
+from pyrocopula.models.base import checked_rows, quoted, scopes_of, state_of
 from pyrocopula.models.display import along, html_summary
 from pyrocopula.models.fitted import FittedJoint
 from pyrocopula.models.margin import Margin
@@ -322,8 +322,7 @@ class JointModel(nn.Module):
         y, x = aligned(y=y, x=x)
         if y is not None and not isinstance(y, Tensor):
             y = torch.from_numpy(Observations.checked(y, self._fitted).values)
-        if y is not None and (y.dim() < 2 or y.shape[-1] != len(self.names)):
-            raise ValueError(f"y must have shape (n, {len(self.names)}), not {tuple(y.shape)}.")
+        y = None if y is None else checked_rows(self, y, "y")
         if self.fitted.latent and self.fitted.at_mean().has_ties:
             raise ValueError(
                 "This model has ties and comes from a file of format version 1, so its density has "

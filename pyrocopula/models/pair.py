@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,6 @@ from pyrocopula.checks import Name, State, UserValues, check_choice, check_count
 from pyrocopula.covariates import Basis
 from pyrocopula.covariates.build import basis_of_range
 from pyrocopula.diagnostics.goodness import r_squared_by_interval
-from pyrocopula.distributions.pair import PairCopula
 from pyrocopula.gp.contrasts import Contrast, tau_contrast, term_effect, term_sizes
 from pyrocopula.gp.curves import curve_table
 from pyrocopula.gp.elements import DEFAULT_FAMILIES, FamilySpec, parse_mixture
@@ -144,10 +143,6 @@ class PairModel(CopulaModel):
         return table.assign(
             **{name: curves[name].to_numpy() for name in curves.filter(regex="^tau")}
         )
-
-    def at(self, x: UserValues = None, *, draws: int = 0, seed: int | None = 0) -> PairCopula:
-        """The copula, with x's batch shape; with `draws`, a posterior draw on a leading axis."""
-        return cast(PairCopula, self._at(x, draws, seed))
 
     def curves(
         self, x: UserValues = None, *, draws: int = 1000, seed: int | None = 0

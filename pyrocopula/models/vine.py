@@ -1,7 +1,7 @@
 """The model of many variables: a vine of pair models."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,8 +31,8 @@ class VineModel(CopulaModel):
 
     Args:
         structure: a `VineStructure`, or the order of a C-vine's roots.
-        pairs: `{(a, b): mixture}`, on the variables' positions. A `PairModel` in place of a mixture
-            shares its latents with the vine. Pairs left out are independent.
+        pairs: `{(a, b): mixture}`, with a and b as in `pair`: names or positions. A `PairModel` in
+            place of a mixture shares its latents with the vine. Pairs left out are independent.
         x_range, name, options: as in `PairModel`. With no `x_range`, x is that of the pair models.
         names: the variables' names; by default, their positions.
     """
@@ -40,7 +40,7 @@ class VineModel(CopulaModel):
     def __init__(
         self,
         structure: VineStructure | Sequence[int],
-        pairs: Mapping[Pair, FamilySpec | PairModel],
+        pairs: Mapping[Any, FamilySpec | PairModel],
         x_range: UserValues = None,
         name: str | None = None,
         *,
@@ -49,12 +49,15 @@ class VineModel(CopulaModel):
     ) -> None:
         if not isinstance(pairs, Mapping):
             raise ValueError('pairs must be a dict, such as {(0, 1): "gaussian"}.')
-        structure = VineCopula(structure, dict.fromkeys(pairs, IndependenceCopula())).structure
         names = tuple(range(len(structure)) if names is None else names)
         if not len(names) == len(set(names)) == len(structure):
             raise ValueError(f"names must be {len(structure)} different names, not {list(names)}.")
-        models = {pair: model for pair, model in pairs.items() if isinstance(model, PairModel)}
-        wanted = {pair: mixture for pair, mixture in pairs.items() if pair not in models}
+        numbered = {_numbered(key, names): value for key, value in pairs.items()}
+        if len(numbered) < len(pairs):
+            raise ValueError("An edge is given twice, by names and by positions. Keep one.")
+        structure = VineCopula(structure, dict.fromkeys(numbered, IndependenceCopula())).structure
+        models = {pair: model for pair, model in numbered.items() if isinstance(model, PairModel)}
+        wanted = {pair: mixture for pair, mixture in numbered.items() if pair not in models}
         like = next(iter(models.values())).basis if models and x_range is None else x_range
         basis, made = unfitted_mixtures("VineModel", list(wanted.values()), like, options)
         edges = dict(zip(wanted, made, strict=True))
@@ -170,10 +173,6 @@ class VineModel(CopulaModel):
         ends = tuple(as_table(end, self._pair_names(*pair), u) for end in (data.lower, data.upper))
         return ends[1] if lower is None else ends
 
-    def at(self, x: UserValues = None, *, draws: int = 0, seed: int | None = 0) -> VineCopula:
-        """The copula, with x's batch shape; with `draws`, a posterior draw on a leading axis."""
-        return cast(VineCopula, self._at(x, draws, seed))
-
     def information_by_size(
         self, *, tolerance: float = 0.01, seed: int = 0, progress: bool = False
     ) -> pd.DataFrame:
@@ -201,6 +200,13 @@ class VineModel(CopulaModel):
         edges += f" and {shrunk} shrunk" if shrunk else ""
         state = ", ".join(filter(None, [along(self.basis), self._source()]))
         return f"VineModel({count} variable{'s' * (count != 1)}, {edges}, {state})"
+
+
+def _numbered(key: Any, names: tuple[Name, ...]) -> Any:
+    """An edge's key with positions in place of text. `VineCopula` checks all else."""
+    if not isinstance(key, tuple):
+        return key
+    return tuple(find_variable(end, names) if isinstance(end, str) else end for end in key)
 
 
 def fitted_vine(
