@@ -17,11 +17,7 @@ MODULES = [
     "pyrocopula.testing",
 ]
 # Members that connect the package's own layers, and are not promised to users.
-INTERNAL = {
-    *("from_fit", "to_state", "from_state", "at_mean", "edge", "report", "scopes"),
-    *("warn_if_fragile", "warn_if_tied", "linked", "allows", "fingerprint", "basis", "prior"),
-    *("log_prob_at", "hfunc1_at", "hfunc2_at", "hinv1_at", "average"),
-}
+INTERNAL = {"at_mean", "warn_if_tied", "linked", "allows", "fingerprint", "prior"}
 # Every family writes these, and their base classes describe them once.
 CONTRACT = {"log_density", "h1", "generator"}
 

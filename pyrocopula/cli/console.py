@@ -45,10 +45,10 @@ def open_pipe(stream: TextIO) -> Iterator[TextIO]:
             raise
 
 
-def show(text: str = "") -> None:
-    """Print a result."""
+def show(*lines: Any) -> None:
+    """Print a result. Each argument stays one line."""
     with open_pipe(sys.stdout) as stream:
-        print("\n".join(map(plain, text.split("\n"))), file=stream)
+        print("\n".join(map(plain, lines)), file=stream)
 
 
 def tell(line: str) -> None:

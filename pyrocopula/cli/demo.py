@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> None:
     x = np.linspace(data["position"].min(), data["position"].max(), 65)
     entropy = model.vine.entropy(x, draws=_DRAWS, **common)
     truth = pc.simulate.recording_entropy(x)
-    console.show("\nCopula entropy along the track, in bits (lower is more dependence)")
+    console.show("", "Copula entropy along the track, in bits (lower is more dependence)")
     show_table(_entropy_beside_truth(entropy, truth).iloc[::8])
 
     results.write_entropy(entropy, args.out)

@@ -37,7 +37,7 @@ def _report(model: "pc.JointModel", table: Table, args: argparse.Namespace) -> N
     entropy = model.vine.entropy(x, draws=args.draws, **common)
     results.write_entropy(entropy, args.out)
     if x is None:
-        console.show(f"\nCopula entropy {entropy}")
+        console.show("", f"Copula entropy {entropy}")
     else:
-        console.show(f"\nMutual information {model.mutual_information(**common)}")
+        console.show("", f"Mutual information {model.mutual_information(**common)}")
     results.write_figures(model, entropy, table, args.out, args.draws)

@@ -30,26 +30,24 @@ def model_file(path: Path) -> Path:
 
 def describe(model: Any, most: int | None = None) -> None:
     """Print a model's x, margins and edges, with at most `most` rows in each table."""
-    console.show(console.plain(model))
     basis = getattr(model, "vine", model).basis
-    console.show(console.plain(f"x: {basis.describe()}"))
+    console.show(model, f"x: {basis.describe()}")
     if model.basis is not basis:
         others = model.basis.terms[0 if basis.is_constant else len(basis.terms) :]
-        console.show(console.plain(f"adjusted for: {'; '.join(t.describe() for t in others)}"))
-    for line in _provenance(model.provenance):
-        console.show(console.plain(line))
+        console.show(f"adjusted for: {'; '.join(t.describe() for t in others)}")
+    console.show(*_provenance(model.provenance))
     if isinstance(model, pc.JointModel):
-        console.show("\nMargins (distance: from uniform, in the worst bin of x)")
+        console.show("", "Margins (distance: from uniform, in the worst bin of x)")
         show_table(model.margin_summary(), most)
         model = model.vine
     else:
-        console.show(console.plain(f"variables: {', '.join(map(str, model.names))}"))
+        console.show(f"variables: {', '.join(map(str, model.names))}")
     edges = model.summary()
     if edges.empty:
-        console.show("\nNo dependence was found.")
+        console.show("", "No dependence was found.")
         return
     gain = "; gain: on held-out groups, higher is stronger" if "gain" in edges else ""
-    console.show(f"\nEdges, in nats a row (waic: lower is stronger{gain})")
+    console.show("", f"Edges, in nats a row (waic: lower is stronger{gain})")
     show_table(edges, most)
 
 
@@ -74,7 +72,7 @@ def show_table(
         cells = [str(name), *(_cell(value, str(name)) for value in column)]
         align = str.rjust if column.dtype.kind in "fiu" else str.ljust
         columns.append([align(cell, max(map(len, cells))) for cell in cells])
-    console.show("\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True)))
+    console.show(*("  ".join(row).rstrip() for row in zip(*columns, strict=True)))
     if most is not None and len(table) > most:
         console.show(f"... and {len(table) - most:,} more, which {rest} lists")
 

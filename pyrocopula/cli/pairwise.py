@@ -21,8 +21,8 @@ def run(args: argparse.Namespace) -> None:
     with on_failure(f"The table is saved as {args.out / 'pairs.csv'}.", BaseException):
         results.remove_figures(args.out, "pairwise")
         table = pairs.summary().sort_values("tau", key=abs, ascending=False, kind="stable")
-        console.show(console.plain(pairs))
-        console.show("\nThe strongest pairs (tau: averaged over x; q: false discovery rate)")
+        console.show(pairs)
+        console.show("", "The strongest pairs (tau: averaged over x; q: false discovery rate)")
         shown = [name for name in table if name[:2] != "p_" and name != "rows"]
         show_table(table[shown], _SHOWN_ROWS, "pairs.csv")
         _write_figures(pairs, args.out, args.alpha or 0.05)

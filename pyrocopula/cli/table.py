@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from dataclasses import fields
 from typing import Any
 
 import pandas as pd
@@ -57,17 +58,8 @@ def on_failure(note: str | None, *kinds: type[BaseException]) -> Iterator[None]:
 
 def _read(args: argparse.Namespace) -> Table:
     day_first = None if args.dates is None else args.dates == "day-first"
-    options = ReadOptions(
-        args.sheet,
-        args.header_row,
-        args.decimal,
-        day_first,
-        args.encoding,
-        args.date_format,
-        args.bin_size,
-        args.series,
-        args.intervals,
-    )
+    flags = vars(args) | {"day_first": day_first}
+    options = ReadOptions(**{field.name: flags.get(field.name) for field in fields(ReadOptions)})
     data = read_numbered(args.file, options)
     # Parquet keeps an index, such as the date.
     has_index = SOURCE not in data.attrs and not isinstance(data.index, pd.RangeIndex)

@@ -1,7 +1,5 @@
 """Goodness of fit along x: R² in intervals, and the Rosenblatt transform's uniformity in bins."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 import torch
@@ -9,7 +7,6 @@ import torch
 from pyrocopula.checks import UserValues
 from pyrocopula.data import Data
 from pyrocopula.diagnostics.uniformity import JOINT_TERMS, worst_column, worst_pair
-from pyrocopula.distributions.pair import PairCopula
 from pyrocopula.distributions.rectangle import Interval, place_within
 from pyrocopula.errors import warn
 from pyrocopula.gp.conditional import ConditionalVine
@@ -18,6 +15,8 @@ from pyrocopula.groups import independent_units
 from pyrocopula.memory import FORMULA, batches
 
 DEFAULT_INTERVALS = 4
+_BINS = 20
+_LEVELS = np.linspace(0, 1, 21)
 # Below this, the tests' χ² approximation fails.
 _MIN_ROWS_A_BIN = 50
 
@@ -67,50 +66,30 @@ def r_squared_by_interval(
 
 
 def _r_squared(gp: MixtureGP, u: np.ndarray, positions: np.ndarray, average: bool) -> float:
-    if average or len(gp.basis.terms) > 1:
-        return r_squared_of_each(u, lambda rows: gp.mean_copula(positions[rows]))
-    return r_squared_of_one(u, gp.mean_copula(positions.mean(0, keepdims=True)))
-
-
-_BINS = 20
-_LEVELS = np.linspace(0, 1, 21)
-
-
-def r_squared(u: np.ndarray, ccdf: Callable[[np.ndarray], np.ndarray]) -> float:
     """The mean, over 20 equal bins of u₁, of 1 − Σ (ecdf − ccdf)² / Σ (ecdf − ½)².
 
     These are the paper's equations S1 and S2, with S1 as a ratio of sums. The sums run over
-    u₂ = 0, 0.05, ..., 1. ecdf is the CDF of u₂ among a bin's rows, and `ccdf(rows)` the model's.
-    `u` is `(n, 2)`, with no gaps. Bins with no row are left out.
+    u₂ = 0, 0.05, ..., 1. ecdf is the CDF of u₂ among a bin's rows. ccdf is the `hfunc1` of the
+    copula at the mean x and the bin's mean u₁; or, with `average`, the mean of each row's own,
+    which is what ecdf estimates. `u` is `(n, 2)`, with no gaps. Bins with no row are left out.
     """
-    bins = np.minimum(u[:, 0] * _BINS, _BINS - 1).astype(int)
-    scores = []
+    bins, scores = np.minimum(u[:, 0] * _BINS, _BINS - 1).astype(int), []
     for number in np.unique(bins):
         rows = np.flatnonzero(bins == number)
         ecdf = np.searchsorted(np.sort(u[rows, 1]), _LEVELS, side="right") / len(rows)
-        scores.append(1 - np.square(ecdf - ccdf(rows)).sum() / np.square(ecdf - 0.5).sum())
+        if average or len(gp.basis.terms) > 1:
+            parts = (rows[part] for part in batches(len(rows), FORMULA * len(_LEVELS)))
+            ccdf = sum(_summed(gp, positions[part], u[part, 0]) for part in parts) / len(rows)
+        else:
+            ccdf = _summed(gp, positions.mean(0, keepdims=True), u[rows, 0].mean(keepdims=True))
+        scores.append(1 - np.square(ecdf - ccdf).sum() / np.square(ecdf - 0.5).sum())
     return float(np.mean(scores))
 
 
-def r_squared_of_one(u: np.ndarray, copula: PairCopula) -> float:
-    """The paper's: ccdf is one copula's `hfunc1`, at the bin's mean u₁."""
-    return r_squared(u, lambda rows: _summed(copula, u[rows, 0].mean(keepdims=True)))
-
-
-def r_squared_of_each(u: np.ndarray, copula_at: Callable[[np.ndarray], PairCopula]) -> float:
-    """ccdf is the mean of each row's own `hfunc1`, which is what ecdf estimates."""
-
-    def ccdf(rows: np.ndarray) -> np.ndarray:
-        parts = (rows[part] for part in batches(len(rows), FORMULA * len(_LEVELS)))
-        return np.sum([_summed(copula_at(part), u[part, 0]) for part in parts], 0) / len(rows)
-
-    return r_squared(u, ccdf)
-
-
-def _summed(copula: PairCopula, first: np.ndarray) -> np.ndarray:
+def _summed(gp: MixtureGP, positions: np.ndarray, first: np.ndarray) -> np.ndarray:
     """`hfunc1` at each level of u₂, summed over these values of u₁."""
     points = np.stack(np.broadcast_arrays(first, _LEVELS[:, None]), axis=-1)
-    return copula.hfunc1(torch.from_numpy(points)).sum(1).numpy()
+    return gp.mean_copula(positions).hfunc1(torch.from_numpy(points)).sum(1).numpy()
 
 
 def uniformity_by_bin(
@@ -146,6 +125,5 @@ def uniformity_by_bin(
             f"The p-values need {_MIN_ROWS_A_BIN} rows{needs} in each bin of x, and some bins "
             "have fewer: theirs are unreliable or NaN. Pass fewer bins=."
         )
-    return pd.DataFrame(
-        table, index=basis.terms[0].decode(np.array(centres)[:, : basis.terms[0].width])
-    )
+    first = basis.terms[0]
+    return pd.DataFrame(table, index=first.decode(np.array(centres)[:, : first.width]))

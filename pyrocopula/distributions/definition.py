@@ -18,23 +18,9 @@ _FORMULA_FOR_METHOD = {
     "cdf": "joint_cdf",
     "tau": "kendall_tau",
 }
-_FORMULAS = (
-    *_FORMULA_FOR_METHOD.values(),
-    "prepare",
-    "generator",
-    "inverse_generator",
-    "tail_coefficients",
-)
 _NAME = re.compile(r"[a-z][a-z0-9]*(_[a-z][a-z0-9]+)*")
-_INSTANCE_ATTRIBUTES = (
-    "name",
-    "rotation",
-    "transposed",
-    "validate_args",
-    "log_density",
-    "h1",
-    "generator",
-)
+_UNSET = ("name", "rotation", "transposed", "validate_args", "log_density", "h1", "generator")
+"""Names that a copula has, and `dir` of its base class does not show."""
 
 
 def check_class_body(family: type) -> None:
@@ -46,7 +32,8 @@ def check_class_body(family: type) -> None:
                 f"{family.__name__} overrides {method}, which applies rotations and checks. "
                 f"Write the formula as the static method `{formula}` instead."
             )
-    for name in _FORMULAS:
+    others = ("prepare", "generator", "inverse_generator", "tail_coefficients")
+    for name in (*_FORMULA_FOR_METHOD.values(), *others):
         function = own.get(name)
         if inspect.isfunction(function) and function.__code__.co_varnames[:1] == ("self",):
             raise TypeError(
@@ -64,7 +51,7 @@ def checked_parameters(family: Any, reserved: Collection[str]) -> tuple[Paramete
             f"{family.__name__}.parameters must hold Parameter objects, such as "
             "(Parameter.between('theta', -1, 1),)."
         )
-    taken = {*reserved, *_INSTANCE_ATTRIBUTES}
+    taken = {*reserved, *_UNSET}
     for name in (parameter.name for parameter in parameters):
         if not isinstance(name, str) or not name.isidentifier() or name in taken:
             raise TypeError(

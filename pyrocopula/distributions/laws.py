@@ -204,10 +204,8 @@ def _integral(
             lambda s: formula(own, given.expand(s.shape), s), given, upper.take(rows), order
         )
 
-    total, rows = (
-        torch.zeros_like(fixed).flatten(),
-        torch.arange(fixed.numel(), device=fixed.device),
-    )
+    total = torch.zeros_like(fixed).flatten()
+    rows = torch.arange(fixed.numel(), device=fixed.device)
     for order in (48, 500, 1500):
         total[rows] = at(rows, order)
         rows = rows[~((total[rows] - claimed.take(rows)).abs() <= _INTEGRAL_TOLERANCE)]

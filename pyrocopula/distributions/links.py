@@ -58,6 +58,7 @@ class Parameter:
         return cls(name, interval(float(low), float(high)), link)
 
     def allows(self, value: Tensor) -> Tensor:
+        """Whether each value is finite, within the constraint, and not excluded."""
         valid = self.constraint.check(value) & value.isfinite()
         for end in self.excluded:
             valid = valid & (value != end)

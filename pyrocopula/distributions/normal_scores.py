@@ -6,6 +6,7 @@ parameters, also for the Student-t, gamma and beta, whose CDFs torch lacks or ca
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -176,10 +177,6 @@ def _special_score(
     return z + slope * (x - x.detach())
 
 
-def _unit_gamma(shape: Tensor, validate_args: bool) -> td.Gamma:
-    return td.Gamma(shape, torch.ones_like(shape), validate_args)
-
-
 def is_discrete(margin: td.Distribution) -> bool:
     return bool(margin.support is not None and margin.support.is_discrete)
 
@@ -194,7 +191,7 @@ def normal_score(margin: td.Distribution, y: Tensor) -> Tensor:
         case td.StudentT(df=df, loc=loc, scale=scale):
             return _special_score(_STUDENT, td.StudentT, (y - loc) / scale, df)
         case td.Gamma(concentration=shape, rate=rate):
-            return _special_score(_GAMMA, _unit_gamma, y * rate, shape)
+            return _special_score(_GAMMA, partial(td.Gamma, rate=1.0), y * rate, shape)
         case td.Beta(concentration1=first, concentration0=second):
             return _special_score(_BETA, td.Beta, y, first, second)
         case td.TransformedDistribution(base_dist=base, transforms=transforms):

@@ -174,9 +174,8 @@ class PairCopula(Copula):
 
         def slope(corner: tuple[int, int], q: float) -> Tensor:
             u, v = (zeros + abs(end - q) for end in corner)
-            return (corner[1] - self.hfunc1_at(u, v)).abs() + (
-                corner[0] - self.hfunc2_at(u, v)
-            ).abs()
+            first, second = self.hfunc1_at(u, v), self.hfunc2_at(u, v)
+            return (corner[1] - first).abs() + (corner[0] - second).abs()
 
         def limit(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
             ratio = ((c - b) / (b - a)).nan_to_num(0).clamp(0, 0.99)
@@ -225,12 +224,15 @@ class PairCopula(Copula):
         return torch.stack([first.expand(second.shape), second], dim=-1)
 
     def log_prob_at(self, u: Tensor, v: Tensor) -> Tensor:
+        """`log_prob` of two checked columns."""
         raise NotImplementedError
 
     def hfunc1_at(self, u: Tensor, v: Tensor) -> Tensor:
+        """`hfunc1` of two checked columns."""
         raise NotImplementedError
 
     def hfunc2_at(self, u: Tensor, v: Tensor) -> Tensor:
+        """`hfunc2` of two checked columns."""
         return self.transpose().hfunc1_at(v, u)
 
     def log_prob_of_scores(self, a: Tensor, b: Tensor) -> Tensor:
@@ -256,6 +258,7 @@ class PairCopula(Copula):
         return at
 
     def hinv1_at(self, u: Tensor, p: Tensor) -> Tensor:
+        """`hinv1` of two checked columns."""
         return invert_hfunc1(self, u, p)
 
     def cdf_at(self, u: Tensor, v: Tensor) -> Tensor:

@@ -36,10 +36,9 @@ class StudentCopula(BivariateCopula):
         return torch.special.ndtri(u), torch.special.ndtri(v)
 
     @staticmethod
-    def log_density(series_u: Tensor, series_v: Tensor, rho: Tensor, df: Tensor) -> Tensor:
-        # The first two are normal scores, in which each quantile is a power series.
+    def log_density(z_u: Tensor, z_v: Tensor, rho: Tensor, df: Tensor) -> Tensor:
         s, determinant = df.reciprocal(), (1 - rho) * (1 + rho)
-        w_u, w_v = student_t.wallace(series_u, s), student_t.wallace(series_v, s)
+        w_u, w_v = student_t.wallace(z_u, s), student_t.wallace(z_v, s)
         x, y = student_t.from_wallace(w_u, s), student_t.from_wallace(w_v, s)
         distance = x * x + (y - rho * x).square() / determinant
         margins = (1 + s) * (w_u * w_u + w_v * w_v)

@@ -44,27 +44,22 @@ def curve_table(gp: MixtureGP, positions: np.ndarray, draws: int, seed: int | No
         reach = basis.interpolate(evaluate(posterior.reach, basis.nodes, draws), positions)
     else:
         reach = evaluate(posterior.reach, positions, draws)
-    weights = [f"{e.name}.weight" for e in canonical(gp.elements) if len(gp.elements) > 1]
+    weights = [f"{e.name}.weight" for e in gp.elements if len(gp.elements) > 1]
     least = np.array([0] * len(weights) + [-1])[:, None]
     derived = np.concatenate([centre, (centre + reach).clip(least, 1)], axis=-1)
     names = [*gp.names[: parameters.shape[1]], *weights, "tau"]
-    columns = [name + end for name in names for end in ("", "_lower", "_upper")]
-    table = np.concatenate([parameters, derived], axis=1).reshape(len(index), len(columns))
-    return pd.DataFrame(table, index=index, columns=columns)[_canonical_columns(gp, columns)]
-
-
-def _canonical_columns(gp: MixtureGP, columns: list[str]) -> list[str]:
-    """The parameters' columns in the order of the mixture's name, and then the others."""
-    order = [f"{e.name}.{p.name}" for e in canonical(gp.elements) for p in e.family.parameters]
-    first = [name + end for name in order for end in ("", "_lower", "_upper")]
-    return first + columns[len(first) :]
+    curves = dict(zip(names, np.hstack([parameters, derived]).transpose(1, 2, 0), strict=True))
+    elements, ends = canonical(gp.elements), ("", "_lower", "_upper")
+    shown = [f"{e.name}.{p.name}" for e in elements for p in e.family.parameters]
+    shown += [f"{e.name}.weight" for e in elements if weights] + ["tau"]
+    return pd.DataFrame({n + end: curves[n][k] for n in shown for k, end in enumerate(ends)}, index)
 
 
 class _Curves:
     """The curves at some positions. Each method gives `(positions, curves, ...)`."""
 
     def __init__(self, gp: MixtureGP, draws: int, seed: int | None) -> None:
-        self._elements, self._posterior, self._basis = gp.elements, gp.posterior, gp.basis
+        self._posterior, self._basis = gp.posterior, gp.basis
         self._links = [p.link for element in gp.elements for p in element.family.parameters]
         self._means = self._posterior.mean()
         self._draws = self._posterior.draws(draws, np.random.default_rng(seed))
@@ -104,7 +99,4 @@ class _Curves:
 
     def _derived(self, latents: Sequence[Tensor]) -> np.ndarray:
         tau, sticks = self._tau(latents)[..., None], list(latents[len(self._links) :])
-        if not sticks:
-            return tau
-        order = [self._elements.index(element) for element in canonical(self._elements)]
-        return np.concatenate([stick_weights(sticks).numpy()[..., order], tau], axis=-1)
+        return np.concatenate([stick_weights(sticks).numpy(), tau], axis=-1) if sticks else tau

@@ -25,6 +25,7 @@ PAPER_FAMILIES = ("independence", "gaussian", "frank", "clayton", "gumbel")
 DEFAULT_FAMILIES = (*PAPER_FAMILIES, "student", "grid")
 
 MAX_ELEMENTS = 12
+_BASE_CLASSES = (BivariateCopula, distributions.ArchimedeanCopula)
 
 
 class UnknownFamilyError(ValueError):
@@ -122,7 +123,7 @@ def _items(spec: FamilySpec) -> list[Any]:
 def known_families(supplied: FamilySpec = None) -> dict[str, Family]:
     """The built-in families, and the classes among `supplied`, by name."""
     exported = (getattr(distributions, name) for name in distributions.__all__)
-    known = {f.name: f for f in exported if _is_family(f) and not _is_abstract(f)}
+    known = {f.name: f for f in exported if _is_family(f) and f not in _BASE_CLASSES}
     built_in = set(known)
     for item in _items(() if supplied is None else supplied):
         family = item[0] if isinstance(item, tuple) else item
@@ -142,10 +143,6 @@ def own_families(elements: Iterable[Element]) -> list[Family]:
     """The elements' families that are not built in."""
     built_in = known_families().values()
     return [f for f in dict.fromkeys(element.family for element in elements) if f not in built_in]
-
-
-def _is_abstract(family: Family) -> bool:
-    return family in (BivariateCopula, getattr(distributions, "ArchimedeanCopula", None))
 
 
 def _element(item: Any, known: dict[str, Family]) -> Element:

@@ -88,7 +88,7 @@ class JointModel(nn.Module):
 
         Each column that has no dependent edge follows, in a row of its own.
         """
-        table = self.vine.summary().astype({"tree": "Int64"})
+        table = self.vine.summary()
         linked = {*table["first"], *table["second"]}
         blank = {"tree": pd.NA, "second": "", "given": (), "mixture": "independence"}
         alone = [

@@ -89,16 +89,9 @@ def _check_unpacked_size(path: Any, document: int, arrays: int) -> None:
         ("JSON and arrays", document + arrays, limits.MAX_MODEL_BYTES),
     ):
         if size > limit:
-            raise ModelFileError(
-                Message(
-                    "{} unpacks to {:,} bytes of {}; the limit is {:,}. Fit fewer columns, or "
-                    "fewer trees ({max_trees=}).",
-                    path,
-                    size,
-                    what,
-                    limit,
-                )
-            )
+            cause = f"{path} unpacks to {size:,} bytes of {what}; the limit is {limit:,}."
+            advice = "{} Fit fewer columns, or fewer trees ({max_trees=})."
+            raise ModelFileError(Message(advice, cause))
 
 
 class _Packer:
