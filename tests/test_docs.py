@@ -8,6 +8,8 @@ import pyro
 import pytest
 import torch
 
+import pyrocopula as pc
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -50,3 +52,13 @@ def test_every_public_name_and_member_has_a_docstring():
             members = site["public_members"](value)
             bare += [f"{name}.{m}" for m in members if not inspect.getdoc(getattr(value, m))]
     assert not bare, "Write their docstrings, or list them as INTERNAL in docs/listing.py."
+
+
+def test_a_model_holds_only_the_attributes_that_the_docs_name():
+    data = pc.simulate.recording(trials=2)[["cell_1", "cell_2"]]
+    pairs = pc.pairwise(data, margins="ranks", mixture="gaussian", workers=1)
+    model, inner = pairs.independent, {"gp", "fitted", "basis", "margin_latents"}
+    for thing in (pairs, model, model.vine, pairs.pair(0, 1), model.margins["cell_1"]):
+        text = " ".join(base.__doc__ or "" for base in type(thing).__mro__)
+        own = {*dir(thing)} - {*dir(type(thing)), *dir(torch.nn.Module()), *inner}
+        assert not [name for name in own if name[0] != "_" and f" {name}: " not in text]

@@ -37,7 +37,6 @@ from pyrocopula.errors import warn
 from pyrocopula.gp.implied import checked_levels, uniform_quantiles
 from pyrocopula.gp.latents import JointDraws
 from pyrocopula.gp.posterior import SampledPosterior
-from pyrocopula.gp.sampling import sample_rows, threshold_limits
 from pyrocopula.gp.vine import Scopes, VineGP
 from pyrocopula.groups import group_codes
 from pyrocopula.inference.nuts import NutsOptions, run_nuts
@@ -47,6 +46,7 @@ from pyrocopula.information.integration import Integration
 from pyrocopula.information.mutual import copula_information
 from pyrocopula.models.display import html_summary
 from pyrocopula.models.fitted import FittedVine
+from pyrocopula.models.sampling import sample_rows, threshold_limits
 from pyrocopula.selection.report import Report
 from pyrocopula.storage.archive import write_archive
 from pyrocopula.tables.alignment import aligned
@@ -70,7 +70,6 @@ class CopulaModel(nn.Module):
     """
 
     summary: Callable[[], pd.DataFrame]
-    given: tuple[Name, ...] = ()
 
     def __init__(self, gp: FittedVine, names: tuple[Name, ...], name: str | None) -> None:
         super().__init__()
@@ -454,7 +453,7 @@ def state_of(model: CopulaModel) -> State:
     state |= {"domain": gp.basis.to_state(), "name": model.name, "provenance": model.provenance}
     if gp.as_pair:
         edge = {"gp": gp.edge.to_state(), "report": asdict(gp.report)}
-        return {**state, **edge, "given": list(model.given)}
+        return {**state, **edge, "given": list(getattr(model, "given", ()))}
     edges = [
         {"pair": list(pair), "gp": edge.to_state(), "report": asdict(gp.reports[pair])}
         for pair, edge in gp.edges.items()

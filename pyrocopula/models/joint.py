@@ -27,7 +27,6 @@ from pyrocopula.distributions import JointDistribution
 from pyrocopula.gp.implied import checked_levels
 from pyrocopula.gp.latents import JointDraws
 from pyrocopula.gp.nesting import outside_rows, record, row_batch
-from pyrocopula.gp.sampling import draw_within, sample_rows, threshold_limits
 from pyrocopula.information.decoding import posterior_of_x
 from pyrocopula.information.entropy import default_tolerance, joint_entropy
 from pyrocopula.information.estimate import Estimate
@@ -39,6 +38,7 @@ from pyrocopula.models.base import checked_rows, quoted, scopes_of, state_of
 from pyrocopula.models.display import along, html_summary
 from pyrocopula.models.fitted import FittedJoint
 from pyrocopula.models.margin import Margin
+from pyrocopula.models.sampling import draw_within, sample_rows, threshold_limits
 from pyrocopula.models.vine import VineModel
 from pyrocopula.storage.archive import write_archive
 from pyrocopula.tables.alignment import aligned

@@ -45,6 +45,8 @@ class PairModel(CopulaModel):
         given: the variables that a vine's edge is conditioned on. A plain pair has none.
     """
 
+    given: tuple[Name, ...] = ()
+
     def __init__(
         self,
         mixture: FamilySpec,

@@ -255,3 +255,12 @@ def test_torchs_global_modes_change_nothing(context):
         found = results()
     for value, expected in zip(found, results(), strict=True):
         np.testing.assert_allclose(value, expected)
+
+
+def test_a_vine_takes_an_edge_by_its_variables_names_or_positions():
+    vine = pc.VineModel([0, 1, 2], {("b", "a"): "clayton_90", (0, "c"): "frank"}, names=[*"abc"])
+    assert [vine.pair(*pair).mixture for pair in ("ba", "ac")] == ["clayton_90", "frank"]
+    with pytest.raises(ValueError, match="no variable 'd'"):
+        pc.VineModel([0, 1], {("a", "d"): "frank"}, names=[*"ab"])
+    with pytest.raises(ValueError, match="given twice"):
+        pc.VineModel([0, 1], {("a", "b"): "frank", (0, 1): "gaussian"}, names=[*"ab"])

@@ -1,18 +1,17 @@
-"""Sampling a pair or a vine, with or without given values."""
+"""Sampling a model, with or without given values."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from typing import Protocol
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 import torch
 from scipy.special import softmax
 
 from pyrocopula.checks import Name
-from pyrocopula.distributions.plan import Plan
-from pyrocopula.distributions.vine import NO_LIMITS, Limits
+from pyrocopula.distributions.vine import NO_LIMITS
 from pyrocopula.errors import warn
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.vine import VineGP
+from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.memory import batches
 
 _INTERVAL_PROPOSALS = 64
@@ -21,23 +20,7 @@ _MIN_EFFECTIVE = 20
 _MOST_PROPOSALS = 4_000_000
 _LEAST_CHANCE = 1e-8
 
-
-class Sampler(Protocol):
-    """A vine, or margins joined by one."""
-
-    @property
-    def plan(self) -> Plan: ...
-
-    def batches(self, rows: int) -> Iterator[slice]: ...
-
-    def draw_given(
-        self,
-        p: np.ndarray,
-        positions: np.ndarray,
-        given: Collection[int],
-        limits: Limits = ...,
-        weight_only: bool = ...,
-    ) -> tuple[np.ndarray, np.ndarray]: ...
+Sampler = ConditionalVine | ConditionalJoint
 
 
 def sample_rows(
@@ -61,7 +44,7 @@ def sample_rows(
         own = {variable: values[rows] for variable, values in known.items()}
         if limits and len(rows):
             ends = {variable: both[:, rows] for variable, both in limits.items()}
-            result[rows] = _sample_within(around(vine), len(names), positions[rows], own, ends, rng)
+            result[rows] = _sample_within(around(vine), positions[rows], own, ends, rng)
         else:
             result[rows] = _sample_given(around(vine), names, positions[rows], own, rng)
     return result
@@ -89,7 +72,6 @@ def threshold_limits(
 
 def _sample_within(
     vine: Sampler,
-    width: int,
     positions: np.ndarray,
     known: Mapping[int, np.ndarray],
     limits: Mapping[int, np.ndarray],
@@ -100,6 +82,8 @@ def _sample_within(
     Rows that ask the same share their proposals, and take those with the highest weight over a
     uniform. That is rejection sampling once the last of them exceeds every weight.
     """
+
+    width = vine.dimensions
 
     def draw(p: np.ndarray, rows: np.ndarray, weight_only: bool) -> np.ndarray:
         parts = []
@@ -133,9 +117,8 @@ def _sample_within(
         rank = np.arange(len(order)) - np.searchsorted(owner[order], owner[order])
         order = order[rank < counts[owner[order]]]
         kept, keys, owner = np.vstack([kept, p])[order], keys[order], owner[order]
-        is_short = (keys[counts.cumsum() - 1] < largest) | (
-            total - largest < np.log(_MIN_EFFECTIVE)
-        )
+        is_scarce = total - largest < np.log(_MIN_EFFECTIVE)
+        is_short = is_scarce | (keys[counts.cumsum() - 1] < largest)
         pending = np.flatnonzero(is_short)
     if len(pending):
         warn(
