@@ -14,8 +14,8 @@ from pyrocopula.errors import Message, warn
 from pyrocopula.gp.latents import follow_fits
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.isolation import single_threaded
-from pyrocopula.models.pair import PairModel
-from pyrocopula.models.vine import VineModel
+from pyrocopula.models.pair import PairModel, fitted_pair
+from pyrocopula.models.vine import VineModel, fitted_vine
 from pyrocopula.scheduling.schedule import Scheduler, TreeProgress
 from pyrocopula.selection.edge import EdgeJob, Screened, Setting
 from pyrocopula.selection.free_form import Leftover, warn_of_unexplained
@@ -63,7 +63,7 @@ def fit_pair(
         )
     gp.basis.observe(data.positions)
     follow_fits(gp.basis, [gp])
-    pair = PairModel.from_fit(gp, data.names, report, checked.name)
+    pair = fitted_pair(gp, data.names, report, checked.name)
     pair.provenance = provenance(data, checked)
     return pair
 
@@ -102,8 +102,7 @@ def grow_vine(search: VineSearch, data: Data, scheduler: Scheduler) -> VineModel
             lambda tree, jobs: scheduler.run(jobs, bar.start(tree, search.max_trees, len(jobs))),
         )
     follow_fits(data.basis, list(gp.edges.values()))
-    grouped = _group_count(data) is not None
-    vine = VineModel.from_fit(gp, data.names, reports, grouped, search.options.name)
+    vine = fitted_vine(gp, data.names, reports, _group_count(data) is not None, search.options.name)
     vine.provenance = provenance(data, search.options)
     return vine
 

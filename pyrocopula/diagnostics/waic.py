@@ -1,36 +1,18 @@
 """A batch of posterior draws on the data: log-likelihoods, predictive draws and WAIC."""
 
-from collections.abc import Iterator
-from typing import Protocol
-
 import numpy as np
+import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from pyrocopula.data import Data
-from pyrocopula.diagnostics.arviz import elpd_waic
+from pyrocopula.distributions.numerics import exp_
+from pyrocopula.gp.conditional import ConditionalVine
+from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.memory import batches
 
-
-class Drawn(Protocol):
-    """A distribution for every x, at a batch of values of its latents."""
-
-    @property
-    def batch(self) -> tuple[int, ...]: ...
-
-    @property
-    def dimensions(self) -> int: ...
-
-    @property
-    def least_values(self) -> int:
-        """How many values a row needs for its density to say anything."""
-
-    def take(self, draws: np.ndarray) -> "Drawn": ...
-
-    def batches(self, rows: int) -> Iterator[slice]: ...
-
-    def log_likelihood(self, data: Data) -> np.ndarray: ...
-
-    def draw(self, p: np.ndarray, positions: np.ndarray) -> np.ndarray: ...
+Drawn = ConditionalVine | ConditionalJoint
+"""A distribution for every x, at a batch of values of its latents."""
 
 
 def row_bar(total: int, progress: bool) -> tqdm:
@@ -56,9 +38,21 @@ def predictive(draws: Drawn, positions: np.ndarray, seed: int | None, bar: tqdm)
     return result
 
 
+def pointwise_waic(log_likelihood: Tensor) -> Tensor:
+    """var(log p) − log mean(p), in nats, over the posterior draws on the first axis.
+
+    It is minus the pointwise elpd of `arviz.waic`, which ArviZ 1.x lacks. The searches use it too.
+    """
+    peak = log_likelihood.amax(0)
+    below = log_likelihood - peak
+    variance = (below - below.mean(0)).square_().mean(0)
+    return variance - exp_(below).mean(0).log_() - peak
+
+
 def waic(draws: Drawn, data: Data, progress: bool = False) -> float:
     """−elpd over the number of rows. It is a sum over rows, so they are taken a few at a time."""
     rows = data.informative_rows(draws.least_values)
     with row_bar(len(rows), progress) as bar:
         parts = (data.take(rows[part]) for part in batches(len(rows), 2 * draws.batch[0]))
-        return 0.0 - sum(elpd_waic(log_likelihood(draws, part, bar)) for part in parts) / len(rows)
+        logs = (torch.from_numpy(log_likelihood(draws, part, bar)) for part in parts)
+        return sum(float(pointwise_waic(own).sum()) for own in logs) / len(rows)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from pyrocopula import control
 from pyrocopula.checks import State
-from pyrocopula.diagnostics.criterion import pointwise_waic
+from pyrocopula.diagnostics.waic import pointwise_waic
 from pyrocopula.gp.elements import INDEPENDENCE, Element, Mixture, mixture_name
 from pyrocopula.gp.mixture import latent_names, latent_priors
 from pyrocopula.gp.prior import Prior
