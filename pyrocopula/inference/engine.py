@@ -17,6 +17,7 @@ from pyrocopula.inference.evidence import choose
 from pyrocopula.inference.guide import Guide, Hyperparameters, each, solve, take
 
 _MIN_BLEND = 0.2
+_DISASTER = 100.0  # nats: more than a guide's variance, or a change of its prior, can cost
 _ROUGH = 12.0  # tolerances: a fit that gains less is near enough to judge its hyperparameters
 _CHOICES, _WORTH_A_CHOICE = 5, 8.0
 
@@ -29,6 +30,7 @@ class State(NamedTuple):
         values, seen, guide: the best guide so far, with what it was solved from.
         target: the observations that the rows give at that guide.
         elbo: its ELBO in nats, given the hyperparameters. It is −∞ before the first step.
+        floor: the log-likelihood under which a first step is refused.
         surplus: what integrating over the hyperparameters adds to that.
         blend: the share of `target` in the next step.
         gain: the size of the last step's change in the ELBO.
@@ -40,6 +42,7 @@ class State(NamedTuple):
     guide: Guide
     target: Observations
     elbo: Tensor
+    floor: Tensor
     surplus: Tensor
     blend: Tensor
     gain: Tensor
@@ -56,11 +59,11 @@ def init(
 ) -> State:
     """The state of latents that are known to be `mean`, `(B, K, nodes)`."""
     zero, offset = mean.new_zeros(len(mean)), mean - centre
-    _, gradient, precision = observe(design, batch, design.nodes(mean)[:, :, None])
+    value, gradient, precision = observe(design, batch, design.nodes(mean)[:, :, None])
     seen = Observations(precision, pull(design, precision, offset))
     guide = Guide(offset, mean.new_zeros(*mean.shape[:2], design.pairs.size), zero)
     target = Observations(precision, seen.shift + gradient)
-    progress = zero - torch.inf, zero, zero + 1, zero + torch.inf, zero.long()
+    progress = zero - torch.inf, value - _DISASTER, zero, zero + 1, zero + torch.inf, zero.long()
     return State(centre, values, seen, guide, target, *progress)
 
 
@@ -90,17 +93,28 @@ def step(design: Design, batch: Batch, state: State) -> State:
     expected, target = expectation(design, batch, state.centre, guide)
     elbo = expected - guide.divergence
     gain = (elbo - state.elbo).nan_to_num(-torch.inf, torch.inf, -torch.inf)
-    is_better = gain > 0
+    # A first step has no ELBO to beat. The shortest is taken whatever it gives.
+    is_first = state.elbo.isneginf()
+    is_better = (gain > 0) & ~(is_first & (expected < state.floor) & (state.blend > _MIN_BLEND))
     found, best = (seen, guide, target, elbo), (state.seen, state.guide, state.target, state.elbo)
     if not is_better.all():
         found = tuple(  # type: ignore[assignment]
             each(lambda new, old: torch.where(_beside(is_better, new), new, old), *both)
             for both in zip(found, best, strict=True)
         )
-    blend = torch.where(is_better, (1.25 * state.blend).clamp_max(1), state.blend / 2)
-    return State(
-        state.centre, state.values, *found, state.surplus, blend, gain.abs(), state.steps + 1
-    )
+    blend = torch.where(is_better, (1.25 * state.blend).clamp(_MIN_BLEND, 1), state.blend / 2)
+    blend = torch.where(is_first & elbo.isfinite(), blend.clamp_min(_MIN_BLEND), blend)
+    progress = state.floor, state.surplus, blend, gain.abs(), state.steps + 1
+    return State(state.centre, state.values, *found, *progress)
+
+
+def restart(design: Design, state: State, values: Hyperparameters, surplus: Tensor) -> State:
+    """The same latents under other hyperparameters, whose ELBO is not yet known."""
+    precision, unknown = state.target.precision, torch.full_like(surplus, torch.inf)
+    seen = Observations(precision, pull(design, precision, state.guide.mean))
+    floor = state.elbo + state.guide.divergence - _DISASTER
+    progress = -unknown, floor, surplus, torch.ones_like(surplus), unknown, state.steps
+    return State(state.centre, values, seen, state.guide, state.target, *progress)
 
 
 def log_evidence(state: State) -> Tensor:
@@ -129,10 +143,7 @@ def fit(
             break
         part, before = take(state, chosen), state.elbo
         values, surplus = choose(design, priors[chosen], part.values, part.target, part.guide.mean)
-        # The ELBO under other hyperparameters is no yardstick.
-        unknown = torch.full_like(surplus, torch.inf)
-        part = part._replace(values=values, surplus=surplus, elbo=-unknown, gain=unknown)
-        part = part._replace(blend=part.blend.clamp_min(0.5))
+        part = restart(design, part, values, surplus)
         state = _settled(design, batch, _put(state, chosen, part), tolerance, limit)
         is_open = is_open & (state.elbo - before > _WORTH_A_CHOICE * rough)
     return state, ~_is_moving(state, tolerance) & state.elbo.isfinite()
