@@ -1,18 +1,18 @@
 """Turn the rows under a header into a table of numbers, dates and labels."""
 
 import re
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from pyrocopula.errors import OptionError
-from pyrocopula.tables.cells import SOURCE, as_numbers, as_text, is_number, read_numbers, tidy
-from pyrocopula.tables.dates import formatted_dates, read_dates
-from pyrocopula.tables.header import SAMPLE_ROWS, Row, filled_cells, warn_skipped
+from pyrocopula.errors import OptionError, warn
+from pyrocopula.tables.cells import SOURCE, as_text, holds_booleans, is_number, read_numbers, tidy
+from pyrocopula.tables.dates import read_dates
+from pyrocopula.tables.header import COMMENT, SAMPLE_ROWS, Row, filled_cells, warn_skipped
 
-_SUMMARY = re.compile(r"(?:grand |sub)?(?:totals?|sum|mean|average|median|std|sd|sem):?", re.I)
+_SUMMARY = re.compile(r"(?:grand |sub)?(totals?|sum|mean|average|median|std|sd|sem):?", re.I)
+_STATISTICS = {None: "sum", "total": "sum", "totals": "sum", "average": "mean", "sd": "std"}
 
 
 @dataclass(frozen=True)
@@ -40,85 +40,92 @@ class ReadOptions:
                 f"header_row must be a row from 1 to {SAMPLE_ROWS - 1}, or 0 for none; not {row!r}."
             )
 
-    def lean(self, from_file: float) -> float:
-        """The vote for a decimal point that every column starts with."""
-        return {".": np.inf, ",": -np.inf, None: from_file}[self.decimal]
-
 
 def finish_table(
-    body: pd.DataFrame, names: list[str] | None, source: str, lean: float, options: ReadOptions
+    body: pd.DataFrame, names: Row | None, source: str, mark: str | None, options: ReadOptions
 ) -> pd.DataFrame:
     """Name and convert the columns of `body`, without its empty rows, totals and footnotes."""
     empty = np.ones(len(body), dtype=bool)
     for _, column in body.items():
         cells = column[empty]
         empty[empty] = (cells if cells.dtype.kind in "biuf" else cells.map(tidy)).isna()
-    body = _without_footer(body[~empty], source, lean)
-    if body.empty:
+    if empty.all():
         raise ValueError(f"{source} has no rows of data.")
     columns = []
-    for position, (_, column) in enumerate(body.items()):
-        name = names[position] if names and position < len(names) else ""
-        label = name or (f"Unnamed: {position}" if names else f"column_{position + 1}")
-        column.name, column.attrs[SOURCE] = label, source
-        column = _convert(column, lean, options)
-        if name or column.notna().any():
-            columns.append(column.rename(label))
-    if not columns:
-        raise ValueError(f"{source} has no rows of data.")
+    for k, column in _without_footer(body[~empty], source, mark).items():
+        column.name = names.get(k, f"Unnamed: {k}") if names else f"column_{k + 1}"
+        column.attrs[SOURCE] = source
+        if k in (names or ()) or column.dropna().map(tidy).notna().any():
+            columns.append(_convert(column, mark, options).rename(column.name))
     table = pd.concat(columns, axis=1)
     if options.date_format and not any(dtype.kind == "M" for dtype in table.dtypes):
         template = "No column of {} has dates in the {date_format} {!r}. Write it as for strptime."
         raise OptionError(template, source, options.date_format)
+    table.attrs[SOURCE] = source
     return table
 
 
-def _without_footer(body: pd.DataFrame, source: str, lean: float) -> pd.DataFrame:
-    footer = {}
-    while len(body) > 2:
-        cells = filled_cells([None if pd.isna(cell) else cell for cell in body.iloc[-1]])
-        if not cells or not _is_footer(body, cells, lean):
-            break
-        footer[body.index[-1]] = cells
-        body = body.iloc[:-1]
-        if len(footer) == SAMPLE_ROWS:
+def _without_footer(body: pd.DataFrame, source: str, mark: str | None) -> pd.DataFrame:
+    """Drop last rows that hold no values, or whose numbers summarise those above them.
+
+    A label alone proves nothing: SD is also South Dakota.
+    """
+    footer: dict[int, Row] = {}
+    unproven: dict[int, Row] = {}
+    for n in body.index[:1:-1][:SAMPLE_ROWS]:
+        row = filled_cells([None if pd.isna(cell) else cell for cell in body.loc[n]])
+        k, label = next(iter(row.items()))
+        is_new = not label[0].isdigit() and (body[k] == body.at[n, k]).sum() == 1
+        is_alone = len(row) == 1 < body.shape[1] or COMMENT.match(label)
+        word = _SUMMARY.fullmatch(label) if is_new else None
+        if is_new and is_alone and not any(map(is_number, row.values())):
+            footer[n] = row
+        elif _is_summary(body.loc[:n], word and word[1].lower(), mark):
+            footer, unproven = footer | unproven | {n: row}, {}
+        elif word:
+            unproven[n] = row
+        else:
             break
     warn_skipped(footer, source, "notes or totals below the data")
-    return body
+    for n, row in unproven.items():
+        if (label := row[min(row)]).lower() not in ("sd", "sem"):
+            warn(
+                f"Row {n} of {source} ({label!r}) was kept as data, since its numbers do not "
+                "summarise those above it. If it is a summary, delete it."
+            )
+    return body.drop(list(footer)) if footer else body
 
 
-def _is_footer(body: pd.DataFrame, cells: Row, lean: float) -> bool:
-    position, first = next(iter(cells.items()))
-    if isinstance(first, str) and not is_number(first) and not first.strip()[0].isdigit():
-        is_note = len(cells) == 1 and body.shape[1] > 1
-        is_new = not (body.iloc[:-1, position] == first).any()
-        if is_new and (is_note or _SUMMARY.fullmatch(first.strip())):
-            return True
-    # Totals under any label: each number is the sum of those above it.
-    totals = 0
-    for position in (i for i, cell in cells.items() if is_number(cell)):
-        values = read_numbers(body.iloc[:, position], lean).values
-        if not np.isfinite(values[-1]) or np.isinf(values).any():
-            return False
-        if not np.isclose(np.nansum(values[:-1]), values[-1], rtol=1e-4, atol=0):
-            return False
-        totals += int(np.count_nonzero(np.nan_to_num(values[:-1])) >= 5)
-    return totals >= 2
+def _is_summary(rows: pd.DataFrame, word: str | None, mark: str | None) -> bool:
+    """Whether most numbers in the last row are that statistic of those above, or else their sum."""
+    hits, columns = 0, [k for k, cell in rows.iloc[-1].items() if is_number(cell)]
+    for k in columns:
+        values = pd.Series(read_numbers(rows[k], mark).values)
+        with np.errstate(all="ignore"):
+            wanted = values.iloc[:-1].agg(_STATISTICS.get(word, word))
+        # A sum of few values, with no label, could be chance.
+        is_long = (values.iloc[:-1].abs() > 0).sum() >= (2 if word else 5)
+        hits += is_long and np.isclose(values.iloc[-1], wanted, rtol=5e-3, atol=0)
+    return hits >= max(len(columns) / 2, 1 if word else 2)
 
 
-def _convert(column: pd.Series, lean: float, options: ReadOptions) -> pd.Series:
+def _convert(column: pd.Series, mark: str | None, options: ReadOptions) -> pd.Series:
     """Numbers, dates or labels. A cell in doubt stays text, to be reported if it is used."""
     if column.dtype.kind in "biu":
         return column
-    if (dates := formatted_dates(column, options.date_format)) is not None:
-        return dates
-    numbers = read_numbers(column, lean)
-    doubtful = numbers.words | numbers.ambiguous
-    if not doubtful.any():
-        return as_numbers(column, numbers.values)
-    if numbers.mostly:
-        return column.astype(object).where(doubtful, numbers.values)
-    with suppress(ValueError):
-        if (dates := read_dates(column, options.day_first)) is not None:
-            return dates
-    return as_text(column)
+    try:
+        if column.dtype.kind == "O":
+            dates = read_dates(column, options.day_first, options.date_format)
+            if dates is not None:
+                return dates
+    except ValueError:
+        if options.date_format or options.day_first is not None:
+            raise  # Later, the column would be read without them.
+        return as_text(column)
+    numbers = read_numbers(column, mark)
+    values, doubtful = numbers.values, numbers.words | numbers.ambiguous
+    if doubtful.any():
+        return column.astype(object).where(doubtful, values) if numbers.mostly else as_text(column)
+    if (np.abs(values) < 2**53).all() and (values == np.round(values)).all():
+        values = values.astype(bool if holds_booleans(column) else np.int64)
+    return pd.Series(values, column.index)

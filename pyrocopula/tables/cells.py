@@ -92,30 +92,28 @@ def is_number(cell: Any) -> bool:
     return not all(map(math.isnan, readings(cell)))
 
 
-def decimal_lean(cells: Iterable[Any]) -> float:
-    """Positive if the cells show a decimal point, negative for a comma, 0 if they do not tell.
-
-    The size, 1.5, lets a table outvote one mistyped cell in a column, but not two.
-    """
+def decimal_mark(cells: Iterable[Any]) -> str | None:
+    """The mark of most cells that have only one reading, as 0.5 has; None if they do not tell."""
     votes = sum(math.isnan(comma) - math.isnan(point) for point, comma in map(readings, cells))
-    return 1.5 * float(np.sign(votes))
+    return None if votes == 0 else "." if votes > 0 else ","
 
 
-def read_numbers(column: pd.Series, lean: float = 0.0) -> Numbers:
-    """Read a column. Where a cell has two readings, the other cells and `lean` vote on its mark.
+def read_numbers(column: pd.Series, mark: str | None = None) -> Numbers:
+    """Read a column. A cell with two readings takes the table's decimal `mark`, or the column's.
 
-    With no votes, 1.234 has a decimal point, and 1,234 is ambiguous.
+    With neither, 1.234 has a decimal point, and 1,234 is ambiguous.
     """
     if column.dtype.kind in "biuf":
         nowhere = np.zeros(len(column), dtype=bool)
         return Numbers(column.to_numpy(dtype=float, na_value=np.nan), nowhere, nowhere)
     codes, cells = distinct_cells(column)
     point, comma = np.array([readings(cell) for cell in cells]).T
-    votes = lean + np.isnan(comma).sum() - np.isnan(point).sum()
-    chosen, other = (comma, point) if votes < 0 else (point, comma)
+    own = decimal_mark(cells) if ((point < comma) | (point > comma)).any() else None
+    mark = None if mark and own and mark != own else mark or own
+    chosen, other = (comma, point) if mark == "," else (point, comma)
     values = np.where(np.isnan(chosen), other, chosen)
     words = np.isnan(values) & ~np.array([is_gap(cell) for cell in cells])
-    ambiguous = (votes == 0) & (np.abs(point) > np.abs(comma))
+    ambiguous = (mark is None) & (np.abs(point) > np.abs(comma))
     return Numbers(np.where(ambiguous, np.nan, values)[codes], words[codes], ambiguous[codes])
 
 
@@ -142,15 +140,6 @@ def holds_booleans(column: pd.Series) -> bool:
         return False
     cells = [cell for cell in distinct_cells(column)[1] if not is_gap(cell)]
     return bool(cells) and all(str(cell).lower() in ("true", "false") for cell in cells)
-
-
-def as_numbers(column: pd.Series, values: np.ndarray) -> pd.Series:
-    """`values`, read from the column, as booleans or integers if that is what they all are."""
-    if holds_booleans(column) and np.isin(values, (0, 1)).all():
-        values = values.astype(bool)
-    elif (np.abs(values) < 2**53).all() and (values == np.round(values)).all():
-        values = values.astype(np.int64)
-    return pd.Series(values, index=column.index, name=column.name)
 
 
 def place(column: pd.Series, mask: np.ndarray) -> str:

@@ -94,11 +94,22 @@ def _suspects(y: np.ndarray) -> list[float]:
 
 
 def warn_of_repeated_rows(values: np.ndarray, positions: np.ndarray) -> None:
-    """Copies of rows count their evidence twice. Counts may repeat by chance."""
-    table = np.column_stack([positions, values[:, :: -(-values.shape[1] // 32)]])
-    if (repeats := _repeats(table)) < 0.05 * len(table):
+    """Copies of rows count their evidence twice. Counts may repeat by chance.
+
+    If N(k) different rows occur k times, chance gives N(k)² ≤ (1 + 1/k) N(k − 1) N(k + 1),
+    however the columns depend on each other (Cauchy–Schwarz). Copying piles rows up at one k.
+    """
+    table = np.column_stack([positions, values])
+    rows = _hashes(table)
+    if (repeats := rows.duplicated().sum()) < 0.05 * len(table):
         return
-    by_chance = _repeats(np.random.default_rng(0).permuted(table, axis=0))
+    # A row of zeros counts once, at however many x it recurs.
+    times = _hashes(values).groupby(rows.map(rows.value_counts())).nunique()
+    n = np.bincount(times.index, times, minlength=times.index.max() + 2)[1:]
+    if not (n[1:-1] > 10 + 2.5 * np.sqrt((n[:-2] + 1) * (n[2:] + 1))).any():
+        return
+    # Two trials over the same x make pairs, and no triples.
+    by_chance = _hashes(np.random.default_rng(0).permuted(table, axis=0)).duplicated().sum()
     if repeats - 10 * by_chance >= 0.05 * len(table):
         warn(
             f"{repeats:,} of {len(table):,} rows are repeats of earlier rows, in x and in every "
@@ -107,5 +118,5 @@ def warn_of_repeated_rows(values: np.ndarray, positions: np.ndarray) -> None:
         )
 
 
-def _repeats(table: np.ndarray) -> int:
-    return int(pd.util.hash_pandas_object(pd.DataFrame(table), index=False).duplicated().sum())
+def _hashes(table: np.ndarray) -> pd.Series:
+    return pd.util.hash_pandas_object(pd.DataFrame(table), index=False)

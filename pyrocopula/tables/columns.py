@@ -7,7 +7,7 @@ import pandas as pd
 
 from pyrocopula.errors import warn
 from pyrocopula.tables.cells import Numbers, as_text, holds_booleans, place, read_numbers
-from pyrocopula.tables.dates import formatted_dates, read_dates
+from pyrocopula.tables.dates import read_dates
 
 _ANSWERS = {"yes": 1.0, "no": 0.0}
 _COUNTER_NAME = re.compile(
@@ -96,14 +96,11 @@ def x_column(column: pd.Series) -> pd.Series:
         return column.dt.to_timestamp()
     if column.dtype.kind in "Mm" or isinstance(column.dtype, pd.CategoricalDtype):
         return column
-    if (dates := formatted_dates(column)) is not None:
+    if column.dtype.kind == "O" and (dates := read_dates(column)) is not None:
         return dates
     numbers = read_numbers(column)
     if numbers.mostly and not _is_few_labels(column, numbers):
         return _numeric_x(column, checked_values(column, numbers))
-    dates = read_dates(column)
-    if dates is not None:
-        return dates
     labels = as_text(column)
     if numbers.mostly or labels.nunique() > max(_FEW_LABELS, len(labels) / 2):
         warn(

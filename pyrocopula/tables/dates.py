@@ -1,190 +1,158 @@
-"""Dates and times written as text."""
+"""Dates and times written as text. pandas parses them, in forms that are listed here."""
 
 import re
-import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
-from pyrocopula.errors import Message, OptionError, warn
-from pyrocopula.tables.cells import distinct_cells, is_gap, place
+from pyrocopula.errors import OptionError, warn
+from pyrocopula.tables.cells import distinct_cells, is_gap, is_number, place
 
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_MONTH = rf"({'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
-# A whole column in one of these forms has one reading.
-_FORMATS = {
-    r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?": "ISO8601",
-    r"\d{4}-\d\d-\d\d-\d\d": "%Y-%m-%d-%H",
-    r"(?:19|20)\d\d-\d\d": "%Y-%m",
-    **{rf"\d\d?[{mark}](?:19|20)\d\d": f"%m{mark}%Y" for mark in "-/."},
-}
-_YEAR_FIRST = re.compile(r"\d{4}(?:-(?:0[1-9]|1[0-2])|([-/.])\d\d?\1\d\d?(?:[ T].*)?)")
-_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d),?( .*)?")
-_DAY_AND_NAME = re.compile(
-    rf"(?:[a-z]+,? )?(?:(\d\d?)[-/. ]*{_MONTH}[-/, ]*|{_MONTH} (\d\d?),? )(\d{{4}}|\d\d),?( .*)?",
-    re.IGNORECASE,
+_NAMED = ["%d {m} {y}", "%d-{m}-{y}", "%d/{m}/{y}", "%d{m}{y}", "{m} %d {y}", "{m} %Y", "{m}-%Y"]
+_ONE_READING = [
+    *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d-%H", "%Y-%m", "%m-%Y", "%m/%Y"),
+    *(form.format(m=m, y=y) for form in _NAMED for m in ("%b", "%B") for y in ("%Y", "%y")),
+]
+_DAY_FIRST = [f"%d{mark}%m{mark}{year}" for mark in "/.-" for year in ("%Y", "%y")]
+_MONTH_FIRST = [f"%m{mark}%d{mark}{year}" for mark in "/.-" for year in ("%Y", "%y")]
+_YEAR_FIRST = [f"%y{mark}%m{mark}%d" for mark in "/.-"]
+_DECORATION = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? |(?<=sep)t\b|,", re.I)
+_TIME = re.compile(
+    r"[ T](\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?) ?(Z|UTC|GMT|[+-][\d:]+)?$", re.I
 )
-_NAME_AND_YEAR = re.compile(rf"{_MONTH}[- ]\d{{4}}", re.IGNORECASE)
-_CLOCK = re.compile(r"(?:\d{1,5} days?,? )?\d{1,6}:\d\d(?::\d\d(?:\.\d+)?)?")
-_OFFSET = re.compile(r".*:\d\d(?:\.\d+)? ?(?:[ap]m ?)?(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)", re.I)
 # pandas reads GMT+2 as POSIX does: two hours behind.
 _NAMED_OFFSET = re.compile(r"(?:UTC|GMT) ?([+-])(\d\d?):?(\d\d)?(?: \(.*\))?$", re.IGNORECASE)
-_FIRST_SHORT_YEAR = 1940
+_DURATION = re.compile(r"(?:\d{1,5} days?,? )?\d{1,6}:\d\d(?::\d\d(?:\.\d+)?)?")
+_MONTH_POINT_YEAR = re.compile(r"(0?[1-9]|1[0-2])\.(?:19|20)\d\d")
+_SAMPLE = 200
 
 
-def format_of(cells: Sequence[object] | np.ndarray, date_format: str | None = None) -> str | None:
-    """The one format of all these cells, if they are dates that need no guess."""
-    if not len(cells) or not all(isinstance(cell, str) for cell in cells[:: len(cells) // 99 + 1]):
-        return None
+def whole_format(texts: Sequence[str], date_format: str | None) -> str | None:
+    """The format of dates that may pass for numbers: the user's, or that of 01.2024."""
     if date_format is not None:
-        parsed = pd.to_datetime(list(cells[:200]), format=date_format, errors="coerce", utc=True)
-        if 2 * parsed.notna().sum() > len(parsed):
+        times = pd.to_datetime(texts, format=date_format, errors="coerce", utc=True)
+        if 2 * times.notna().sum() > len(texts):
             return date_format
-    for pattern, known in _FORMATS.items():
-        if all(map(re.compile(pattern).fullmatch, map(str, cells))):
-            # 01.2020 is no number, but 1.2020 needs the rest of the year beside it.
-            months = {str(cell)[:-5] for cell in cells} if known == "%m.%Y" else {"0"}
-            return known if len(months) > 5 or min(months)[0] == "0" else None
-    return None
+    months = {text.partition(".")[0] for text in texts}
+    # 1.2010 and 1.2025 could be a rate of exchange.
+    is_calendar = len(months) > 5 or any(month.startswith("0") for month in months)
+    return "%m.%Y" if is_calendar and all(map(_MONTH_POINT_YEAR.fullmatch, texts)) else None
 
 
-def formatted_dates(column: pd.Series, date_format: str | None = None) -> pd.Series | None:
-    """The dates, if the column has one format. It is also the quick way for long recordings."""
-    if column.dtype.kind != "O":
-        return None
-    known = format_of(column.dropna().to_numpy(), date_format)
-    if known is None:
-        return None
-    if known != date_format:
-        with suppress(ValueError):
-            return pd.to_datetime(column, format=known)
-        return None
-    codes, cells = distinct_cells(column)
-    texts = ["" if is_gap(cell) else str(cell) for cell in cells]
-    times = pd.to_datetime(texts, format=known, errors="coerce", utc="%z" in known.lower())
-    return _checked(column, codes, texts, times)
+def read_dates(
+    column: pd.Series, day_first: bool | None = None, date_format: str | None = None
+) -> pd.Series | None:
+    """The column as dates or durations; None unless most of its cells are such.
 
-
-def read_dates(column: pd.Series, day_first: bool | None = None) -> pd.Series | None:
-    """The column as dates or durations; None unless most of its cells look like them.
-
-    Times with an offset become UTC. A stray word, or an order of day and month that nothing
+    Times with an offset become UTC. A stray word, or an order of day, month and year that nothing
     settles, raises a ValueError.
     """
-    codes, cells = distinct_cells(column)
-    texts = ["" if is_gap(cell) else _plain(str(cell)) for cell in cells]
-    filled = np.array([bool(text) for text in texts])
-    clocks = _match(texts, _CLOCK)
-    dates = _match(texts, _YEAR_FIRST, _YEAR_LAST, _DAY_AND_NAME, _NAME_AND_YEAR)
-    if 2 * clocks[codes].sum() > filled[codes].sum():
-        full = [text + ":00" * (text.count(":") == 1) for text in texts]
-        times = pd.to_timedelta(np.where(clocks, full, ""), errors="coerce")
-        return _checked(column, codes, texts, times)
-    if 2 * dates[codes].sum() <= filled[codes].sum():
+    sample = [str(cell).strip() for cell in column.dropna()[:_SAMPLE] if not is_gap(cell)]
+    known = whole_format(sample, date_format)
+    if not known and not any(re.search(r"\d", text) and not is_number(text) for text in sample):
         return None
-    zoned = _match(texts, _OFFSET)
-    if zoned.any() and (dates & ~zoned).any():
-        raise ValueError(
-            f"Column {column.name!r} has times with a time zone, but none for "
-            f"{place(column, (dates & ~zoned)[codes])}. Give all of them one, or none."
-        )
-    known = np.where(dates, _year_first(column, codes, texts, day_first), "")
-    with warnings.catch_warnings(action="ignore"):
-        times = pd.to_datetime(known, format="mixed", errors="coerce", utc=bool(zoned.any()))
-    return _checked(column, codes, texts, times)
-
-
-def _checked(column: pd.Series, codes: np.ndarray, texts: list[str], times: pd.Index) -> pd.Series:
-    stray = (times.isna() & np.array([bool(text) for text in texts]))[codes]
-    if stray.any():
+    codes, cells = distinct_cells(column)
+    texts = pd.Series(["" if is_gap(cell) else str(cell) for cell in cells], dtype=object)
+    texts = texts[codes].set_axis(column.index).rename(column.name)
+    texts.attrs = column.attrs
+    if known:
+        times = pd.to_datetime(texts, format=known, errors="coerce", utc="%z" in known.lower())
+    elif 2 * sum(bool(_DURATION.fullmatch(text)) for text in sample) > len(sample):
+        full = [t + ":00" * (t.count(":") == 1) if _DURATION.fullmatch(t) else "" for t in texts]
+        times = pd.Series(pd.to_timedelta(full, errors="coerce"), column.index, name=column.name)
+    elif 2 * _days(_parts(sample)[0], _DAY_FIRST + _MONTH_FIRST).notna().sum() > len(sample):
+        times = _stamps(texts, day_first)
+    else:
+        return None
+    if (stray := times.isna() & (texts != "")).any():
         raise OptionError(
             "Column {!r} holds dates or times, but has {}. Correct that cell or empty it, or read "
             "the table with a {date_format=}. Dates such as 2024-01-31 are always understood.",
             column.name,
             place(column, stray),
         )
-    return pd.Series(times[codes], index=column.index, name=column.name)
+    return times
 
 
-def _match(texts: list[str], *patterns: re.Pattern[str]) -> np.ndarray:
-    return np.array([any(pattern.fullmatch(text) for pattern in patterns) for text in texts])
+def _parts(texts: Sequence[str]) -> tuple[Sequence[str], ...]:
+    """Each text's day, its time of day and its offset."""
+    parts = []
+    for text in texts:
+        text = _NAMED_OFFSET.sub(lambda m: f"{m[1]}{m[2]:0>2}:{m[3] or '00'}", text)
+        time = _TIME.search(text)
+        parts.append((text[: time.start()], *time.groups("")) if time else (text, "0:00", ""))
+    return tuple(zip(*parts, strict=True))
 
 
-def _plain(text: str) -> str:
-    return _NAMED_OFFSET.sub(lambda m: f"{m[1]}{m[2]:0>2}:{m[3] or '00'}", text)
+def _days(texts: Sequence[str], forms: list[str]) -> pd.DatetimeIndex:
+    """Each day in the first form that fits it; NaT if none does."""
+    codes, distinct = pd.factorize(np.array(texts, dtype=object))
+    plain = np.array([_DECORATION.sub("", text) for text in distinct], dtype=object)
+    days = np.full(len(plain), "NaT", dtype="M8[us]")
+    for form in _ONE_READING + forms:
+        # pandas takes "now" and "today" for dates in any format.
+        if (left := np.isnat(days) & ~np.isin(plain, ("", "now", "today"))).any():
+            days[left] = pd.to_datetime(plain[left], format=form, errors="coerce")
+    return pd.DatetimeIndex(days[codes])
 
 
-def _iso(year: str, month: object, day: str, time: str | None = None) -> str:
-    if len(year) <= 2:
-        year = str(_FIRST_SHORT_YEAR + (int(year) - _FIRST_SHORT_YEAR) % 100)
-    return f"{year}-{month:0>2}-{day:0>2}{time or ''}" if int(str(month)) <= 12 else "invalid"
+def _stamps(texts: pd.Series, day_first: bool | None) -> pd.Series:
+    written, clocks, offsets = _parts(texts.tolist())
+    if day_first is None:
+        days = _settled_days(texts, written)
+    else:
+        days = _days(written, _DAY_FIRST if day_first else _MONTH_FIRST)
+    # strptime puts the years 40 to 68 in this century.
+    late = np.flatnonzero(days.year >= 2040).tolist()
+    if short := [k for k in late if str(days[k].year) not in written[k]]:
+        days = days.where(~np.isin(range(len(days)), short), days - pd.DateOffset(years=100))
+        warn(
+            f"Column {texts.name!r} has two-digit years, which could be in either century; "
+            f"{written[short[0]]!r} was read as {days[short[0]]:%Y-%m-%d}. If that is wrong, write "
+            "four digits."
+        )
+    zoned = np.array(offsets, dtype=object) != ""
+    if zoned.any() and (plain := days.notna() & ~zoned).any():
+        raise ValueError(
+            f"Column {texts.name!r} has times with a time zone, but none for "
+            f"{place(texts, plain)}. Give all of them one, or none."
+        )
+    on_one_day = [f"2000-01-01 {c} {o}".strip() for c, o in zip(clocks, offsets, strict=True)]
+    times = pd.to_datetime(on_one_day, format="mixed", errors="coerce", utc=True)
+    stamps = days + (times - pd.Timestamp("2000-01-01", tz="UTC"))
+    return pd.Series(
+        stamps.tz_localize("UTC" if zoned.any() else None), texts.index, name=texts.name
+    )
 
 
-def _year_first(
-    column: pd.Series, codes: np.ndarray, texts: list[str], day_first: bool | None
-) -> list[str]:
-    """Rewrite 31/01/2024, 1/31/24 and 31 Jan 24 as 2024-01-31, in one order for the column."""
-    matches = [_YEAR_LAST.fullmatch(text) for text in texts]
-    found = [match for match in matches if match]
-    days_first = sum(int(match[1]) > 12 for match in found)
-    months_first = sum(int(match[3]) > 12 for match in found)
-    is_day_first = days_first >= months_first if day_first is None else day_first
-
-    def rewrite(match: re.Match[str] | None, text: str) -> str:
-        if match:
-            day, month = (match[1], match[3]) if is_day_first else (match[3], match[1])
-            return _iso(match[4], month, day, match[5])
-        if named := _DAY_AND_NAME.fullmatch(text):
-            number = _MONTHS.index((named[2] or named[3]).lower()) + 1
-            return _iso(named[5], number, named[1] or named[4], named[6])
-        return text
-
-    result = list(map(rewrite, matches, texts))
-    unsure = np.array([bool(match and int(match[1]) != int(match[3])) for match in matches])
+def _settled_days(texts: pd.Series, written: Sequence[str]) -> pd.DatetimeIndex:
+    """The days in the one order that the column allows."""
+    orders = _days(written, _DAY_FIRST), _days(written, _MONTH_FIRST)
+    days, other = sorted(orders, key=lambda order: order.isna().sum())
+    unsure = days.notna() & (days != other)
     # Nobody writes the month first with dots.
-    if (
-        day_first is None
-        and days_first == months_first == 0
-        and unsure.any()
-        and found[0][2] != "."
-    ):
+    if unsure.any() and other[unsure].notna().all() and "." not in written[unsure.argmax()]:
         raise OptionError(
             "Column {!r} has dates that could be day/month or month/day, such as {}. Say which "
             "with read_table(path, day_first=True or False), or --dates day-first or month-first; "
             "if the year comes first, read the table with a {date_format=}.",
-            column.name,
-            place(column, unsure[codes]),
+            texts.name,
+            place(texts, unsure),
         )
-    if day_first is None and found and all(len(m[1]) == len(m[3]) == len(m[4]) == 2 for m in found):
-        rival = [
-            _iso(m[1], m[3], m[4], m[5]) if m else t for m, t in zip(matches, result, strict=True)
-        ]
-        # The wrong order makes a series leap by years from row to row.
-        own, other = (_travel(option, codes) for option in (result, rival))
-        if other < np.inf and other <= 2 * own and rival != result:
-            result = rival if 2 * other < own else result
-            template = (
-                "Column {!r} has dates whose year could come first or last; {!r} was read as {}. "
-                "To settle it, read the table with a {date_format=}, such as '%y-%m-%d'."
-            )
-            first = matches.index(found[0])
-            warn(Message(template, column.name, texts[first], result[first]))
-    old = [
-        k for k, text in enumerate(result) if "194" <= text < "1969" and text[:4] not in texts[k]
-    ]
-    if old:
-        warn(
-            f"Column {column.name!r} has two-digit years, which could be in either century; "
-            f"{texts[old[0]]!r} was read as {result[old[0]]}. If that is wrong, write four digits."
+    rival = _days(written, _YEAR_FIRST)
+    unsure = rival.notna() & (rival != days)
+    # In the wrong order, a series leaps by years from row to row.
+    if unsure.any() and rival.isna().sum() <= days.isna().sum() and _leap(rival) < 2 * _leap(days):
+        raise OptionError(
+            "Column {!r} has dates whose year could come first or last, such as {}. Read the table "
+            "with a {date_format=}, such as '%y-%m-%d' or '%d/%m/%y'.",
+            texts.name,
+            place(texts, unsure),
         )
-    return result
+    return days
 
 
-def _travel(texts: list[str], codes: np.ndarray) -> float:
-    """The days travelled from row to row; infinite unless every cell is a date."""
-    days = pd.to_datetime([text[:10] for text in texts], format="%Y-%m-%d", errors="coerce")
-    if days.notna().sum() < sum(map(bool, texts)):
-        return np.inf
-    return float(np.abs(np.diff(days[codes].dropna().to_numpy("M8[D]").astype(float))).sum())
+def _leap(days: pd.DatetimeIndex) -> float:
+    """The days that are passed, forward or back, in going from row to row."""
+    return np.abs(np.diff(days.dropna().to_numpy("M8[D]").astype(float))).sum()

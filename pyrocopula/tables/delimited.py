@@ -1,40 +1,46 @@
-"""Read CSV and its relatives, whatever their encoding, separator and decimal mark."""
+"""Read CSV and its relatives, whatever their separator and decimal mark."""
 
-import codecs
 import csv
 import io
 import re
 import warnings
 from collections.abc import Iterator
 from itertools import islice, zip_longest
+from typing import Any
 
+import charset_normalizer
 import numpy as np
 import pandas as pd
 
 from pyrocopula import limits
 from pyrocopula.errors import warn
 from pyrocopula.tables.body import ReadOptions, finish_table
-from pyrocopula.tables.cells import MISSING, decimal_lean, is_number, readings, tidy
-from pyrocopula.tables.dates import format_of
-from pyrocopula.tables.header import SAMPLE_ROWS, find_header
+from pyrocopula.tables.cells import MISSING, decimal_mark, is_number, readings, tidy
+from pyrocopula.tables.dates import whole_format
+from pyrocopula.tables.header import COMMENT, SAMPLE_ROWS, Row, find_header
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+# A table has too few letters for statistics, which take ΔF in UTF-8 for Î”F in Windows-1252. With
+# one byte to weigh, the library goes by byte-order marks, and then by which encoding is valid.
+_BY_VALIDITY: dict[str, Any] = {
+    "cp_isolation": ["utf_8", "utf_16", "utf_32", "cp1252"],
+    "steps": 1,
+    "chunk_size": 1,
+    "threshold": np.inf,
+    "preemptive_behaviour": False,
 }
+_NAME_ENCODING = "name its encoding with read_table(path, encoding=...) or --encoding"
 # Before 3.1, pandas' default parser moves last digits.
 _IS_OLD = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EVERY_DIGIT = {"float_precision": "round_trip"} if _IS_OLD else {}
-_CODE_PAGES = ["cp1251", "cp932", "gb18030", "cp949", "big5", "cp1253", "cp1255", "cp1256"]
 
 
 def read_delimited(content: bytes, source: str, options: ReadOptions) -> pd.DataFrame:
     """The table in a text file, indexed by row number."""
-    content = _to_utf8(content, source, options.encoding)
+    text = _text(content, source, options.encoding).lstrip("\ufeff").removesuffix("\x1a")
+    content = re.sub(r"\r\r?\n?", "\n", text.replace("\0", "")).encode()
+    del text
     limits.check_size(content.count(b"\n") - 1, 1)
-    separator = _find_separator(content, source)
+    separator = _find_separator(content)
     if separator == " ":
         content = re.sub(rb"(?m)^# |^ +|(?<! ) +$", b"", content.replace(b"\t", b" "))
     top = list(islice(_rows(content, separator, source), SAMPLE_ROWS))
@@ -47,68 +53,57 @@ def read_delimited(content: bytes, source: str, options: ReadOptions) -> pd.Data
     if not widths.any():
         raise ValueError(f"{source} has no rows of data.")
     limits.check_size(len(widths), int(widths.max()))
-    dates = _date_columns(top[skipped:], options.date_format)
-    cells = [cell for row in top[skipped:] for k, cell in enumerate(row) if k not in dates]
-    lean = options.lean(_decimal_lean(cells[:5_000], separator, source, options.decimal))
-    body = _parse(content, separator, skipped, int(widths.max()), lean, source, dates)
+    # The last rows may be totals.
+    sample = [[*filter(tidy, cells)] for cells in zip_longest(*top[skipped:-3] or top[skipped:])]
+    dates = [k for k, cells in enumerate(sample) if whole_format(cells, options.date_format)]
+    cells = [cell for row in top[skipped:] for k, cell in enumerate(row) if k not in dates][:5_000]
+    mark = options.decimal or decimal_mark(cells) or _usual_mark(cells, separator, source)
+    try:
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            body = pd.read_csv(
+                io.BytesIO(content),
+                sep=separator,
+                names=range(widths.max()),
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                keep_default_na=False,
+                na_values=MISSING,
+                decimal=mark or ".",
+                dtype=dict.fromkeys(dates, object),
+                **_EVERY_DIGIT,
+            )
+    except pd.errors.ParserError as error:
+        start = re.search(r"EOF inside string starting at row (\d+)", str(error))
+        cause = f"a quote in row {int(start[1]) + skipped + 1} is never closed" if start else error
+        raise ValueError(f"{source} cannot be read: {cause}.") from None
+    body.index = pd.RangeIndex(skipped + 1, skipped + 1 + len(body))
     if names is not None:
         names = _check_widths(body, names, widths, source)
-    return finish_table(body, names, source, lean, options)
+    return finish_table(body, names, source, mark, options)
 
 
-def _to_utf8(content: bytes, source: str, encoding: str | None) -> bytes:
-    """The text as UTF-8, with plain line ends."""
-    try:
-        text = content.decode(encoding or _find_encoding(content, source))
-    except (LookupError, UnicodeError) as error:
+def _text(content: bytes, source: str, encoding: str | None) -> str:
+    if encoding is not None:
+        try:
+            return content.decode(encoding)
+        except (LookupError, UnicodeError) as error:
+            raise ValueError(f"{source} cannot be read as {encoding} ({error}).") from None
+    found = charset_normalizer.from_bytes(content, **_BY_VALIDITY).best()
+    head = str(found)[:4096]
+    if found is None or 100 * len(re.findall(r"[\x01-\x08\x0e-\x19]", head)) > len(head):
         raise ValueError(
-            f"{source} cannot be read as text ({error}). Save it as UTF-8, or name its encoding "
-            "with read_table(path, encoding=...) or --encoding."
-        ) from None
-    text = text.lstrip("\ufeff").removesuffix("\x1a").replace("\0", "")
-    return re.sub(r"\r\r?\n?", "\n", text).encode()
-
-
-def _find_encoding(content: bytes, source: str) -> str:
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    head = content[:4096]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if 4 * max(even, odd) > len(head) and 10 * min(even, odd) < max(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if 100 * len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head):
-        raise ValueError(f"{source} is not a table: use CSV, TSV, Parquet, Excel (.xlsx) or NPZ.")
-    try:
-        content.decode()
-    except UnicodeDecodeError:
-        encoding = _guess_code_page(content)
-        warn(
-            f"{source} is not UTF-8, and was read as {encoding}. If names or labels look wrong, "
-            "pass encoding= to read_table (--encoding)."
+            f"{source} is not a table in UTF-8. Use CSV, TSV, Parquet, Excel (.xlsx) or NPZ; if it "
+            f"is text, {_NAME_ENCODING}."
         )
-        return encoding
-    return "utf-8"
-
-
-def _guess_code_page(content: bytes) -> str:
-    """Western text has an accent here and there; other scripts have runs of high bytes."""
-    from charset_normalizer import from_bytes
-
-    cells = re.split(rb"[,;\t\r\n]", content[:1_000_000])
-    words = b" ".join(dict.fromkeys(cell for cell in cells if not cell.isascii()))
-    if re.search(rb"[\x80-\xff]{3}|(?:[\x81-\x9f].){2}", words):
-        best = from_bytes(words, cp_isolation=_CODE_PAGES).best()
-        if best is not None:
-            return best.encoding
-    return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", content) else "cp1252"
+    if found.encoding == "cp1252":
+        warn(f"{source} was read as cp1252. If names or labels look wrong, {_NAME_ENCODING}.")
+    return str(found)
 
 
 def _rows(content: bytes, separator: str, source: str, done: int = 0) -> Iterator[list[str]]:
     lines = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="")
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     try:
-        for row in reader:
+        for row in csv.reader(lines, delimiter=separator, skipinitialspace=True):
             done += 1
             yield row
     except csv.Error:
@@ -117,102 +112,60 @@ def _rows(content: bytes, separator: str, source: str, done: int = 0) -> Iterato
         ) from None
 
 
-def _find_separator(content: bytes, source: str) -> str:
-    """The first separator that splits most rows and lays numbers bare."""
+def _find_separator(content: bytes) -> str:
+    """The first separator that splits most rows and lays a number bare.
+
+    `csv.Sniffer` is misled by titles and by decimal commas.
+    """
     if declared := re.match(rb'"?sep=([\t -~])"?\n', content):
         return declared[1].decode()
-    lines = [line for line in islice(io.BytesIO(content), SAMPLE_ROWS) if line.strip()]
-    one_name = len(lines) > 1 and not re.search(rb"[,;\t|]|^[-+.\d]", lines[0])
-    if one_name and all(re.fullmatch(rb"-?\d+(,\d+)?\s*", line) for line in lines[1:]):
-        return ";"  # One column, with decimal commas.
-    lower = [line[:10_000].decode(errors="ignore") for line in lines[len(lines) // 2 :][-20:]]
-    shares = {}
-    for separator in "\t;|, ":
-        rows = [next(csv.reader([line.strip(" \n")], delimiter=separator)) for line in lower]
+    top = (
+        line[:10_000].decode(errors="ignore") for line in islice(io.BytesIO(content), SAMPLE_ROWS)
+    )
+    lines = [line.strip(" \n") for line in top if line.strip()]
+    lower = lines[len(lines) // 2 :][-20:]
+    # Commas are decimal marks if the header has none, and each lies inside a number.
+    words = (word for line in lines for word in line.split() if "," in word)
+    is_mark = (
+        lines and "," not in lines[0] and not COMMENT.match(lines[0]) and all(map(is_number, words))
+    )
+    splitting = []
+    for separator in "\t;| " if is_mark else "\t;|, ":
+        rows = [next(csv.reader([line], delimiter=separator)) for line in lower]
         if 2 * sum(len(row) > 1 for row in rows) > len(rows):
-            shares[separator] = np.mean([is_number(c) for row in rows for c in row if c] or 0)
-    # A comma may be a decimal mark between spaces.
-    is_spaced = " " in shares and not any(re.search(r"\D,|,\D", line) for line in lower)
-    if is_spaced and (shares[" "], True) > (shares.get(",", 0), b"," in lines[0]):
-        shares.pop(",", None)
-    bare = [separator for separator, share in shares.items() if share > 0]
-    return next(iter(bare or [separator for separator in shares if separator != " "]), ",")
+            if any(is_number(cell) for row in rows for cell in row):
+                return separator
+            splitting += [separator] * (separator != " ")
+    return splitting[0] if splitting else ";" if is_mark else ","
 
 
-def _date_columns(rows: list[list[str]], date_format: str | None) -> set[int]:
-    """Columns to keep as text, since dates such as 01.2020 would pass for numbers."""
-    columns = zip_longest(*rows[:-3] or rows, fillvalue="")
-    return {k for k, c in enumerate(columns) if format_of([*filter(tidy, c)], date_format)}
-
-
-def _decimal_lean(cells: list[str], separator: str, source: str, given: str | None) -> float:
-    lean = decimal_lean(cells)
-    if lean or given or separator == ",":
-        return lean
-    # Other separators go with decimal commas, and there 1.234 may well be a thousand and more.
-    for cell in cells:
-        point, comma = readings(cell)
-        if abs(point) < abs(comma):
+def _usual_mark(cells: list[str], separator: str, source: str) -> str | None:
+    """The decimal mark of a file whose numbers do not tell, if its separator suggests one."""
+    for cell in cells if separator != "," else ():
+        point, comma = map(abs, readings(cell))
+        if point < comma or point > comma and separator == ";":
+            mark, other = ".," if point < comma else ",."
             warn(
-                f"{source} has numbers such as {cell}, whose point was read as a decimal point. "
-                "If it separates thousands, pass decimal=',' to read_table (--decimal ,)."
+                f"{source} has numbers such as {cell}, whose {mark!r} was read as a decimal mark. "
+                f"If it separates thousands, pass decimal={other!r} (--decimal {other})."
             )
-            return 0.0
-    return -0.5 if separator == ";" else 0.0
+            return mark
+    return None
 
 
-def _parse(
-    content: bytes,
-    separator: str,
-    skipped: int,
-    width: int,
-    lean: float,
-    source: str,
-    dates: set[int],
-) -> pd.DataFrame:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            body = pd.read_csv(
-                io.BytesIO(content),
-                sep=separator,
-                names=range(width),
-                skip_blank_lines=False,
-                skipinitialspace=True,
-                keep_default_na=False,
-                na_values=MISSING,
-                decimal="," if lean < 0 and separator != "," else ".",
-                # pandas would read 1.234 with a point, against the rest of the file.
-                dtype=object if lean < 0 and separator == "," else dict.fromkeys(dates, object),
-                **_EVERY_DIGIT,
-            )
-    except pd.errors.ParserError as error:
-        start = re.search(r"EOF inside string starting at row (\d+)", str(error))
-        cause = f"a quote in row {int(start[1]) + skipped + 1} is never closed" if start else error
-        raise ValueError(f"{source} cannot be read: {cause}.") from None
-    return body.set_axis(pd.RangeIndex(skipped + 1, skipped + 1 + len(body)))
-
-
-def _check_widths(
-    body: pd.DataFrame, names: list[str], widths: np.ndarray, source: str
-) -> list[str]:
+def _check_widths(body: pd.DataFrame, names: Row, widths: np.ndarray, source: str) -> Row:
     """Report rows whose cells may sit under the wrong names. Returns the names, aligned."""
-    beyond = body.iloc[:, len(names) :].replace(r"^\s*$", np.nan, regex=True).notna().any(axis=1)
+    named = max(names) + 1
+    beyond = body.iloc[:, named:].map(tidy).notna().any(axis=1)
     if beyond.any():
-        first = body.iloc[:, 0].dropna()
-        if (widths[widths > 1] == len(names) + 1).all() and first.is_unique and len(names) > 1:
-            return ["", *names]  # R writes no name above its row names.
-        row = beyond.idxmax()
+        if (widths[widths > 1] == named + 1).all() and body[0].dropna().is_unique and named > 1:
+            return {k + 1: name for k, name in names.items()}  # R has no name above its row names.
         raise ValueError(
-            f"Row {row} of {source} has {widths[beyond.argmax()]} cells, but the header has "
-            f"{len(names)}. Name every column, and quote any cell that contains the separator."
+            f"Row {beyond.idxmax()} of {source} has {widths[beyond.argmax()]} cells, but the "
+            f"header has {named}. Name every column, and quote any cell that holds the separator."
         )
-    named = max(position for position, name in enumerate(names, 1) if name or position == 1)
     narrow = np.flatnonzero((widths < named) & (widths > 0))
-    short = [
-        i for i in narrow if widths[i] > 1 or is_number(body.iat[i, 0]) and body.iloc[i].count()
-    ]
-    if short:
+    if short := [i for i in narrow if widths[i] > 1 or is_number(body.iat[i, 0])]:
         warn(
             f"{source} has fewer cells than its header in {len(short):,} of its rows, first in row "
             f"{body.index[short[0]]}. The last columns there are read as gaps: check that the file "

@@ -97,17 +97,14 @@ def read_numbered(path: str | os.PathLike[str], options: ReadOptions) -> pd.Data
         raise ValueError(f"A sheet was named, but {source} is not an Excel workbook.")
     if is_workbook:
         with _reading(source, "an Excel workbook", extra="excel"):
-            table = read_workbook(content, source, options)
-    elif members or content.startswith(b"\x93NUMPY"):
+            return read_workbook(content, source, options)
+    if members or content.startswith(b"\x93NUMPY"):
         with _reading(source, "a NumPy file"):
             return read_numpy(content, source)
-    elif content.startswith(b"PAR1") and b"\0" in content[:4096]:
+    if content.startswith(b"PAR1") and b"\0" in content[:4096]:
         with _reading(source, "a Parquet file", extra="parquet"):
             return _read_parquet(content)
-    else:
-        table = read_delimited(content, source, options)
-    table.attrs[SOURCE] = source
-    return table
+    return read_delimited(content, source, options)
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from pyrocopula import limits
 from pyrocopula.checks import listing
 from pyrocopula.errors import warn
 from pyrocopula.tables.body import ReadOptions, finish_table
-from pyrocopula.tables.cells import decimal_lean, is_number
+from pyrocopula.tables.cells import decimal_mark, is_number
 from pyrocopula.tables.header import SAMPLE_ROWS, find_header
 from pyrocopula.tables.names import matching_columns
 
@@ -28,11 +28,11 @@ def read_workbook(content: bytes, source: str, options: ReadOptions) -> pd.DataF
         rows = list(_rows(_choose_sheet(book.worksheets, source, options.sheet)))
     names, skipped = find_header(rows[:SAMPLE_ROWS], source, options.header_row)
     rows = rows[skipped:]
-    width = max(map(len, [*rows, names or ()]))
+    width = max([*map(len, rows), max(names or [0]) + 1])
     rows = [row + [None] * (width - len(row)) for row in rows]
     body = pd.DataFrame(rows, index=range(skipped + 1, skipped + 1 + len(rows)), dtype=object)
-    lean = options.lean(decimal_lean(chain.from_iterable(rows[:SAMPLE_ROWS])))
-    return finish_table(body, names, source, lean, options)
+    mark = options.decimal or decimal_mark(chain.from_iterable(rows[:SAMPLE_ROWS]))
+    return finish_table(body, names, source, mark, options)
 
 
 def _rows(sheet: Any) -> Iterator[list[Any]]:

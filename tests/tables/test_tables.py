@@ -127,7 +127,7 @@ SAME = {
     "dotted dates": dates(r"\3.\2.\1"),
     "slashed dates": dates(r"\1/\2/\3"),
     "month names": dates(r"\3 \2 \1").replace(" 01 ", " Jan ").replace(" 02 ", " February "),
-    **{code: CSV.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    **{code: CSV.encode(code) for code in ("utf-8-sig", "utf-16", "utf-32")},
     "gzip": gzip.compress(CSV.encode(), mtime=0),
     "bzip2": bz2.compress(CSV.encode(), 1),
     "xz": lzma.compress(CSV.encode()),
@@ -150,6 +150,7 @@ NOTED = {
     "totals in another language": (CSV + "Gesamt,,2.125,8748,22,\n", "row 8"),
     "footnote": (CSV + "\nSource: rig 2\n", "row 9"),
     "windows code page": (CSV.encode("cp1252"), "cp1252"),
+    "utf-16 with no mark": (CSV.encode("utf-16-be"), "cp1252.*encoding="),
     "title in a workbook": (workbook(data=[["Session 4"], [], *ROWS]), "row 1"),
     "two tables": (workbook(a=ROWS, b=ROWS[:5]), "sheets 'a', 'b'"),
 }
@@ -194,10 +195,7 @@ def test_a_refusal_names_its_cause(save, name):
         ("a\n1,5\n2\n", {"a": [1.5, 2]}),
         ("a b\n  1.5   2\n-3.5  4 \n", {"a": [1.5, -3.5], "b": [2, 4]}),
         ("# a b\n1.5 2\n3.5 4\n", {"a": [1.5, 3.5], "b": [2, 4]}),
-        ("0,1\n0.5,2\n1.5,4\n", {"0": [0.5, 1.5], "1": [2, 4]}),
-        (",0,1\n0,0.5,2\n1,1.5,4\n", {"Unnamed: 0": [0, 1], "0": [0.5, 1.5], "1": [2, 4]}),
         ("t,405,470\n0,1.5,2\n1,2.5,4\n", {"t": [0, 1], "405": [1.5, 2.5], "470": [2, 4]}),
-        ("o,45,70\na,1.5,2\nb,2.5,4.5\n", {"o": ["a", "b"], "45": [1.5, 2.5], "70": [2, 4.5]}),
         ("a\tb\n0.5\t1.5\n2,5\t2\n1.234\t3\n", {"a": [0.5, 2.5, 1.234], "b": [1.5, 2, 3]}),
         ('"a" "b"\n"1" 5.5 2\n"2" 6.5 4\n', {"Unnamed: 0": [1, 2], "a": [5.5, 6.5], "b": [2, 4]}),
         ("a,b\nx;y,1\nz;w,2\n", {"a": ["x;y", "z;w"], "b": [1, 2]}),
@@ -243,7 +241,6 @@ MONTHS = pd.date_range("2020-01-01", periods=14, freq="MS")
         (pd.date_range("1969-01-31", periods=40), "%d %b %y", None),
         (pd.date_range("1968-12-01", periods=40), "%d %b %y", "either century"),
         (DAYS, "%d/%m/%y", None),
-        (DAYS, "%y-%m-%d", "first or last.*2023-12-01"),
         (MONTHS, "%m.%Y", None),
         (MONTHS, "%m/%Y", None),
         (MONTHS, "%b-%Y", None),
@@ -278,10 +275,68 @@ def test_a_file_and_its_frames_give_one_model(save):
 
 def test_a_file_with_no_header_loses_no_row(save):
     path = save("1,7\n2.5,3\n4,1\n")
-    with pytest.warns(CopulaWarning, match="no header.*header_row=1"):
+    with pytest.warns(CopulaWarning, match="no header.*row 1 was read as data.*header_row="):
         assert read_table(path)["column_1"].tolist() == [1, 2.5, 4]
     assert len(read_table(path, header_row=0)) == 3
     assert list(read_table(path, header_row=1)) == ["1", "7"]
+
+
+@pytest.mark.parametrize(
+    ("text", "wanted"),
+    [
+        ("0,1\n0.5,2\n1.5,4\n", {"0": [0.5, 1.5], "1": [2, 4]}),
+        ("0,1,2\n5,2,0\n1,4,0\n", {"0": [5, 1], "1": [2, 4], "2": [0, 0]}),
+        (",0,1\n0,0.5,2\n1,1.5,4\n", {"Unnamed: 0": [0, 1], "0": [0.5, 1.5], "1": [2, 4]}),
+        ("o,45,70\na,1.5,2\nb,2.5,4.5\n", {"o": ["a", "b"], "45": [1.5, 2.5], "70": [2, 4.5]}),
+    ],
+)
+def test_numbers_never_become_names_in_silence(save, text, wanted):
+    with pytest.warns(CopulaWarning, match="row 1 was read as the names.*header_row="):
+        pd.testing.assert_frame_equal(read_table(save(text)), pd.DataFrame(wanted))
+    assert len(read_table(save(text), header_row=0)) == 3
+
+
+@pytest.mark.parametrize("formats", ["5s\t15s\t20d\t14n", "%s\t%d\t%F\t%.1f", "chr\tint\t3rd\t1/s"])
+def test_a_row_of_formats_is_not_data(save, formats):
+    rows = "".join(f"USGS\t1646500\t2024-01-0{k}\t{k}.5\n" for k in range(1, 6))
+    path = save(f"# Daily flow\n#\nagency\tsite\tday\tflow\n{formats}\n{rows}")
+    with pytest.warns(CopulaWarning, match="Skipped row 4.*header_row="):
+        table = read_table(path)
+    assert list(table) == ["agency", "site", "day", "flow"]
+    assert table["flow"].tolist() == [1.5, 2.5, 3.5, 4.5, 5.5] and table["day"].dtype.kind == "M"
+
+
+STATES = "state,a,b\nAL,1,10\nAK,2,30\nAZ,3,20\nCA,4,50\nSC,10,40\n"
+
+
+@pytest.mark.parametrize("label", ["SD", "sem", "Total", "Sum", "mean", "Median"])
+def test_a_label_alone_never_makes_a_row_a_summary(save, label):
+    warns = pytest.warns(CopulaWarning, match=f"Row 7 .*'{label}'.* kept as data")
+    with nullcontext() if label in ("SD", "sem") else warns:
+        table = read_table(save(f"{STATES}{label},7,25\n"))
+    assert table.iloc[-1].tolist() == [label, 7, 25] and len(table) == 6
+
+
+@pytest.mark.parametrize(
+    ("footer", "kept"),
+    [
+        ("SD,3.54,15.8\n", 5),
+        ("Mean,4,30\nSD,3.2,14\nSource: a census\n", 5),
+        ("Total,20,30\n", 5),
+        (",20,150\n", 5),
+        ("SD,7,25\nTotal,27,175\n", 6),
+    ],
+)
+def test_rows_that_summarise_those_above_are_skipped(save, footer, kept):
+    with pytest.warns(CopulaWarning, match=f"Skipped row {kept + 2} "):
+        assert read_table(save(STATES + footer))["a"].tolist() == [1, 2, 3, 4, 10, 7][:kept]
+
+
+@pytest.mark.parametrize("form", ["%y-%m-%d", "%y/%m/%d", "%y.%m.%d"])
+def test_a_year_that_could_come_first_is_asked_for(save, form):
+    path = save("when,rate\n" + "".join(f"{day:{form}},0.5\n" for day in DAYS))
+    with pytest.raises(ValueError, match="first or last.*in row 2.*date_format="):
+        split_table(path, "when")
 
 
 def test_a_row_that_is_cut_short_is_reported(save):
@@ -297,6 +352,8 @@ def test_a_lone_thousands_mark_is_never_guessed_in_silence(save):
     assert read_table(path, decimal=",")["a"].tolist() == [1.234, 987]
     with pytest.warns(CopulaWarning, match=r"1\.234"):
         read_table(save("a;b\n1.234;1\n987;2\n"))
+    with pytest.warns(CopulaWarning, match=r"1,234.*decimal='\.'"):
+        assert read_table(save("a;b\n1,234;1\n987;2\n"))["a"].tolist() == [1.234, 987]
     with pytest.warns(CopulaWarning, match=r"2\.529"):
         read_table(save("a\tb\n2.529\t1\n987\t2\n"))
 
@@ -329,11 +386,27 @@ def test_a_stray_word_is_reported_with_the_row_that_a_spreadsheet_shows(save, ce
         ("cp1252", ["größe", "µV"]),
     ],
 )
-def test_other_code_pages_keep_their_letters(save, encoding, names):
+def test_a_code_page_is_windows_1252_unless_it_is_named(save, encoding, names):
     path = save((",".join(names) + "\n1,5\n2,3\n").encode(encoding))
     assert list(read_table(path, encoding=encoding)) == names
-    with pytest.warns(CopulaWarning, match=encoding):
-        assert list(read_table(path)) == names
+    with pytest.warns(CopulaWarning, match="read as cp1252.*encoding="):
+        table = read_table(path)
+    assert table.to_numpy().tolist() == [[1, 5], [2, 3]]
+    assert (list(table) == names) == (encoding == "cp1252")
+
+
+def test_text_in_no_expected_encoding_names_the_option(save):
+    path = save("時間、秒,b\n1,5\n2,3\n".encode("cp932"))
+    with pytest.raises(ValueError, match="not a table in UTF-8.*encoding="):
+        read_table(path)
+    with pytest.raises(ValueError, match="cannot be read as ascii"):
+        read_table(path, encoding="ascii")
+
+
+@pytest.mark.parametrize("name", ["ΔF, raw", "θ€", "µ", "位置", "coding: cp1252 é"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+def test_unicode_is_never_taken_for_a_code_page(save, name, encoding):
+    assert list(read_table(save(f'"{name}",b\n1,5\n2,3\n'.encode(encoding)))) == [name, "b"]
 
 
 def test_a_sheet_can_be_chosen_by_name(save):
