@@ -42,7 +42,7 @@ class ReadOptions:
 
 
 def finish_table(
-    body: pd.DataFrame, names: Row | None, source: str, mark: str | None, options: ReadOptions
+    body: pd.DataFrame, names: list[str] | None, source: str, mark: str | None, options: ReadOptions
 ) -> pd.DataFrame:
     """Name and convert the columns of `body`, without its empty rows, totals and footnotes."""
     empty = np.ones(len(body), dtype=bool)
@@ -53,9 +53,10 @@ def finish_table(
         raise ValueError(f"{source} has no rows of data.")
     columns = []
     for k, column in _without_footer(body[~empty], source, mark).items():
-        column.name = names.get(k, f"Unnamed: {k}") if names else f"column_{k + 1}"
+        name = names[k] if names and k < len(names) else ""
+        column.name = name or (f"Unnamed: {k}" if names else f"column_{k + 1}")
         column.attrs[SOURCE] = source
-        if k in (names or ()) or column.dropna().map(tidy).notna().any():
+        if name or column.dropna().map(tidy).notna().any():
             columns.append(_convert(column, mark, options).rename(column.name))
     table = pd.concat(columns, axis=1)
     if options.date_format and not any(dtype.kind == "M" for dtype in table.dtypes):
@@ -98,7 +99,10 @@ def _without_footer(body: pd.DataFrame, source: str, mark: str | None) -> pd.Dat
 
 def _is_summary(rows: pd.DataFrame, word: str | None, mark: str | None) -> bool:
     """Whether most numbers in the last row are that statistic of those above, or else their sum."""
-    hits, columns = 0, [k for k, cell in rows.iloc[-1].items() if is_number(cell)]
+    # Zeros prove nothing, and twenty columns are proof enough.
+    last = rows.iloc[-1]
+    columns = [k for k, cell in last.items() if cell not in (0, "0") and is_number(cell)][:20]
+    hits = 0
     for k in columns:
         values = pd.Series(read_numbers(rows[k], mark).values)
         with np.errstate(all="ignore"):
@@ -119,8 +123,8 @@ def _convert(column: pd.Series, mark: str | None, options: ReadOptions) -> pd.Se
             if dates is not None:
                 return dates
     except ValueError:
-        if options.date_format or options.day_first is not None:
-            raise  # Later, the column would be read without them.
+        if options.date_format:
+            raise  # Later, the column would be read without it.
         return as_text(column)
     numbers = read_numbers(column, mark)
     values, doubtful = numbers.values, numbers.words | numbers.ambiguous

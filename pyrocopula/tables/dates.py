@@ -9,18 +9,15 @@ import pandas as pd
 from pyrocopula.errors import OptionError, warn
 from pyrocopula.tables.cells import distinct_cells, is_gap, is_number, place
 
-_NAMED = ["%d {m} {y}", "%d-{m}-{y}", "%d/{m}/{y}", "%d{m}{y}", "{m} %d {y}", "{m} %Y", "{m}-%Y"]
-_ONE_READING = [
-    *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d-%H", "%Y-%m", "%m-%Y", "%m/%Y"),
-    *(form.format(m=m, y=y) for form in _NAMED for m in ("%b", "%B") for y in ("%Y", "%y")),
-]
+_NAMED = ["%d {m} %Y", "%d {m} %y", "{m} %d %Y", "{m} %d %y", "{m} %Y"]
+_ONE_READING = ["%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d-%H", "%Y-%m", "%m-%Y", "%m/%Y"]
+_ONE_READING += [form.format(m=month) for form in _NAMED for month in ("%b", "%B")]
 _DAY_FIRST = [f"%d{mark}%m{mark}{year}" for mark in "/.-" for year in ("%Y", "%y")]
 _MONTH_FIRST = [f"%m{mark}%d{mark}{year}" for mark in "/.-" for year in ("%Y", "%y")]
 _YEAR_FIRST = [f"%y{mark}%m{mark}%d" for mark in "/.-"]
-_DECORATION = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? |(?<=sep)t\b|,", re.I)
-_TIME = re.compile(
-    r"[ T](\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?) ?(Z|UTC|GMT|[+-][\d:]+)?$", re.I
-)
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? |(?<=sep)t\b", re.IGNORECASE)
+_TIME = re.compile(r"(?:,? +|T)(\d\d?:[\d:.,]+(?: ?[ap]m)?) ?(Z|UTC|GMT|[+-][\d:]+)?$", re.I)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d(?::\d\d(?::\d\d(?:\.\d+)?)?)?)?")
 # pandas reads GMT+2 as POSIX does: two hours behind.
 _NAMED_OFFSET = re.compile(r"(?:UTC|GMT) ?([+-])(\d\d?):?(\d\d)?(?: \(.*\))?$", re.IGNORECASE)
 _DURATION = re.compile(r"(?:\d{1,5} days?,? )?\d{1,6}:\d\d(?::\d\d(?:\.\d+)?)?")
@@ -52,10 +49,13 @@ def read_dates(
     known = whole_format(sample, date_format)
     if not known and not any(re.search(r"\d", text) and not is_number(text) for text in sample):
         return None
-    codes, cells = distinct_cells(column)
-    texts = pd.Series(["" if is_gap(cell) else str(cell) for cell in cells], dtype=object)
-    texts = texts[codes].set_axis(column.index).rename(column.name)
-    texts.attrs = column.attrs
+    if not known and all(_ISO.fullmatch(str(cell)) for cell in column.dropna().tolist()):
+        known, texts = "ISO8601", column.astype(object).fillna("")  # Quick, for long recordings.
+    else:
+        codes, cells = distinct_cells(column)
+        plain = np.array(["" if is_gap(cell) else str(cell) for cell in cells], dtype=object)
+        texts = pd.Series(plain[codes], column.index, dtype=object, name=column.name)
+        texts.attrs = column.attrs
     if known:
         times = pd.to_datetime(texts, format=known, errors="coerce", utc="%z" in known.lower())
     elif 2 * sum(bool(_DURATION.fullmatch(text)) for text in sample) > len(sample):
@@ -88,7 +88,12 @@ def _parts(texts: Sequence[str]) -> tuple[Sequence[str], ...]:
 def _days(texts: Sequence[str], forms: list[str]) -> pd.DatetimeIndex:
     """Each day in the first form that fits it; NaT if none does."""
     codes, distinct = pd.factorize(np.array(texts, dtype=object))
-    plain = np.array([_DECORATION.sub("", text) for text in distinct], dtype=object)
+    # Around a month's name, all marks are alike.
+    words = (re.findall(r"\d+|[^-/., \d]+", _WEEKDAY.sub("", text)) for text in distinct)
+    spaced = [
+        " ".join(w) if any(map(str.isalpha, w)) else t for t, w in zip(distinct, words, strict=True)
+    ]
+    plain = np.array(spaced, dtype=object)
     days = np.full(len(plain), "NaT", dtype="M8[us]")
     for form in _ONE_READING + forms:
         # pandas takes "now" and "today" for dates in any format.

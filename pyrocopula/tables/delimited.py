@@ -17,7 +17,7 @@ from pyrocopula.errors import warn
 from pyrocopula.tables.body import ReadOptions, finish_table
 from pyrocopula.tables.cells import MISSING, decimal_mark, is_number, readings, tidy
 from pyrocopula.tables.dates import whole_format
-from pyrocopula.tables.header import COMMENT, SAMPLE_ROWS, Row, find_header
+from pyrocopula.tables.header import COMMENT, SAMPLE_ROWS, find_header
 
 # A table has too few letters for statistics, which take ΔF in UTF-8 for Î”F in Windows-1252. With
 # one byte to weigh, the library goes by byte-order marks, and then by which encoding is valid.
@@ -54,7 +54,9 @@ def read_delimited(content: bytes, source: str, options: ReadOptions) -> pd.Data
         raise ValueError(f"{source} has no rows of data.")
     limits.check_size(len(widths), int(widths.max()))
     # The last rows may be totals.
-    sample = [[*filter(tidy, cells)] for cells in zip_longest(*top[skipped:-3] or top[skipped:])]
+    sample = [
+        [*filter(tidy, cells)] for cells in zip_longest(*top[skipped:-3][:24] or top[skipped:])
+    ]
     dates = [k for k, cells in enumerate(sample) if whole_format(cells, options.date_format)]
     cells = [cell for row in top[skipped:] for k, cell in enumerate(row) if k not in dates][:5_000]
     mark = options.decimal or decimal_mark(cells) or _usual_mark(cells, separator, source)
@@ -126,9 +128,8 @@ def _find_separator(content: bytes) -> str:
     lower = lines[len(lines) // 2 :][-20:]
     # Commas are decimal marks if the header has none, and each lies inside a number.
     words = (word for line in lines for word in line.split() if "," in word)
-    is_mark = (
-        lines and "," not in lines[0] and not COMMENT.match(lines[0]) and all(map(is_number, words))
-    )
+    header = next((line for line in lines if not COMMENT.match(line)), "")
+    is_mark = "," not in header and all(map(is_number, words))
     splitting = []
     for separator in "\t;| " if is_mark else "\t;|, ":
         rows = [next(csv.reader([line], delimiter=separator)) for line in lower]
@@ -153,17 +154,23 @@ def _usual_mark(cells: list[str], separator: str, source: str) -> str | None:
     return None
 
 
-def _check_widths(body: pd.DataFrame, names: Row, widths: np.ndarray, source: str) -> Row:
+def _check_widths(
+    body: pd.DataFrame, names: list[str], widths: np.ndarray, source: str
+) -> list[str]:
     """Report rows whose cells may sit under the wrong names. Returns the names, aligned."""
-    named = max(names) + 1
-    beyond = body.iloc[:, named:].map(tidy).notna().any(axis=1)
+    beyond = body.iloc[:, len(names) :].map(tidy).notna().any(axis=1)
     if beyond.any():
-        if (widths[widths > 1] == named + 1).all() and body[0].dropna().is_unique and named > 1:
-            return {k + 1: name for k, name in names.items()}  # R has no name above its row names.
+        if (
+            (widths[widths > 1] == len(names) + 1).all()
+            and body[0].dropna().is_unique
+            and names[1:]
+        ):
+            return ["", *names]  # R writes no name above its row names.
         raise ValueError(
             f"Row {beyond.idxmax()} of {source} has {widths[beyond.argmax()]} cells, but the "
-            f"header has {named}. Name every column, and quote any cell that holds the separator."
+            f"header has {len(names)}. Name every column, and quote cells that hold the separator."
         )
+    named = max(k for k, name in enumerate(names, 1) if name or k == 1)
     narrow = np.flatnonzero((widths < named) & (widths > 0))
     if short := [i for i in narrow if widths[i] > 1 or is_number(body.iat[i, 0])]:
         warn(

@@ -5,6 +5,7 @@ Rows are numbered from 1, as a spreadsheet shows them.
 
 import re
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
 from pyrocopula.errors import warn
@@ -16,6 +17,11 @@ COMMENT = re.compile(r"#(?![A-Z/0]+[!?])|```|sep=")
 # The text of a row's filled cells, by the position of their column.
 Row = dict[int, str]
 
+# Rows of a header, and rows of notes under it.
+_MOST_ROWS = 3
+_UNIT = re.compile(
+    r"[(\[].*|[-%°].{0,4}|.{1,4}/.{1,4}|\d*[mµμunkc]?(?:[smvagldn]|hz)|sec|deg", re.I
+)
 _FIX = "If that is wrong, pass the row of the names, or 0 for none, as header_row= (--header-row)"
 
 
@@ -35,7 +41,7 @@ def warn_skipped(rows: dict[int, Row], source: str, what: str) -> None:
 
 def find_header(
     top: Sequence[Sequence[Any]], source: str, header_row: int | None
-) -> tuple[Row | None, int]:
+) -> tuple[list[str] | None, int]:
     """The column names (None if there are none) and the number of rows above the data."""
     rows = {number: row for number, cells in enumerate(top, 1) if (row := filled_cells(cells))}
     if not rows:
@@ -45,38 +51,36 @@ def find_header(
     if header_row is not None:
         if header_row not in rows:
             raise ValueError(f"Row {header_row} of {source} is empty, so it cannot be the header.")
-        return _names([rows[header_row]]), header_row
+        return _names([top[header_row - 1]]), header_row
     layout = _Layout(rows)
     if not (header := layout.header()):
         header = [layout.first] * layout.is_numbering()
         taken = "the names" if header else "data, in column_1, column_2 and so on"
         warn(f"{source} has no header of words, so row {layout.first} was read as {taken}. {_FIX}.")
     end = max(header, default=layout.first - 1)
-    start = next((n for n in rows if n > end and not layout.is_note(rows[n])), end + 1)
-    names = _names([rows[n] for n in header]) if header else None
+    below = [n for n in rows if n > end][: _MOST_ROWS + 1]
+    start = next((n for n in below if not layout.is_note(rows[n], len(header))), end + 1)
+    names = _names([top[n - 1] for n in header])
     # pandas writes the name of the index on a row of its own, below a header of several rows.
-    if names and len(header) > 1 and start > end + 1 and list(rows.get(end + 1, ())) == [0]:
-        names[0], header = rows[end + 1][0], [*header, end + 1]
+    is_index = start - 1 > end and list(rows.get(start - 1, ())) == [0]
+    if header and is_index and (not names[0] or start - header[0] > 2):
+        names[0], header = rows[start - 1][0], [*header, start - 1]
     notes = {n: row for n, row in rows.items() if n < start and n not in header}
     warn_skipped(notes, source, f"notes above the data. {_FIX}")
-    return names, start - 1
+    return names or None, start - 1
 
 
-def _names(levels: list[Row]) -> Row:
+def _names(levels: Sequence[Sequence[Any]]) -> list[str]:
     """One name a column from all rows of the header, as for a DataFrame's MultiIndex."""
-    names, above = {}, [""] * len(levels)
-    for k in sorted(set().union(*levels)):
+    names, above = [], [""] * len(levels)
+    for cells in zip_longest(*levels):
+        own = filled_cells(cells)
         # A merged cell names the columns to its right too.
-        above = [level.get(k, left) for level, left in zip(levels, above, strict=True)]
-        name = "_".join(filter(None, [*above[:-1], levels[-1].get(k)]))
-        name = name.removeprefix("# ") if k == 0 else name  # As numpy.savetxt writes a header.
-        names[k] = tidy(name) or name
-    return names
-
-
-def _shapes(row: Row) -> set[tuple[int, str]]:
-    """What two rows' dates have in common, or mouse_3 and mouse_12."""
-    return {(k, re.sub(r"\d+", "0", text)) for k, text in row.items() if not is_gap(text)}
+        above = [own.get(level, left) for level, left in enumerate(above)]
+        name = "_".join(filter(None, [*above[:-1], own.get(len(levels) - 1)]))
+        names.append(tidy(name) or name)
+    # numpy.savetxt writes its header as a comment.
+    return [name.removeprefix("# ") for name in names[:1]] + names[1:]
 
 
 class _Layout:
@@ -92,20 +96,20 @@ class _Layout:
         plain = (n for n in data if self._numbers(rows[n]) and not self._words(rows[n]))
         # The first row that is surely data.
         self.first = next((n for n in plain if 2 * len(rows[n]) > width), max(rows))
-        below = (cell for n in data if n > self.first for cell in _shapes(rows[n]))
-        self.labels = {(k, shape) for k, shape in below if k not in self.numeric}
+        self.labels = {shape for n in data if n > self.first for shape in self._shapes(rows[n])}
 
     def header(self) -> list[int]:
         """The fewest adjacent rows above the data that give most columns a name of their own."""
         above = [n for n in self.rows if n < self.first] + [self.first] * self._may_be_names()
-        runs = [above[k : k + size] for k in range(len(above)) for size in (1, 2, 3)]
+        runs = [above[k : k + more + 1] for k in range(len(above)) for more in range(_MOST_ROWS)]
         ranks = [(rank, run) for run in runs or [[self.first]] if (rank := self._rank(run))]
         return max(ranks)[1] if ranks else []
 
-    def is_note(self, row: Row) -> bool:
-        """Whether a row under the header holds units, formats or the name of an index."""
+    def is_note(self, row: Row, levels: int) -> bool:
+        """Whether a row under a header of so many rows holds units, formats or an index's name."""
         has_text = any(tidy(row[k]) for k in self.numeric & row.keys())
-        return not self._is_data(row) and (has_text or list(row) == [0] and len(self.columns) > 1)
+        names_index = list(row) == [0] and (levels > 1 or self.lower[-1].get(0, "a")[0].isdigit())
+        return not self._is_data(row) and (has_text or names_index)
 
     def is_numbering(self) -> bool:
         """Whether the first row of numbers is 0, 1, 2, or whole ones that could be names."""
@@ -117,33 +121,39 @@ class _Layout:
 
     def _rank(self, run: list[int]) -> tuple[int, ...] | None:
         """How well these rows serve as the header; None if they cannot."""
-        names, top = _names([self.rows[n] for n in run]), self.rows[run[0]]
+        top, width = self.rows[run[0]], max(self.columns) + 1
+        names = _names([[self.rows[n].get(k) for k in range(width)] for n in run])
         # The first column often has no name.
-        own = len({names[k] for k in self.columns - {0} or {0} if k in names})
+        own = len({names[k] for k in self.columns - {0} or {0}} - {""})
         is_comment = bool(COMMENT.match(top[min(top)]))
-        fits = 2 * len(names) >= len(self.columns) and not (
-            is_comment and max(top) > max(self.columns)
-        )
-        if not (
-            own and fits and run[-1] - run[0] < len(run) and (self._words(top) or not self.numeric)
-        ):
+        if not own or 2 * sum(map(bool, names)) < len(self.columns) or run[-1] - run[0] >= len(run):
             return None
-        # Of equals, units come after the names, and other comments before them.
-        return own, -len(run), not is_comment, not self._is_data(top), run[0] * (is_comment or -1)
+        if self.numeric and not self._words(top) or is_comment and max(top) >= width:
+            return None
+        # Of equals, the first has the names; but comments and "key, value" lines come before them.
+        place = run[0] if is_comment or width == 2 and self.numeric else -run[0]
+        is_units = bool(self.numeric) and all(map(_UNIT.fullmatch, top.values()))
+        is_other = self._is_data(top) or is_units or len(set(top.values())) == 1 < len(top)
+        return own, -len(run), not is_other, not is_comment, place
 
     def _may_be_names(self) -> bool:
         """Whether the first row of numbers has whole ones, above fractions or with no index."""
         row = self.rows[self.first]
         columns = self.numeric & row.keys()
         fractions = (any(readings(r.get(k))[0] % 1 > 0 for r in self.lower) for k in columns)
-        is_whole = all(row[k].isdigit() for k in columns) and not _shapes(row) & self.labels
+        is_whole = all(row[k].isdigit() for k in columns) and not self._shapes(row) & self.labels
         return is_whole and (0 in self.columns - row.keys() or all(fractions))
 
     def _is_data(self, row: Row) -> bool:
         """Whether a row has a number where data has one, or a label or a date as data has."""
         numbers = set(self._numbers(row))
         is_units = numbers == {"1"} and self._words(row) > 1  # The unit of a pure number is 1.
-        return bool(numbers and not is_units or _shapes(row) & self.labels)
+        return bool(numbers and not is_units or self._shapes(row) & self.labels)
+
+    def _shapes(self, row: Row) -> set[tuple[int, str]]:
+        """Its labels without their numbers, so that two dates match, or cell_3 and cell_12."""
+        labels = (k for k in row.keys() - self.numeric if not is_gap(row[k]))
+        return {(k, re.sub(r"\d+", "0", row[k])) for k in labels}
 
     def _numbers(self, row: Row) -> list[str]:
         return [text for k, text in row.items() if k in self.numeric and is_number(text)]

@@ -28,7 +28,7 @@ def read_workbook(content: bytes, source: str, options: ReadOptions) -> pd.DataF
         rows = list(_rows(_choose_sheet(book.worksheets, source, options.sheet)))
     names, skipped = find_header(rows[:SAMPLE_ROWS], source, options.header_row)
     rows = rows[skipped:]
-    width = max([*map(len, rows), max(names or [0]) + 1])
+    width = max(map(len, [*rows, names or ()]))
     rows = [row + [None] * (width - len(row)) for row in rows]
     body = pd.DataFrame(rows, index=range(skipped + 1, skipped + 1 + len(rows)), dtype=object)
     mark = options.decimal or decimal_mark(chain.from_iterable(rows[:SAMPLE_ROWS]))

@@ -172,6 +172,12 @@ def test_dates_in_x_are_parsed(cells, wanted):
     assert x_of(pd.Series(cells), "date").tolist() == [pd.Timestamp(text) for text in wanted]
 
 
+@pytest.mark.parametrize("cells", [["2024-01-31", None], ["31/01/2024", None], ["31 Jan 24", "-"]])
+def test_a_gap_among_dates_stays_a_gap(cells):
+    with pytest.warns(CopulaWarning, match="1 of 2 rows, which have no x"):
+        assert x_of(cells).tolist() == [pd.Timestamp("2024-01-31")]
+
+
 def test_clock_times_in_x_become_durations():
     x = x_of(["00:00:01.5", "1:30", datetime.time(2)])
     assert x.dt.total_seconds().tolist() == [1.5, 5400, 7200]
@@ -181,6 +187,7 @@ def test_clock_times_in_x_become_durations():
     "cells",
     [
         ["2024-01-30", "soon", "2024-01-31"],
+        ["2024-01-30", "now", "2024-01-31"],
         ["2024-01-30", "2024-02-30", "2024-01-31"],
         ["13/01/2024", "01/14/2024", "15/01/2024"],
         ["2024-01-30 10:00Z", "2024-01-30 11:00", "2024-01-30 12:00Z"],

@@ -206,6 +206,10 @@ def test_a_refusal_names_its_cause(save, name):
         ("a b\n1,5 2,5\n3,5 4\n", {"a": [1.5, 3.5], "b": [2.5, 4]}),
         ("o b\nx 2,5\ny 4,5\n", {"o": ["x", "y"], "b": [2.5, 4.5]}),
         (',"a\nb",c\nx,1,2\ny,3,4\n', {"Unnamed: 0": ["x", "y"], "a\nb": [1, 3], "c": [2, 4]}),
+        ("a,b,\n1,2,3\n4,5,6\n", {"a": [1, 4], "b": [2, 5], "Unnamed: 2": [3, 6]}),
+        ("s,a\nAL,\nAK,1\nAZ,2\n", {"s": ["AL", "AK", "AZ"], "a": [np.nan, 1, 2]}),
+        ("# by rig 2\nrate\n1,5\n2,5\n", {"rate": [1.5, 2.5]}),
+        ("a,b\nyes,no\nno,no\n", {"a": ["yes", "no"], "b": ["no", "no"]}),
         ("a,b\nx,NA\ny,1\ny,2\n", {"a": ["x", "y", "y"], "b": [np.nan, 1, 2]}),
     ],
 )
@@ -244,6 +248,8 @@ MONTHS = pd.date_range("2020-01-01", periods=14, freq="MS")
         (MONTHS, "%m.%Y", None),
         (MONTHS, "%m/%Y", None),
         (MONTHS, "%b-%Y", None),
+        (DAYS, "%d%b%Y", None),
+        (DAYS, "%A, %B %d, %Y", None),
         (pd.date_range("2014", periods=30, freq="h"), "%Y-%m-%d-%H", None),
         (DAYS.tz_localize("Etc/GMT-2"), "%Y-%m-%d %H:%M GMT+2", None),
         (DAYS.tz_localize("Etc/GMT+5"), "%a %b %d %Y %H:%M:%S GMT-0500 (EST)", None),
@@ -304,6 +310,13 @@ def test_a_row_of_formats_is_not_data(save, formats):
         table = read_table(path)
     assert list(table) == ["agency", "site", "day", "flow"]
     assert table["flow"].tolist() == [1.5, 2.5, 3.5, 4.5, 5.5] and table["day"].dtype.kind == "M"
+
+
+@pytest.mark.parametrize("top", ["Mouse,m7\nt,dff\n", "t,dff\ns,mV\n", "t,dff\n5s,10d\n"])
+def test_two_columns_keep_their_names_between_details_and_units(save, top):
+    with pytest.warns(CopulaWarning, match="Skipped row"):
+        table = read_table(save(top + "1,2.5\n2,3.5\n"))
+    assert table.to_dict("list") == {"t": [1, 2], "dff": [2.5, 3.5]}
 
 
 STATES = "state,a,b\nAL,1,10\nAK,2,30\nAZ,3,20\nCA,4,50\nSC,10,40\n"
