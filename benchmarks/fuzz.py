@@ -38,6 +38,7 @@ CELLS = [
     *("", "NA", "inf", "-", "1e999", "9" * 400, "1,5", "1.234", "(3)", "True", "Total", "é", "１"),
     *("31/01/24", "23-12-01", "0/0/0", "99/99/9999", "01.2020", "5 Feb 69", "2024-02-30", "9:30"),
     *("99999:99", "2024-01-31 09:30 GMT+99", "0001-01-01", "2024-01-31 10:00 EST", "sep=", "cm"),
+    *("SD", "Mean", "5s", "²", "now", "1 Jan 68", "9999-12-31 23:59:59.123456789", " 25:61 -99"),
 ]
 WORDS = [
     *"()+,=*\"'` ",
@@ -84,6 +85,7 @@ def tables(rng: random.Random, path: Path) -> None:
         rows = [["x", "a", "b"]] * rng.choice([0, 1, 1, 1, 2])
         rows += [[form.format(10 + k), f"{rng.gauss():.3f}", str(k % 3)] for k in range(12)]
         rows = [list(row) for row in rows[: rng.choice([2, 4, 99])]]
+        rows += [[rng.choice(["Total", "SD", "# end"]), "0.5", "12"]] * rng.choice([0, 0, 1])
         for _ in range(rng.choice([1, 2, 5, 20])):
             row, k = rng.choice(rows), rng.randrange(3)
             row[k] = rng.choice(["", row[k]]) + rng.choice(CELLS)

@@ -125,6 +125,8 @@ def _stamps(texts: pd.Series, day_first: bool | None) -> pd.Series:
         )
     on_one_day = [f"2000-01-01 {c} {o}".strip() for c, o in zip(clocks, offsets, strict=True)]
     times = pd.to_datetime(on_one_day, format="mixed", errors="coerce", utc=True)
+    if times.unit == "ns":  # These reach only so far. Other days are reported as strays.
+        days = days.where((days.year > 1677) & (days.year < 2262))
     stamps = days + (times - pd.Timestamp("2000-01-01", tz="UTC"))
     return pd.Series(
         stamps.tz_localize("UTC" if zoned.any() else None), texts.index, name=texts.name
