@@ -1,8 +1,9 @@
-"""A known C-vine, the size of the paper's largest model, and rows simulated from it."""
+"""Simulated populations: a known C-vine the size of the paper's largest, and two raw tables."""
 
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy.optimize import brentq
 
@@ -87,3 +88,41 @@ def simulate(variables: int, rows: int, edges: int, seed: int = 0) -> Population
         total += float(vine.log_prob(u[-1]).sum())
     entropy = -total / rows / np.log(2)
     return Population(torch.cat(u).numpy(), x, order, set(map(frozenset, truth)), entropy)
+
+
+def hub_table(pairs: int, rows: int, seed: int = 0) -> tuple[pd.DataFrame, float]:
+    """A hub that drives every cell, and pairs of tuned cells that are linked near one x each.
+
+    Returns the table, and the copula's entropy H(U | X) in bits.
+    """
+    rng = np.random.default_rng(seed)
+    x, hub = rng.random(rows), rng.standard_normal(rows)
+
+    def near(centres: np.ndarray, width: float) -> np.ndarray:
+        return np.exp(-0.5 * ((x[:, None] - centres) / width) ** 2)
+
+    link = 0.7 * near(rng.uniform(0.1, 0.9, pairs), 0.08)
+    first, other = rng.standard_normal((2, rows, pairs))
+    own = np.stack([first, link * first + np.sqrt(1 - link**2) * other], -1).reshape(rows, -1)
+    drive = rng.uniform(0.3, 0.6, 2 * pairs)
+    z = drive * hub[:, None] + np.sqrt(1 - drive**2) * own
+    cells = np.exp(0.5 * z + near(rng.random(2 * pairs), 0.1))
+    bits = 0.5 * (np.log2(1 - drive**2).sum() + np.log2(1 - link**2).mean(0).sum())
+    columns = {f"cell_{k}": values for k, values in enumerate(cells.T)}
+    return pd.DataFrame({"x": x, "hub": hub, **columns}), float(bits)
+
+
+def calcium_table(
+    cells: int = 11, rows: int = 6700, seed: int = 0, zeros: float = 1 / 3
+) -> pd.DataFrame:
+    """That share of each column is exactly 0, and every pair is dependent."""
+    rng = np.random.default_rng(seed)
+    x = rng.random(rows)
+    loading = rng.uniform(0.4, 0.7, cells) + 0.15 * np.sin(
+        2 * np.pi * (x[:, None] + rng.random(cells))
+    )
+    z = loading * rng.standard_normal((rows, 1))
+    z += np.sqrt(1 - loading**2) * rng.standard_normal((rows, cells))
+    z += 0.8 * np.exp(-0.5 * ((x[:, None] - rng.random(cells)) / 0.1) ** 2)
+    values = np.expm1((z - np.quantile(z, zeros, axis=0)).clip(0))
+    return pd.DataFrame(values, columns=[f"cell_{k}" for k in range(cells)]).assign(x=x)

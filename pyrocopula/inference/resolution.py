@@ -76,7 +76,11 @@ def _excess(fit: Fit) -> tuple[np.ndarray, bool]:
     order = design.rows.T[design.rows.T >= 0]
     order = order[design.by_row(weight[0, 0])[order] > 0]
     excess, is_everywhere = np.zeros(len(design.positions)), False
-    for scores in fit.scores()[:, order]:
+    rows = np.column_stack([design.positions, fit.scores().T])[order]
+    # A copy of a row would vouch for any wiggle through it.
+    is_new = np.diff(rows, axis=0, prepend=np.nan).any(1)
+    order = order[is_new]
+    for scores in rows[is_new, design.positions.shape[1] :].T:
         scores = ((scores - scores.mean()) / (scores.std() or 1)).clip(-_CLIP, _CLIP)
         scores = (scores - scores.mean()) * min(1, float(weight.max())) ** 0.5
         for window in (w for w in _WINDOWS if 8 * w <= len(order)):

@@ -110,9 +110,9 @@ def test_waic_is_that_of_the_export_and_near_the_fits_own(pair, data, exported):
 
 
 def test_waic_does_not_depend_on_its_chunks(pair, data, monkeypatch):
-    whole, sizes, elpd_waic = pair.waic(*data, draws=20), [], streaming.elpd_waic
+    whole, sizes, own = pair.waic(*data, draws=20), [], streaming.pointwise_waic
     monkeypatch.setattr(memory, "BUDGET", 3000)
-    monkeypatch.setattr(streaming, "elpd_waic", lambda v: sizes.append(v.size) or elpd_waic(v))
+    monkeypatch.setattr(streaming, "pointwise_waic", lambda v: sizes.append(v.numel()) or own(v))
     assert pair.waic(*data, draws=20) == pytest.approx(whole, abs=1e-12)
     assert max(sizes) <= 1500
 
