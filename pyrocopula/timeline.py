@@ -87,7 +87,7 @@ class Timeline:
         if not self.is_serial or not values.any():
             return None
         found = fft.dct(values[self.order], n=fft.next_fast_len(len(values), True), norm="ortho")
-        found = found[1:] / np.sqrt(np.mean(found[1:] ** 2) + 1e-300)
+        found = found[1:] / np.sqrt(np.mean(found[1:] ** 2) + 1e-30)
         found[: control.SMOOTH_FUNCTIONS * self.is_sorted] = 0
         powers, sizes = _octaves(found)
         powers, sizes = (np.append(v, v.cumsum()[1:-1]) for v in (powers * sizes, sizes))
@@ -121,22 +121,17 @@ class Effect(NamedTuple):
     freedom: np.ndarray
 
 
-def serial_effect(left: np.ndarray, right: np.ndarray) -> Effect:
-    """Of the mean product of two series, for every two of `Timeline.cosines`: `(left, right)`.
+def _serial_effect(a: np.ndarray, b: np.ndarray) -> Effect:
+    """Of the correlation r of two series, from their `Timeline.cosines` A and B.
 
-    It is Bartlett's mean(A²E²), where E = (B − rA)/√(1 − r²) is what A leaves of B. Either series
-    may play A, and the smaller counts. With w the product of their smoothed spectra, it has
-    (Σw)²/Σw² degrees of freedom.
+    It is Bartlett's mean(A²E²), where E = (B − rA)/√(1 − r²) is what A leaves of B. With w the
+    product of their smoothed spectra, it has (Σw)²/Σw² degrees of freedom.
     """
-    a, b, count = left.astype(float), right.astype(float), left.shape[1]
-    a2, b2 = a * a, b * b
-    r, both = (a @ b.T / count).clip(-0.9999, 0.9999), a2 @ b2.T
-    given_a = r * r * (a2 * a2).sum(1)[:, None] - 2 * r * ((a2 * a) @ b.T)
-    given_b = r * r * (b2 * b2).sum(1) - 2 * r * (a @ (b2 * b).T)
-    size = (both + np.minimum(given_a, given_b)) / (count * (1 - r * r))
-    (first, sizes), (second, _) = _octaves(a), _octaves(b)
-    freedom = ((first * sizes) @ second.T) ** 2 / ((first**2 * sizes) @ (second**2).T + 1e-300)
-    return Effect(size, freedom)
+    left = b - (a @ b / len(a)) * a
+    left /= np.sqrt(np.mean(left**2) + 1e-300)
+    (first, sizes), (second, _) = _octaves(a), _octaves(left)
+    both = first * second
+    return Effect(np.mean((a * left) ** 2), (both @ sizes) ** 2 / (both**2 @ sizes + 1e-300))
 
 
 class Effects:
@@ -168,32 +163,49 @@ class Effects:
         return vectors[:, : min(len(sums) // 2, np.count_nonzero(values**2 > _BETWEEN))]
 
     def of_products(self, left: Sequence[Series], right: Sequence[Series]) -> Effect:
-        """Of the mean product of two series, for every two: the largest of 1, what their memory
-        gives, and what the groups do."""
-        size, freedom = np.ones((len(left), len(right))), np.full((len(left), len(right)), np.inf)
-
-        def raise_to(found: Effect, where: tuple) -> None:
-            freedom[where] = np.where(found.size > size[where], found.freedom, freedom[where])
-            size[where] = np.maximum(found.size, size[where])
-
+        """Of the mean product of two independent series, for every two: the largest of 1,
+        Bartlett's mean(A²B²) of their cosines, and what the groups give."""
+        size = np.ones((len(left), len(right)))
         slow = [[n for n, own in enumerate(s) if own.cosines is not None] for s in (left, right)]
         if all(slow):
             sides = zip((left, right), slow, strict=True)
-            cosines = (np.array([side[n].cosines for n in own]) for side, own in sides)
-            raise_to(serial_effect(*cosines), np.ix_(*slow))
-        if self.timeline.groups is not None:
-            values = (np.array([own.values for own in side]) for side in (left, right))
-            raise_to(self._of_groups(*values), np.s_[:, :])
-        return Effect(size, freedom)
+            a, b = (np.square([side[n].cosines for n in own]) for side, own in sides)
+            # Given their sizes, the terms AB have random signs: so this needs no Student's t.
+            size[np.ix_(*slow)] = (a @ b.T / a.shape[1]).clip(1)
+        return self._with_groups(Effect(size, np.full(size.shape, np.inf)), left, right)
+
+    def of_pair(self, first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
+        """The same for the correlation of two centred series that may be dependent; and the
+        degrees of freedom. Either may be the one that predicts the other, and the smaller counts."""
+        found, (a, b) = (
+            Effect(np.ones(()), np.array(np.inf)),
+            map(self.timeline.series, (first, second)),
+        )
+        if a.cosines is not None and b.cosines is not None:
+            both = _serial_effect(a.cosines, b.cosines), _serial_effect(b.cosines, a.cosines)
+            found = max(found, min(both))
+        size, freedom = self._with_groups(found, [a], [b])
+        return size.item(), freedom.item()
+
+    def _with_groups(
+        self, found: Effect, left: Sequence[Series], right: Sequence[Series]
+    ) -> Effect:
+        if self.timeline.groups is None:
+            return found
+        other = self._of_groups(*(np.array([own.values for own in s]) for s in (left, right)))
+        return Effect(
+            *(np.where(other.size > found.size, *b) for b in zip(other, found, strict=True))
+        )
 
     def _of_groups(self, left: np.ndarray, right: np.ndarray) -> Effect:
         """The variance of the units' sums, less what x explains of it, over that of the rows."""
+        left, right = left.astype(float), right.astype(float)
         sums = np.stack([left[:, r] @ right[:, r].T / len(r) ** 0.5 for r in self._members], -1)
         sizes, rows = np.array(list(map(len, self._members))), left.shape[1]
         freedom = len(sizes) - self._explained.shape[1]
         left_over = sums - sums @ self._explained @ self._explained.T
         variance = (left**2 @ (right**2).T - (sums @ sizes**0.5) ** 2 / rows) / rows
-        size = left_over**2 @ sizes * (len(sizes) / freedom / rows) / (variance + 1e-30)
+        size = left_over**2 @ sizes * (len(sizes) / freedom / rows) / (variance + 1e-300)
         return Effect(size, np.full(size.shape, freedom))
 
     @cached_property

@@ -25,8 +25,8 @@ def effects(x=SWEEP, groups=None, values=None, serial=True):
 
 
 def of_pairs(found, first, second):
-    sides = ([found.timeline.series(z - z.mean()) for z in side] for side in (first, second))
-    return found.of_products(*sides).size.diagonal()
+    pairs = zip(first, second, strict=True)
+    return np.array([found.of_pair(a - a.mean(), b - b.mean())[0] for a, b in pairs])
 
 
 def assert_mean(values, expected):
@@ -40,6 +40,12 @@ def test_the_product_of_two_autoregressions_has_bartletts_effect(memory, rho):
     a, e = series(np.random.default_rng(0), memory, 80).reshape(2, 40, N)
     found = of_pairs(effects(), a, rho * a + np.sqrt(1 - rho**2) * e)
     assert_mean(found, (1 + memory**2) / (1 - memory**2))
+
+
+def test_the_screens_effects_are_bartletts_too():
+    found, columns = effects(), series(np.random.default_rng(0), 0.9, 60)
+    sides = [found.timeline.series(z - z.mean()) for z in columns]
+    assert_mean(found.of_products(sides[:30], sides[30:]).size.diagonal(), 1.81 / 0.19)
 
 
 def test_independent_rows_and_rows_declared_so_weigh_exactly_one():

@@ -153,7 +153,7 @@ def _fit_alone(data: Data, options: FitOptions) -> tuple[MixtureGP, Report]:
         report = replace(
             report, doubt=described["gp"], tests=tests, terms=described["report"]["terms"]
         )
-    is_missed = not has_passed and Leftover.of(None, data, job.screened.effect).outweighs(0)
+    is_missed = not has_passed and Leftover.of(None, data).outweighs(0, job.screened.effect)
     if report.is_unexplained or is_missed:
         warn_of_unexplained(["{!r} and {!r}".format(*data.names)])
     return gp, report

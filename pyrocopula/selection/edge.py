@@ -169,8 +169,7 @@ class _Edge:
         z = ndtri((data.lower + data.upper).T.clip(1e-9, 2 - 1e-9) / 2)
         z = np.where(seen, z - z.mean(1, where=seen, keepdims=True), 0)
         a, b = z / np.linalg.norm(z, axis=1, keepdims=True).clip(1e-150)
-        first, second = ([effects.timeline.series(own * len(own) ** 0.5)] for own in (a, b))
-        size, freedom = (own.item() for own in effects.of_products(first, second))
+        size, freedom = effects.of_pair(a, b)
         is_plain = size == 1 and effects.timeline.groups is None
         if is_plain or data.basis.is_constant or effects.is_series:
             return size, freedom, 1 / size
@@ -190,7 +189,7 @@ class _Edge:
         if job.has_passed:
             best = yield from self._refined(best)
         if job.has_passed and options.elements is None:
-            leftover = Leftover.of(self._gp(best), self.data, self.largest_effect)
+            leftover = Leftover.of(self._gp(best), self.data)
         has_room = len(best.elements) < (options.max_elements or MAX_ELEMENTS)
         is_left = leftover is not None and leftover.is_worth(self.scorer.price) and has_room
         if GRID in (options.elements or is_left and options.candidates or ()):
@@ -198,7 +197,8 @@ class _Edge:
             if options.elements or gridded.cost < best.cost:
                 best, reason, leftover = gridded, "a grid takes up what the families left", None
         gp, report = yield from self._finished(best, reason)
-        report = replace(report, is_unexplained=bool(leftover and leftover.outweighs(-best.score)))
+        if leftover and leftover.outweighs(-best.score, self.largest_effect):
+            report = replace(report, is_unexplained=True)
         return (
             self._refit(gp, report) if options.engine != "natural" and gp.latents else (gp, report)
         )

@@ -25,7 +25,7 @@ from pyrocopula.inference.problems import Search
 from pyrocopula.selection.ranking import weights_on_grid
 from pyrocopula.selection.scorer import Candidate, Scorer
 
-_DEGREES = (3, 6)
+_DEGREES = np.array([3, 6])
 _TESTED_ROWS = 10_000
 _SIZE, _FOLDS = 64, 5
 # In standard deviations of the normal scores, widest first.
@@ -36,35 +36,37 @@ _SURE, _MUCH = 1e-8, 0.02  # a p-value, and nats a row, for the warning
 
 
 class Leftover(NamedTuple):
-    """A p-value for a pair's Rosenblatt transform being independent, by products of Legendre
-    polynomials; and about how many nats a row it is from that."""
+    """How far a pair's Rosenblatt transform is from independent, by products of Legendre
+    polynomials: a χ² for each of `_DEGREES`, and about how many nats a row that is."""
 
-    p_value: float
+    squares: np.ndarray
     nats: float
 
     @classmethod
-    def of(cls, gp: MixtureGP | None, data: Data, effect: float) -> "Leftover":
-        """With no model, `gp` is None. `effect` is the rows' κ."""
+    def of(cls, gp: MixtureGP | None, data: Data) -> "Leftover":
+        """With no model, `gp` is None."""
         rows = np.flatnonzero(data.is_complete)
         rows = rows[:: -(-len(rows) // _TESTED_ROWS)]
         vine = VineGP(data.basis, PAIR, {} if gp is None else {(0, 1): gp}).at_mean()
         u = vine.rosenblatt(data.take(rows), _SEED)
-        features = (np.polynomial.legendre.legvander(2 * c - 1, max(_DEGREES))[:, 1:] for c in u.T)
+        features = (np.polynomial.legendre.legvander(2 * c - 1, _DEGREES[-1])[:, 1:] for c in u.T)
         first, second = ((f - f.mean(0)) / f.std(0).clip(1e-12) for f in features)
         squares = np.square(first.T @ second) / len(u)
-        # Rows that lie further apart share less of their memory.
-        effect = max(1.0, effect * len(rows) / len(data))
-        totals = {k * k: squares[:k, :k].sum() for k in _DEGREES}
-        p_value = len(totals) * min(chdtrc(count, own / effect) for count, own in totals.items())
-        return cls(p_value, max(own - count for count, own in totals.items()) / 2 / len(u))
+        totals = np.array([squares[:k, :k].sum() for k in _DEGREES])
+        return cls(totals, (totals - _DEGREES**2).max() / 2 / len(u))
+
+    def _p_value(self, effect: float) -> float:
+        return len(_DEGREES) * chdtrc(_DEGREES**2, self.squares / effect).min()
 
     def is_worth(self, price: float) -> bool:
-        """Whether a grid may pay for an element, whose two latents each have this price."""
-        return self.p_value < control.LEFTOVER_LEVEL and self.nats > 2 * price
+        """Whether a grid may pay for an element, whose two latents each have this price. The rows
+        count whole here, since held-out groups will judge it."""
+        return self._p_value(1) < control.LEFTOVER_LEVEL and self.nats > 2 * price
 
-    def outweighs(self, gain: float) -> bool:
-        """Whether plainly more is left than a model that gains so many nats a row has taken."""
-        return self.p_value < _SURE and self.nats > max(gain, _MUCH)
+    def outweighs(self, gain: float, effect: float) -> bool:
+        """Whether plainly more is left than a model that gains so many nats a row has taken, in
+        rows whose κ is `effect`."""
+        return self._p_value(effect) < _SURE and self.nats > max(gain, _MUCH)
 
 
 def warn_of_unexplained(pairs: Sequence[str]) -> None:

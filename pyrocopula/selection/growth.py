@@ -177,7 +177,7 @@ class VineSearch:
                 sparse.append(f"{self._label(tree, edge)} is left independent: {shortage}")
             elif job.has_passed or shared:
                 jobs[edge] = job
-            elif tree == 1 and Leftover.of(None, self._inputs(edge), screened.effect).outweighs(0):
+            elif tree == 1 and Leftover.of(None, self._inputs(edge)).outweighs(0, screened.effect):
                 self._missed.append(edge.pair)
         if sparse:
             others = f" So are {len(sparse) - 1} more there." if len(sparse) > 1 else ""

@@ -105,9 +105,7 @@ class Screen:
         divisors = np.sqrt(np.maximum.accumulate(effects))[[0, 1, 1, 1]]
         raw = [term.scores(left, right, t, i, j) for t, term in enumerate(self.terms)]
         strengths = [(np.square(own).sum((0, 1)) - 4 * len(own)) / self.rows for own in raw]
-        # As in Student's t for a correlation, few effective rows can still show a strong one.
-        kept = np.where(effects[0] > 1, 1 - raw[0][0, 0] ** 2 / self.rows, 1).clip(0.01)
-        p_values = [_p_values(np.square(own / divisors) / kept, freedom) for own in raw]
+        p_values = [_p_values(np.square(own / divisors), freedom) for own in raw]
         p_value, scores = len(raw) * np.min(p_values, 0), (raw[0] / divisors)[:, [0, 3]]
         return Verdicts(p_value.clip(max=1), np.max(strengths, 0), effects, scores.swapaxes(0, 1))
 
