@@ -93,6 +93,15 @@ class Timeline:
         powers, sizes = (np.append(v, v.cumsum()[1:-1]) for v in (powers * sizes, sizes))
         return found if len(sizes) * chdtrc(sizes, powers).min() < control.MEMORY_LEVEL else None
 
+    def levelled(self, cosines: np.ndarray) -> np.ndarray:
+        """The series of these cosines, with each octave cut to at most its share: `(n,)`, with a
+        mean square of 1. Its slow swings then no longer drown the rest."""
+        powers, sizes = _octaves(cosines)
+        cut = np.append(0, cosines / np.sqrt(powers.clip(1)).repeat(sizes))
+        series = np.empty(len(self.order), dtype=cosines.dtype)
+        series[self.order] = fft.idct(cut)[: len(series)]
+        return series / np.sqrt(np.mean(series**2) + 1e-30)
+
 
 def _lag_one(table: pd.DataFrame) -> float:
     """The mean, over columns, of the correlation between consecutive rows."""

@@ -27,6 +27,7 @@ _MAX_BINS, _ROWS_A_BIN = 32, 25
 _WIDE_BINS, _ROWS_A_WIDE_BIN = 8, 200
 # (products used, cosines used): its share of the level. The first product is the correlation.
 _TESTS = {(1, 1): 0.3, (1, 4): 0.2, (1, None): 0.15, (4, 1): 0.15, (4, 4): 0.1, (4, None): 0.1}
+_LEVELLED_SHARE = 0.2
 _LEAST_SHARE = 0.005
 
 
@@ -36,11 +37,13 @@ class Features(NamedTuple):
     Attributes:
         binned: for each term of x, `(2, n)`, with the rows in the order of that term's bins.
         series: the first term's, as their design effects need them.
+        levelled: the first feature with its slow swings cut down, and its series; if it has memory.
         has_gaps, has_ties: of the column.
     """
 
     binned: list[np.ndarray]
     series: list[Series]
+    levelled: tuple[np.ndarray, Series] | None
     has_gaps: bool
     has_ties: bool
 
@@ -74,7 +77,10 @@ class Screen:
         plain, timeline = np.empty_like(binned[0]), self._effects.timeline
         plain[:, self.terms[0].order] = binned[0]
         kinds = bool(np.isnan(upper).any()), bool((upper > lower).any())
-        return Features(binned, list(map(timeline.series, plain)), *kinds)
+        series, levelled = list(map(timeline.series, plain)), None
+        if series[0].cosines is not None:
+            levelled = (values := timeline.levelled(series[0].cosines)), timeline.series(values)
+        return Features(binned, series, levelled, *kinds)
 
     def correlations(self, features: Sequence[Features]) -> list[np.ndarray]:
         """For each term, the columns' correlations in a few bins, `(bins, columns, columns)`."""
@@ -107,7 +113,31 @@ class Screen:
         strengths = [(np.square(own).sum((0, 1)) - 4 * len(own)) / self.rows for own in raw]
         p_values = [_p_values(np.square(own / divisors), freedom) for own in raw]
         p_value, scores = len(raw) * np.min(p_values, 0), (raw[0] / divisors)[:, [0, 3]]
+        if (other := self._levelled_p_values(left, right)) is not None:
+            both = np.minimum(p_value / (1 - _LEVELLED_SHARE), other[i, j] / _LEVELLED_SHARE)
+            p_value = np.where(np.isnan(both), p_value, both)
         return Verdicts(p_value.clip(max=1), np.max(strengths, 0), effects, scores.swapaxes(0, 1))
+
+    def _levelled_p_values(self, left: list[Features], right: list[Features]) -> np.ndarray | None:
+        """A few slow swings can make κ so large that even a plain correlation is lost in it. So
+        two columns with memory are also tested with those cut down. Other pairs get NaN."""
+        sides = [{n: f.levelled for n, f in enumerate(s) if f.levelled} for s in (left, right)]
+        if not all(sides):
+            return None
+        (a, first), (b, second) = (zip(*side.values(), strict=True) for side in sides)
+        size, freedom = self._effects.of_products(first, second)
+        seen = (np.square(a) @ np.square(b).T).clip(self.rows)
+        result = np.full((len(left), len(right)), np.nan)
+        squares = np.square(np.array(a) @ np.array(b).T, dtype=float) / seen / size
+        result[np.ix_(*map(list, sides))] = _tail(squares, 1, freedom)
+        return result
+
+
+def _tail(total: np.ndarray, count: int, freedom: np.ndarray) -> np.ndarray:
+    """The chance of a larger sum of `count` squares, whose variance has this much freedom."""
+    tail, rough = chdtrc(count, total), np.isfinite(freedom)
+    tail[rough] = fdtrc(count, freedom[rough], total[rough] / count)
+    return tail
 
 
 def _p_values(squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
@@ -118,10 +148,7 @@ def _p_values(squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
     bounds = []
     for (used, waves), share in shares.items():
         total, count = squares[:waves, :used].sum((0, 1), dtype=float), used * waves
-        own = freedom[: 1 + (used > 1)].min(0)
-        bound, rough = chdtrc(count, total), np.isfinite(own)
-        bound[rough] = fdtrc(count, own[rough], total[rough] / count)
-        bounds.append(bound / share)
+        bounds.append(_tail(total, count, freedom[: 1 + (used > 1)].min(0)) / share)
     return np.min(bounds, axis=0)
 
 
