@@ -94,4 +94,4 @@ class Link:
         """The parameter, and its derivative with respect to f."""
         bounded = f.clamp(self.low, self.high)
         value = self.function(bounded)
-        return value, self.slope(bounded, value) * (bounded == f)
+        return value, self.slope(bounded, value) * (bounded == f).to(f.dtype)

@@ -92,6 +92,8 @@ def _grid(table: bytes) -> distributions.GridCopula:
 Mixture = tuple[Element, ...]
 
 INDEPENDENCE = Element(distributions.IndependenceCopula)
+GAUSSIAN = Element(distributions.GaussianCopula)
+STUDENT = Element(distributions.StudentCopula)
 GRID = Element(distributions.GridCopula)
 """Stands for a grid that is yet to be estimated."""
 

@@ -127,10 +127,10 @@ def observe(design: Design, batch: Batch, latents: Tensor) -> tuple[Tensor, Tens
 
 
 def at_rows(design: Design, rows: Rows, latents: Tensor, scores: bool = False) -> Tensor:
-    """One problem's log-density at latents on the grid `(draws, K, nodes)`, as a table `(draws,
-    width, chunks)`; or its `scores`, `(K, draws, width, chunks)`."""
-    values, parts = design.nodes(latents).transpose(0, 1)[:, None, :, None], []
-    for _, run, (likelihood, data, weight) in blocks([rows], len(latents), design.device):
+    """One problem's log-density at latents `(draws, K, chunks)`, as a table `(draws, width,
+    chunks)`; or its `scores`, `(K, draws, width, chunks)`."""
+    values, parts = latents.transpose(0, 1)[:, None, :, None], []
+    for _, run, (likelihood, data, _) in blocks([rows], len(latents), design.device):
         own = values[..., run].unbind()
         if scores:
             parts.append(torch.cat(list(likelihood.derivatives(data, own).scores)))

@@ -24,6 +24,7 @@ LANES = 32
 """Chunks come in multiples of this. No row is then left to a processor's scalar code, whose
 rounding differs, so a result does not depend on a problem's place in its batch."""
 _LEAST_NOISE_VALUES = 256
+_FAINT = 1e-5  # of the variance of a curve's largest direction
 _IMPLAUSIBLE = 12.0  # nats under the likeliest lengthscale's prior
 
 
@@ -48,7 +49,7 @@ class Ladder(NamedTuple):
         logs = prior.lengthscale_log_prior + np.log(prior.lengthscales)
         plausible = np.flatnonzero(logs > logs.max() - _IMPLAUSIBLE)
         indices = plausible[:: -(-len(plausible) // control.LENGTHSCALES)].tolist()
-        roots = [prior.root(index).T for index in indices]
+        roots = [_leading(prior.root(index).T) for index in indices]
         ranks = [len(root) for root in roots]
         padded = np.zeros((len(roots), max(ranks), prior.size))
         for place, root in zip(padded, roots, strict=True):
@@ -148,6 +149,12 @@ class Design:
 def times(vectors: Tensor, curvature: Tensor) -> Tensor:
     """Each of the vectors `(B, r, nodes)` times H, as `Design.curvature` gives it."""
     return vectors * curvature if curvature.shape[1] == 1 else vectors @ curvature
+
+
+def _leading(root: np.ndarray) -> np.ndarray:
+    """Its directions come largest first. A shorter lengthscale can stand in for the faintest."""
+    variances = np.square(root).sum(1)
+    return root[variances > _FAINT * variances.max(initial=0)]
 
 
 def _chunked(basis: Basis, positions: np.ndarray, exact: bool) -> np.ndarray:

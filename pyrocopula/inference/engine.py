@@ -68,29 +68,33 @@ def init(
 
 
 def expectation(
-    design: Design, batch: Batch, centre: Tensor, guide: Guide
+    design: Design, batch: Batch, centre: Tensor, guide: Guide, is_rough: bool
 ) -> tuple[Tensor, Observations]:
-    """The log-likelihood under the guide, `(B,)`, and the observations that match it there."""
-    spread = design.pairs(guide.covariance).clamp_min(0).sqrt()[:, :, None]
-    mean = design.nodes(centre + guide.mean)[:, :, None]
-    latents = mean.addcmul(spread, design.noise(centre.shape[1])).nan_to_num_(0, 0, 0)
-    expected, gradient, precision = observe(design, batch, latents)
+    """The log-likelihood under the guide, `(B,)`, and the observations that match it there.
+
+    If `is_rough`, it is taken at the guide's mean alone, as in Laplace's approximation.
+    """
+    latents = design.nodes(centre + guide.mean)[:, :, None]
+    if not is_rough:
+        spread = design.pairs(guide.covariance).clamp_min_(0).sqrt_()[:, :, None]
+        latents = latents.addcmul(spread, design.noise(centre.shape[1]))
+    expected, gradient, precision = observe(design, batch, latents.nan_to_num_(0, 0, 0))
     shift = gradient + pull(design, precision, guide.mean)
     return expected + 0 * shift.sum((1, 2)), Observations(precision, shift)
 
 
-def step(design: Design, batch: Batch, state: State) -> State:
+def step(design: Design, batch: Batch, state: State, is_rough: bool = False) -> State:
     """One step of every problem."""
 
     def propose(blend: Tensor) -> tuple[Observations, Guide]:
         seen = each(lambda old, new: old.lerp(new, _beside(blend, old)), state.seen, state.target)
-        return seen, solve(design, state.values, seen)
+        return seen, solve(design, state.values, seen, is_rough)
 
     seen, guide = propose(state.blend)
     move = (guide.mean - state.guide.mean).square().mean(2).amax(1).sqrt()
     if (move > control.MAX_MOVE).any():
         seen, guide = propose(state.blend * (control.MAX_MOVE / move).clamp_max(1))
-    expected, target = expectation(design, batch, state.centre, guide)
+    expected, target = expectation(design, batch, state.centre, guide, is_rough)
     elbo = expected - guide.divergence
     gain = (elbo - state.elbo).nan_to_num(-torch.inf, torch.inf, -torch.inf)
     # A first step has no ELBO to beat. The shortest is taken whatever it gives.
@@ -128,36 +132,46 @@ def fit(
 ) -> tuple[State, Tensor]:
     """Step until each ELBO settles, or has taken `limit` steps; and say which settled, `(B,)`.
 
-    With the `priors` that `evidence.choose` takes, the hyperparameters are chosen along the way,
-    and again for as long as that gains much. A fit that `is_rough` stops short.
+    Rough steps come first, and a fit that `is_rough` ends with them. With the `priors` that
+    `evidence.choose` takes, the hyperparameters are then chosen, and again while that gains much.
     """
     rows = torch.cat([own.weight.sum((1, 2, 3)) for own in batch]).double()
     tolerance = (control.TOLERANCE_A_ROW * rows).clamp_min(control.TOLERANCE)
     rough = _ROUGH * tolerance
-    tolerance = rough if is_rough else tolerance
-    state = _settled(design, batch, state, tolerance if priors is None else rough, limit)
+    state = _settled(design, batch, state, rough, limit, is_rough=True)
     is_open = state.elbo.isfinite()
-    for _ in range(_CHOICES):
-        chosen = (is_open & (state.steps < limit)).nonzero()[:, 0]
-        if priors is None or not len(chosen):
+    for _ in range(0 if is_rough else 1 if priors is None else _CHOICES):
+        if not len(chosen := is_open.nonzero()[:, 0]):
             break
         part, before = take(state, chosen), state.elbo
-        values, surplus = choose(design, priors[chosen], part.values, part.target, part.guide.mean)
-        part = restart(design, part, values, surplus)
-        state = _settled(design, batch, _put(state, chosen, part), tolerance, limit)
-        is_open = is_open & (state.elbo - before > _WORTH_A_CHOICE * rough)
+        values, surplus = part.values, part.surplus
+        if priors is not None:
+            values, surplus = choose(design, priors[chosen], values, part.target, part.guide.mean)
+        state = _put(state, chosen, restart(design, part, values, surplus))
+        state = _settled(design, batch, state, tolerance, limit)
+        is_open = (state.elbo - before > _WORTH_A_CHOICE * rough) & (state.steps < limit)
     return state, ~_is_moving(state, tolerance) & state.elbo.isfinite()
 
 
-def _settled(design: Design, batch: Batch, state: State, tolerance: Tensor, most: int) -> State:
+def _settled(
+    design: Design,
+    batch: Batch,
+    state: State,
+    tolerance: Tensor,
+    limit: int,
+    is_rough: bool = False,
+) -> State:
     """Problems leave the batch as they settle."""
-    while len(chosen := (_is_moving(state, tolerance) & (state.steps < most)).nonzero()[:, 0]):
+    while True:
+        # Even at its limit, a problem gets the first step that gives it a guide.
+        may_step = (state.steps < limit) | state.elbo.isneginf()
+        if not len(chosen := (_is_moving(state, tolerance) & may_step).nonzero()[:, 0]):
+            return state
         if len(chosen) == len(batch):
-            state = step(design, batch, state)
+            state = step(design, batch, state, is_rough)
         else:
             some = [batch[k] for k in chosen.tolist()]
-            state = _put(state, chosen, step(design, some, take(state, chosen)))
-    return state
+            state = _put(state, chosen, step(design, some, take(state, chosen), is_rough))
 
 
 def _is_moving(state: State, tolerance: Tensor) -> Tensor:
@@ -165,6 +179,8 @@ def _is_moving(state: State, tolerance: Tensor) -> Tensor:
 
 
 def _put(state: State, chosen: Tensor, part: State) -> State:
+    if len(chosen) == len(state.elbo):
+        return part
     return each(lambda whole, own: whole.index_copy(0, chosen, own), state, part)
 
 

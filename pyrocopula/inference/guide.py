@@ -128,21 +128,31 @@ def bases(design: Design, values: Hyperparameters) -> list[Tensor]:
     return result
 
 
-def solve(design: Design, values: Hyperparameters, seen: Observations) -> Guide:
-    """Problems are solved with others of about their size, so that few pay for padding."""
+def solve(design: Design, values: Hyperparameters, seen: Observations, is_rough: bool) -> Guide:
+    """Problems are solved with others of about their size, so that few pay for padding.
+
+    A guide that `is_rough` gets no covariance. Its divergence then holds what that would cost the
+    likelihood, ½ tr(HΣ), as well.
+    """
     sizes = values.ranks(design).sum((1, 2)).tolist()
     tiers = [(size // _SMALL_SYSTEM).bit_length() for size in sizes]
     if len(set(tiers)) == 1:
-        return _solve(design, values, seen)
+        return _solve(design, values, seen, is_rough)
     groups = [[k for k, own in enumerate(tiers) if own == tier] for tier in set(tiers)]
-    found = joined([_solve(design, take(values, some), take(seen, some)) for some in groups])
+    found = joined(
+        [_solve(design, take(values, some), take(seen, some), is_rough) for some in groups]
+    )
     order = [k for some in groups for k in some]
     return take(found, sorted(range(len(order)), key=order.__getitem__))
 
 
-def _solve(design: Design, values: Hyperparameters, seen: Observations) -> Guide:
+def _solve(design: Design, values: Hyperparameters, seen: Observations, is_rough: bool) -> Guide:
     system = System.of(design, values, seen)
-    covariances, twice = [], system.loc.square().sum(1)
+    mean, twice = system.on_grid(system.loc[:, None])[:, 0], system.loc.square().sum(1)
+    if is_rough:
+        divergence = twice / 2 + system.factor.diagonal(0, 1, 2).log().sum(1)
+        return Guide(mean, mean.new_zeros(*mean.shape[:2], design.pairs.size), divergence)
+    covariances = []
     for k, (part, basis) in enumerate(zip(system.parts, system.bases, strict=True)):
         # The joint factor begins with the first latent's own.
         factor = cholesky(system.matrix[:, part, part]) if k else system.factor[:, part, part]
@@ -150,7 +160,7 @@ def _solve(design: Design, values: Hyperparameters, seen: Observations) -> Guide
         # tr Aₖₖ⁻¹ is the rank less tr(HΣ).
         trace = (covariances[k] * seen.precision[:, k, k]).sum(1)
         twice += 2 * factor.diagonal(0, 1, 2).log().sum(1) - trace
-    return Guide(system.on_grid(system.loc[:, None])[:, 0], torch.stack(covariances, 1), twice / 2)
+    return Guide(mean, torch.stack(covariances, 1), twice / 2)
 
 
 def cholesky(matrices: Tensor) -> Tensor:

@@ -112,16 +112,16 @@ class Fit:
     def scores(self) -> np.ndarray:
         """Each row's ∂ log p / ∂f at the latents' mean, `(K, n)`; 0 for a row with no weight."""
         design, rows = self.problem.design, self.problem.rows
-        table = at_rows(design, rows, self.state.mean, scores=True)[:, 0]
+        table = at_rows(design, rows, design.nodes(self.state.mean), scores=True)[:, 0]
         return design.by_row(table * (rows.weight[0] > 0))
 
     def latents(self) -> list[Latent]:
         """The same posterior, as the Pyro guide's parameters: a `Latent` for each term of each."""
         end, latents, start = self.end, [], 0
-        for (k, t), varies in np.ndenumerate(end.varies):
+        ranks = self.state.values.ranks(self.problem.design)[0].cpu().numpy()
+        for (k, t), rank in np.ndenumerate(ranks):
             prior, length = self.problem.priors[k].terms[t], np.asarray(end.lengthscale)[k, t]
-            root = prior.root(int(prior.lengthscales.searchsorted(length)))
-            root = root if varies else root[:, :0]
+            root = prior.root(int(prior.lengthscales.searchsorted(length)))[:, :rank]
             part = slice(start, start := start + 1 + root.shape[1])
             # Factorising in reverse order gives the covariance's lower factor without forming it.
             block = self.system.matrix[0, part, part].cpu()

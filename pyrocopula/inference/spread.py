@@ -54,7 +54,7 @@ def _curvature_share(fit: Fit) -> float:
     direction = torch.linalg.eigh(fit.state.target.precision[0].sum(-1))[1][:, -1]
     step = torch.zeros_like(mean)
     step[..., design.basis.slices[0]] = _STEP * direction[:, None]
-    scores = at_rows(design, rows, torch.cat([mean - step, mean + step]), scores=True)
+    scores = at_rows(design, rows, design.nodes(torch.cat([mean - step, mean + step])), scores=True)
     below, above = torch.tensordot(direction.to(scores), scores, 1)
     hessian = ((below - above) * rows.weight).sum() / (2 * _STEP)
     products = ((below + above).square() * rows.weight).sum() / 4

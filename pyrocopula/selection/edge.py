@@ -13,7 +13,14 @@ from pyrocopula.checks import State
 from pyrocopula.covariates import Basis
 from pyrocopula.data import MIN_ROWS, Data, Ends, side_by_side
 from pyrocopula.diagnostics.waic import waic
-from pyrocopula.gp.elements import GRID, INDEPENDENCE, MAX_ELEMENTS, parse_families
+from pyrocopula.gp.elements import (
+    GAUSSIAN,
+    GRID,
+    INDEPENDENCE,
+    MAX_ELEMENTS,
+    STUDENT,
+    parse_families,
+)
 from pyrocopula.gp.latents import JointDraws
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.prior import Prior
@@ -32,12 +39,13 @@ from pyrocopula.selection.options import FitOptions
 from pyrocopula.selection.report import Report
 from pyrocopula.selection.scorer import Candidate, Scorer, signs, without
 from pyrocopula.selection.screen import Verdicts
-from pyrocopula.selection.searches import GAUSSIAN, SEARCHES, STUDENT
+from pyrocopula.selection.searches import SEARCHES
 from pyrocopula.selection.sharing import Shared
 from pyrocopula.selection.significance import ChangeTests
 from pyrocopula.timeline import Effects, Timeline
 
-_FINAL_PAIRS = 16  # of posterior draws, for the WAIC that is reported
+# For the WAIC that is reported: pairs of posterior draws, and about how many of those times rows.
+_FINAL_PAIRS, _FINAL_VALUES = 16, 48_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -264,7 +272,9 @@ class _Edge:
             root = spread(fit, self.effect * self.weight * reach**2)
             gp = gp.with_latents(gp.latents, root.float().cpu().numpy())
             offsets = torch.tensordot(root.new_tensor(signs(_FINAL_PAIRS, len(root))), root, 1)
-            best = replace(best, waic=scorer.over_rows(scorer.log_likelihood(fit, offsets)))
+            best = replace(
+                best, waic=scorer.over_rows(scorer.log_likelihood(fit, offsets, _FINAL_VALUES))
+            )
             if not fit.state.values.varies.any() and not self.data.basis.is_constant:
                 reason += "; the evidence prefers constant parameters"
         if fit is not None and (self.data.has_ties or any(e.table for e in best.elements)):
@@ -285,7 +295,7 @@ class _Edge:
         engine approximates rectangles, and holds a grid's rows out."""
         exact = VineGP(gp.basis, PAIR, {(0, 1): gp}).at_mean().log_likelihood(self.data.complete())
         design = fit.problem.design
-        own = design.by_row(at_rows(design, fit.problem.rows, fit.state.mean)[0])
+        own = design.by_row(at_rows(design, fit.problem.rows, design.nodes(fit.state.mean))[0])
         return float(exact.mean() - own[self.data.is_complete].mean())
 
     def _tests(self, fit: Fit) -> Search[State]:
@@ -319,7 +329,8 @@ class _Edge:
         start = problem.start if problem.start.is_held else Start(0 * fit.end.mean)
         kept = (rows._replace(weight=rows.weight * design.weights(~own)) for own in members)
         refits = yield [problem.anew(start, own) for own in kept]
-        logs = design.by_row(at_rows(design, rows, torch.cat([own.state.mean for own in refits])))
+        latents = design.nodes(torch.cat([own.state.mean for own in refits]))
+        logs = design.by_row(at_rows(design, rows, latents))
         held_out = (logs * members).sum(0)[seen]
         return float(held_out.mean()), standard_error(held_out, timeline.units[seen])
 

@@ -19,6 +19,7 @@ from pyrocopula.distributions import VineStructure
 from pyrocopula.distributions.guard import guard
 from pyrocopula.errors import OptionError
 from pyrocopula.gp.elements import (
+    GAUSSIAN,
     MAX_ELEMENTS,
     PAPER_FAMILIES,
     Family,
@@ -32,7 +33,7 @@ from pyrocopula.gp.kernels import Kernel
 from pyrocopula.gp.mixture import latent_names
 from pyrocopula.gp.prior import Choices, Prior
 from pyrocopula.inference.engines import ENGINES
-from pyrocopula.selection.searches import GAUSSIAN, SEARCHES
+from pyrocopula.selection.searches import SEARCHES
 
 OF_A_VINE = (
     "structure",

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from pyrocopula.covariates import Basis
 from pyrocopula.distributions.numerics import exp_
-from pyrocopula.gp.elements import Element, Family, Mixture
+from pyrocopula.gp.elements import GAUSSIAN, STUDENT, Element, Family, Mixture
 from pyrocopula.gp.mixture import latent_names
 from pyrocopula.gp.sticks import stick_latents, stick_weights
 from pyrocopula.inference.batch import Rows
@@ -26,6 +26,7 @@ from pyrocopula.inference.problems import Fit, Start
 _BINS, _ROWS_A_BIN = 8, 100
 _ROWS = 6000  # enough to show any element that can pay its price
 _CHANCE = 0.25  # nats that the best trial of a needless element gains in a bin
+_TAIL_LATENTS = np.array([-1.4, 1.7])  # df 5 and 16
 _WEIGHTS = (0.1, 0.4)
 _TAUS = np.array([0.05, 0.15, 0.3, 0.5, 0.8])
 
@@ -138,8 +139,9 @@ class Ranker:
         count = int(np.clip(float(self._weight.sum()) // _ROWS_A_BIN, 1, _BINS))
         members, spread = _bins(rows.design, self._stride, count)
         self._members, self._spread = rows.design.tensor(members), spread
-        self._elements, logs = list(candidates), []
-        for element in candidates:
+        self._rows, self._has_tails = rows, {GAUSSIAN, STUDENT} <= set(candidates)
+        self._elements, logs = [e for e in candidates if e != STUDENT or not self._has_tails], []
+        for element in self._elements:
             trials = rows.design.tensor(trial_latents(element.family))[:, None, :, None, None]
             logs.append(self._log_density(rows.of((element,)), trials))
         # A trial at which a user's formula overflows is simply a bad trial.
@@ -175,7 +177,25 @@ class Ranker:
             weight = _WEIGHTS[: len(gains)] @ belief.sum(1) @ self._spread
             promise = float(best.clip(0).sum() - _CHANCE * len(best)) / worth
             ranked.append((-best.sum(), element, Guess(latents, weight, promise)))
+            if element == GAUSSIAN and current is None and self._has_tails:
+                gain, guess = self._tails(ranked[-1][2])
+                ranked += [(-best.sum() - gain, STUDENT, guess)] * (gain > 0)
         return {element: guess for _, element, guess in sorted(ranked, key=lambda own: own[0])}
+
+    def _tails(self, gaussian: Guess) -> tuple[float, Guess]:
+        """What a Student gains over that guess, in nats. Its trials would cost far more."""
+        design, rho = self._design, self._design.basis.from_profiles(gaussian.latents)
+        rho = design.nodes(design.tensor(rho))[None, :, None, :: self._stride]
+        plain = self._log_density(self._rows.of((GAUSSIAN,)), rho[None])
+        df = design.tensor(_TAIL_LATENTS)[None, :, None, None]
+        tailed = self._log_density(
+            self._rows.of((STUDENT,)), torch.stack(torch.broadcast_tensors(rho, df))
+        )
+        gains = ((tailed - plain) * self._weight).sum((1, 2)).tolist()
+        latents = np.vstack(
+            [gaussian.latents, 0 * gaussian.latents + _TAIL_LATENTS[np.argmax(gains)]]
+        )
+        return max(gains), gaussian._replace(latents=latents)
 
 
 @lru_cache(maxsize=4)

@@ -4,6 +4,7 @@ A mixture's score is its WAIC over independent units, from posterior draws, in n
 is that plus a price for each latent. The lowest cost wins.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -24,7 +25,7 @@ from pyrocopula.inference.mixture import PairRows
 from pyrocopula.inference.problems import Fit, Problem, Search, Start
 from pyrocopula.selection.ranking import Guess, warm_start
 
-_PAIRS = 8  # of posterior draws
+_PAIRS, _VALUES = 8, 15_000  # of posterior draws, and about how many of those times rows
 _CONTESTS = ("add", "drop", "replace")
 _BEHIND = 4  # prices, in the ELBO
 
@@ -121,7 +122,9 @@ class Scorer:
     def adopt(self, elements: Mixture, fit: Fit, action: str, note: str = "") -> Candidate:
         """Score a fit to these rows."""
         noise = fit.problem.design.tensor(signs(_PAIRS, fit.system.loc.shape[1]))
-        logs = self.log_likelihood(fit, fit.system.offsets(noise)[0])
+        # A unit's rows must all see the same draws.
+        values = _VALUES if self.units is None else math.inf
+        logs = self.log_likelihood(fit, fit.system.offsets(noise)[0], values)
         score, error = self._over_units(logs)
         waic = score if self.units is None else self.over_rows(logs)
         cost = score + self.price * len(fit.problem.priors)
@@ -133,10 +136,19 @@ class Scorer:
         self.history.append(step | {"score": candidate.score, "waic": candidate.waic})
         return candidate
 
-    def log_likelihood(self, fit: Fit, offsets: Tensor) -> Tensor:
-        """Of each row, at the latents' mean plus and minus each offset `(pairs, K, nodes)`."""
-        draws = fit.state.mean + torch.cat([offsets, -offsets])
-        return at_rows(fit.problem.design, fit.problem.rows, draws)
+    def log_likelihood(self, fit: Fit, offsets: Tensor, values: float) -> Tensor:
+        """Of each row, at the latents' mean plus and minus offsets `(pairs, K, nodes)`.
+
+        Where all the pairs times the rows would be more than `values`, neighbouring chunks share
+        the pairs out among them. Their errors cancel in a sum over rows.
+        """
+        design, pairs = fit.problem.design, len(offsets)
+        offsets, used = design.nodes(offsets), math.ceil(min(pairs, values / self.count))
+        if used < pairs:
+            turns = torch.arange(used * offsets.shape[-1], device=offsets.device).view(-1, used).T
+            offsets = offsets.gather(0, (turns % pairs)[:, None].expand(-1, offsets.shape[1], -1))
+        draws = design.nodes(fit.state.mean) + torch.cat([offsets, -offsets])
+        return at_rows(design, fit.problem.rows, draws)
 
     def over_rows(self, logs: Tensor) -> float:
         """WAIC in nats a row, from a table of log-likelihoods for each draw."""

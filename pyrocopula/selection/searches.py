@@ -3,12 +3,12 @@
 from itertools import combinations
 
 from pyrocopula import control
-from pyrocopula.gp.elements import INDEPENDENCE, Element, Mixture, parse_mixture
+from pyrocopula.gp.elements import GAUSSIAN, INDEPENDENCE, STUDENT, Element, Mixture, parse_mixture
 from pyrocopula.inference.problems import Search
 from pyrocopula.selection.ranking import Ranker, weights_on_grid
 from pyrocopula.selection.scorer import Candidate, Scorer, cheapest, without
 
-GAUSSIAN, FRANK, STUDENT = parse_mixture("gaussian+frank+student")
+(FRANK,) = parse_mixture("frank")
 
 # The two elements whose heavy tail lies in each corner of the unit square.
 _CORNERS = [

@@ -16,12 +16,10 @@ from scipy.special import erfinv, logsumexp, ndtri, softmax
 
 from pyrocopula import control
 from pyrocopula.data import Data, Ends
-from pyrocopula.gp.elements import Element, parse_mixture
+from pyrocopula.gp.elements import GAUSSIAN, STUDENT, Element
 from pyrocopula.gp.prior import Prior
 from pyrocopula.inference.problems import Start
 from pyrocopula.selection.screen import Screen, Verdicts
-
-GAUSSIAN, STUDENT = parse_mixture("gaussian+student")
 
 _SHARES = np.array([0.01, 0.05, 0.2, 0.6, 1.0])
 _SIZES = np.geomspace(0.02, 1.6, 10)  # of the latent of ρ, or of 1/df

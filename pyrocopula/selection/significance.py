@@ -24,7 +24,7 @@ MIN_UNITS = 8
 _FEWEST_RUNS, _MOST_UNITS = 24, 200
 _RUN_LENGTH = 20  # rows, for each unit of κ above 1
 _UNITS_A_LABEL = 3
-_FLIPS = (999, 19_999)
+_FLIPS = (999, 9_999)
 _ENOUGH_HITS = 20
 
 
@@ -158,15 +158,13 @@ class ChangeTests:
     ) -> float:
         if units is None or not len(scores):
             return float("nan")
-        parts = []
+        sums, subsets = [], []
         for functions, sizes in (self._contrasts[t] for t in tested):
-            sums = _unit_sums(scores, functions, nuisance, units)
-            parts += [
-                sums[:, :directions, :size].reshape(len(sums), -1)
-                for size in sizes
-                for directions in sorted({1, len(scores)})
-            ]
-        return _smallest_p([_Form(part) for part in parts if part.any()])
+            own = _unit_sums(scores, functions, nuisance, units)
+            places = sum(s.shape[1] for s in sums) + np.arange(own[0].size).reshape(own[0].shape)
+            subsets += [places[:k, :size].ravel() for size in sizes for k in {1, len(scores)}]
+            sums.append(own.reshape(len(own), -1))
+        return _smallest_p(np.hstack(sums), subsets)
 
 
 def _whitened(scores: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -191,54 +189,39 @@ def _unit_sums(
     left = sums - known @ (np.linalg.pinv(gram, 1e-9, hermitian=True) @ overlap)
     # What is left of a function that the nuisance explains is only rounding.
     left *= np.square(left).sum(0) > 1e-10 * np.square(sums).sum(0)
-    return left[left.any(1)].reshape(-1, len(scores), functions.shape[1])
+    return left.reshape(-1, len(scores), functions.shape[1])
 
 
-class _Form:
-    """Q = ‖εᵀ root‖² for signs ε, scaled to at most 1. Its tail is about a beta's, or lighter.
+def _smallest_p(sums: np.ndarray, subsets: Sequence[np.ndarray]) -> float:
+    """The chance that some subset of the columns of `sums` is as extreme as the most extreme is.
 
-    The sums are not standardised by their own covariance, as Hotelling's statistic has them: with
-    skewed scores that rejects too often.
+    A subset's statistic is ‖εᵀ sums‖² for signs ε. Over its largest possible value, its tail is
+    about a beta's, or lighter. Flips count the chance where they can; beyond their reach,
+    Bonferroni's bound on those tails serves. The sums are not standardised by their own
+    covariance, as Hotelling's statistic has them: with skewed scores that rejects too often.
     """
-
-    def __init__(self, sums: np.ndarray) -> None:
-        values = np.linalg.eigvalsh(sums.T @ sums if len(sums) > sums.shape[1] else sums @ sums.T)
-        df = min(values.sum() / values[-1], len(sums) - 1)
-        self.root, self.shapes = (
-            sums / np.sqrt(values[-1] * len(sums)),
-            (df / 2, (len(sums) - df) / 2),
-        )
-
-    def tail(self, value: float) -> float:
-        return betaincc(*self.shapes, min(1.0, value))
-
-    def quantile(self, tail: float) -> float:
-        return betainccinv(*self.shapes, tail)
-
-
-def _smallest_p(forms: Sequence[_Form]) -> float:
-    """The chance that some form is as extreme as the most extreme one is.
-
-    Flips count it where they can. Beyond their reach, Bonferroni's bound on the tails serves.
-    """
-    if not forms:
+    sums = sums[sums.any(1)]
+    subsets, count = [own for own in subsets if sums[:, own].any()], len(sums)
+    if not subsets:
         return float("nan")
-    least = min(form.tail(np.square(form.root.sum(0)).sum()) for form in forms)
-    bound, p_value = len(forms) * least, 1.0
-    for count in _FLIPS:
-        if bound < 1 / _FLIPS[-1]:
-            break
-        signs, hit = _flips()[:count, : len(forms[0].root)], np.zeros(count, dtype=bool)
-        for form in forms:
-            flipped = np.square(signs @ form.root.astype(np.float32)).sum(1)
-            hit |= flipped >= form.quantile(least) * (1 - 1e-5)
-        p_value = (1 + hit.sum()) / (1 + count)
-        if hit.sum() >= _ENOUGH_HITS:
+    members, largest = np.zeros((sums.shape[1], len(subsets))), np.empty(len(subsets))
+    for k, own in enumerate(subsets):
+        part, members[own, k] = sums[:, own], 1
+        largest[k] = np.linalg.eigvalsh(part.T @ part if count > len(own) else part @ part.T)[-1]
+    freedom = np.minimum(np.square(sums).sum(0) @ members / largest, count - 1)
+    shapes, members = (freedom / 2, (count - freedom) / 2), members / (largest * count)
+    least = betaincc(*shapes, (np.square(sums.sum(0)) @ members).clip(max=1)).min()
+    bound, p_value, limits = len(subsets) * least, 1.0, betainccinv(*shapes, least) * (1 - 1e-5)
+    for flips in _FLIPS if bound >= 1 / _FLIPS[-1] else ():
+        flipped = sums.T.astype(np.float32) @ _flips()[:count, :flips]
+        hits = (members.T.astype(np.float32) @ flipped**2 >= limits[:, None]).any(0).sum()
+        p_value = (1 + hits) / (1 + flips)
+        if hits >= _ENOUGH_HITS:
             return float(p_value)
-    return float(min(p_value, max(bound, 0.5 ** (len(forms[0].root) - 1))))
+    return float(min(p_value, max(bound, 0.5 ** (count - 1))))
 
 
 @lru_cache(maxsize=1)
 def _flips() -> np.ndarray:
-    bits = np.random.default_rng(0).integers(2, size=(_FLIPS[-1], _MOST_UNITS), dtype=np.int8)
+    bits = np.random.default_rng(0).integers(2, size=(_MOST_UNITS, _FLIPS[-1]), dtype=np.int8)
     return (2 * bits - 1).astype(np.float32)
