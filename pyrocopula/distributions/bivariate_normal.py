@@ -57,7 +57,7 @@ def _covariance(x: Tensor, y: Tensor, rho: Tensor) -> Tensor:
     largest = float(rho.abs().max()) if rho.numel() else 0.0
     order = next((order for limit, order in _ORDERS.items() if largest < limit), None)
     if order is None:
-        return _from_owens_t(x, y, rho)
+        return _strong_covariance(x, y, rho)
     product, square, rho_squared = x * y * rho * LOG2_E, (x * x + y * y) * (-LOG2_E / 2), rho * rho
     total = torch.zeros_like(product)
     for node, weight in zip(*_rule(order), strict=True):
@@ -68,12 +68,13 @@ def _covariance(x: Tensor, y: Tensor, rho: Tensor) -> Tensor:
     return total.mul_(rho / (4 * math.pi))
 
 
-def _from_owens_t(x: Tensor, y: Tensor, rho: Tensor) -> Tensor:
-    from scipy.special import owens_t
+def _strong_covariance(x: Tensor, y: Tensor, rho: Tensor) -> Tensor:
+    """For ρ ≥ 0, the line X − Y = x − y cuts the quadrant into two whose correlation is weak.
 
-    x, y = (torch.where(z == 0, 1e-30, z) for z in (x, y))
-    total = (normal_cdf(x) + normal_cdf(y) - (x * y < 0).to(x)) / 2 - normal_cdf(x) * normal_cdf(y)
-    for a, b in ((x, y), (y, x)):
-        slope = (b - rho * a) / (a * ((1 - rho) * (1 + rho)).sqrt())
-        total = total - x.new_tensor(owens_t(a.cpu().numpy(), slope.cpu().numpy()))
-    return total
+    With r = √((1 − ρ) / 2) and d = (x − y) / 2r: Φ₂(x, y; ρ) = Φ₂(d, y; −r) + Φ₂(−d, x; −r).
+    """
+    sign = torch.ones_like(rho).copysign(rho)
+    y, r = sign * y, ((1 - rho.abs()) / 2).sqrt()
+    d, p, q = (x - y) / (2 * r).clamp_min(1e-30), normal_cdf(x), normal_cdf(y)
+    apart = torch.lerp(p, q, normal_cdf(d)) - p * q
+    return sign * (apart + _covariance(d, y, -r) + _covariance(-d, x, -r))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import torch
@@ -25,8 +26,6 @@ _TINY = 1e-10
 _FAR_SCORE = 8.2
 _LOGIT_LIMIT = 23.0
 
-Formula = Callable[[PairCopula, Tensor, Tensor], Tensor]
-
 
 class Interval(NamedTuple):
     """F(y−) and F(y). They are equal for a continuous value, and NaN at a gap."""
@@ -35,26 +34,28 @@ class Interval(NamedTuple):
     upper: Tensor
 
 
-class _Side(NamedTuple):
-    """With no gaps, and ends that are 0, 1, or inside by `EPSILON`. A point's `width` is 1."""
+class _End(NamedTuple):
+    """An end of n intervals. Where it is not `inner` by `EPSILON`, it is 0 or 1."""
 
-    lower: Tensor
-    upper: Tensor
-    wide: Tensor
-    width: Tensor
+    value: Tensor
+    inner: Tensor
 
-    @classmethod
-    def of(cls, interval: Interval, shape: torch.Size) -> "_Side":
-        lower, upper = (end.nan_to_num(0.5) for end in interval)
-        wide, middle = upper - lower > NARROW, inside((lower + upper) / 2)
-        lower = torch.where(wide, lower * (lower >= EPSILON), middle)
-        upper = torch.where(wide, upper.masked_fill(upper > 1 - EPSILON, 1), middle)
-        parts = lower, upper, wide, (upper - lower).masked_fill(~wide, 1)
-        return cls(*(part.expand(shape) for part in parts))
+
+def _ends(lower: Tensor, upper: Tensor, is_wide: bool) -> list[_End]:
+    """Both ends of wide intervals, or the one of points."""
+    if not is_wide:
+        return [_End(inside((lower + upper) / 2), torch.ones_like(lower, dtype=torch.bool))]
+    low, high = lower >= EPSILON, upper <= 1 - EPSILON
+    return [_End(lower * low, low), _End(upper.where(high, 1), high)]
+
+
+def _some(copula: PairCopula, rows: Tensor) -> PairCopula:
+    """The copulas of these rectangles. A column of copulas serves them all."""
+    return copula.take(copula.batch_shape, rows) if len(copula.batch_shape) == 1 else copula
 
 
 class Rectangle:
-    """One edge at the intervals (a, b] and (c, d]. Its terms share the four corners' CDFs.
+    """One edge at the intervals (a, b] and (c, d]. They broadcast with the copula's batch.
 
     Args:
         order: of the quadrature, along each side, for a rectangle far in the tails.
@@ -63,106 +64,118 @@ class Rectangle:
     def __init__(
         self, copula: PairCopula, first: Interval, second: Interval, order: int = 24
     ) -> None:
-        self._copula, self._order = copula, order
-        self._shape = shape = broadcast_shapes(
-            copula.batch_shape, first.upper.shape, second.upper.shape
-        )
+        own = broadcast_shapes(*(end.shape for end in (*first, *second)))
+        self._shape, self._order = broadcast_shapes(copula.batch_shape, own), order
         # A column of copulas against one row of intervals shares all the work on those.
-        self._is_table = (
-            len(shape) == 2
-            and first.upper.shape == second.upper.shape == shape[1:]
-            and copula.batch_shape[1:] == (1,)
-        )
-        own = shape[1:] if self._is_table else shape
-        self._sides = _Side.of(first, own), _Side.of(second, own)
-        gaps = (first.upper + second.upper).isnan()
-        self._gaps = gaps if gaps.any() else None
+        if len(own) != 1 or copula.batch_shape[1:] != (1,):
+            own, copula = self._shape, copula.take(self._shape, slice(None))
+        a, b, c, d = ends = [end.expand(own).reshape(-1) for end in (*first, *second)]
+        self._blank = a.detach().expand(broadcast_shapes(copula.batch_shape, a.shape))
+        # NaN is neither wide nor narrow, so a gap is of no kind.
+        sides = [(width <= NARROW, width > NARROW) for width in (b - a, d - c)]
+        self._kinds: list[tuple[Tensor, _Alike]] = []
+        for wide in product((False, True), repeat=2):
+            rows = (sides[0][wide[0]] & sides[1][wide[1]]).nonzero()[:, 0]
+            if len(rows):
+                a, b, c, d = (end.index_select(0, rows) for end in ends)
+                alike = _Alike(_some(copula, rows), _ends(a, b, wide[0]), _ends(c, d, wide[1]))
+                self._kinds.append((rows, alike))
 
     def log_prob(self) -> Tensor:
         """log of the mean of c over the rectangle: its probability, over its area. A gap's is 0."""
-        u, v = self._sides
-        chance = torch.ones_like(u.upper)
-        for side, chosen in ((1, v.wide), (0, u.wide & ~v.wide)):
-            if chosen.any():
-                lower, upper = self._second if side else self._first
-                chance = torch.where(chosen, upper - lower, chance)
-        tiny = chance * torch.where(v.wide, u.width, 1) < _TINY
-        result = (chance.masked_fill(tiny, 1) / torch.where(v.wide, v.width, u.width)).log()
-        points = ~(u.wide | v.wide)
-        result = self._at(lambda c, s, t: c.log_prob_at(s, t), u.upper, v.upper, points, result)
-        result = result.expand(self._shape)
-        if tiny.any():
-            rows = tiny.flatten().nonzero()[:, 0]
-            parts = batches(len(rows), FORMULA * self._order**2 // 4)
-            values = torch.cat([self._integrated(rows[part]) for part in parts])
-            result = result.flatten().index_put((rows,), values).reshape(self._shape)
-        return result if self._gaps is None else result.masked_fill(self._gaps, 0)
+        return self._joined(lambda alike: alike.log_prob(self._order), 0)
 
     def conditional(self, side: int) -> Interval:
         """The first (0) or second (1) interval, given the other: what the next tree reads."""
-        ends = self._second if side else self._first
-        if self._gaps is None:
-            return ends
-        return Interval(*(end.masked_fill(self._gaps, torch.nan) for end in ends))
+        return Interval(
+            self._joined(lambda alike: alike.conditional(side).lower, torch.nan),
+            self._joined(lambda alike: alike.conditional(side).upper, torch.nan),
+        )
 
-    def _at(self, formula: Formula, u: Tensor, v: Tensor, chosen: Tensor, rest: Tensor) -> Tensor:
-        """The formula where it is chosen, and `rest` elsewhere."""
-        if not chosen.any():
-            return rest
-        if chosen.all():
-            return formula(self._copula, u.expand(self._shape), v.expand(self._shape))
-        rows = chosen.flatten().nonzero()[:, 0]
-        if self._is_table:
-            values = formula(self._copula, *(w[rows].expand(self._shape[0], -1) for w in (u, v)))
-            return rest.expand(self._shape).index_copy(1, rows, values)
-        values = formula(self._copula.take(self._shape, rows), u.take(rows), v.take(rows))
-        return rest.flatten().index_put((rows,), values).reshape(self._shape)
+    def _joined(self, result: Callable[["_Alike"], Tensor], at_gaps: float) -> Tensor:
+        if self._kinds and len(self._kinds[0][0]) == self._blank.shape[-1]:
+            return result(self._kinds[0][1]).reshape(self._shape)
+        joined = self._blank.new_full(self._blank.shape, at_gaps)
+        for rows, alike in self._kinds:
+            joined[..., rows] = result(alike)
+        return joined.reshape(self._shape)
+
+
+class _Alike:
+    """n rectangles of one kind: each side is wide in all of them, or in all a point.
+
+    The copula's batch is `()`, `(n,)` or `(k, 1)`. Results are `(n,)` or `(k, n)`.
+    """
+
+    def __init__(self, copula: PairCopula, first: list[_End], second: list[_End]) -> None:
+        self._copula, self._sides = copula, (first, second)
+        self._shape = broadcast_shapes(copula.batch_shape, first[0].value.shape)
+        self._widths = {
+            side: ends[1].value - ends[0].value
+            for side, ends in enumerate(self._sides)
+            if len(ends) == 2
+        }
+        self._conditionals: dict[int, Interval] = {}
+
+    def log_prob(self, order: int) -> Tensor:
+        if not self._widths:
+            u, v = (ends[0].value.expand(self._shape) for ends in self._sides)
+            return self._copula.log_prob_at(u, v)
+        side = max(self._widths)
+        lower, upper = self.conditional(side)
+        chance = upper - lower
+        tiny = chance * self._widths.get(1 - side, 1) < _TINY
+        if not tiny.any():
+            return (chance / self._widths[side]).log()
+        result, rows = (chance.masked_fill(tiny, 1) / self._widths[side]).log(), tiny.flatten()
+        rows = rows.nonzero()[:, 0]
+        parts = batches(len(rows), FORMULA * order ** len(self._widths) // 4)
+        values = torch.cat([self._integrated(rows[part], order) for part in parts])
+        return result.flatten().index_put((rows,), values).reshape(self._shape)
+
+    def conditional(self, side: int) -> Interval:
+        """An h-function given a point, and the slope of C across a wide interval."""
+        if side not in self._conditionals:
+            if 1 - side in self._widths:
+                starts, stops = self._corners if side else zip(*self._corners, strict=True)
+                ends = [
+                    (b - a) / self._widths[1 - side] for a, b in zip(starts, stops, strict=True)
+                ]
+            else:
+                turned = self._copula if side else self._copula.transpose()
+                (given,), free = self._sides[1 - side], self._sides[side]
+                ends = [self._at(turned, "hfunc1_at", given, end, end.value) for end in free]
+            *lower, upper = (end.clamp(0, 1) for end in ends)
+            self._conditionals[side] = Interval(lower[0].minimum(upper) if lower else upper, upper)
+        return self._conditionals[side]
 
     @cached_property
     def _corners(self) -> list[list[Tensor]]:
-        """C at [first's end][second's end]. A point has one end, and on the border C is uv."""
-        u, v = self._sides
+        """C at [first's end][second's end]. On the border it is uv."""
+        first, second = self._sides
+        return [
+            [self._at(self._copula, "cdf_at", s, t, s.value * t.value) for t in second]
+            for s in first
+        ]
 
-        def cdf(s: Tensor, t: Tensor, needed: Tensor) -> Tensor:
-            inner = needed & (s > 0) & (t > 0) & (s < 1) & (t < 1)
-            return self._at(lambda c, s, t: c.cdf_at(s, t), s, t, inner, s * t)
+    def _at(self, copula: PairCopula, method: str, s: _End, t: _End, border: Tensor) -> Tensor:
+        """The copula's method where both ends are inner, and `border` elsewhere."""
+        inner = s.inner & t.inner
+        if (count := int(inner.count_nonzero())) == len(inner):
+            return getattr(copula, method)(*(end.value.expand(self._shape) for end in (s, t)))
+        if not count:
+            return border.expand(self._shape)
+        rows = inner.nonzero()[:, 0]
+        u, v = (end.value.index_select(0, rows).expand(*self._shape[:-1], -1) for end in (s, t))
+        values = getattr(_some(copula, rows), method)(u, v)
+        return border.expand(self._shape).index_copy(-1, rows, values)
 
-        top = cdf(u.upper, v.upper, u.wide | v.wide)
-        left = torch.where(u.wide, cdf(u.lower, v.upper, u.wide), top)
-        below = torch.where(v.wide, cdf(u.upper, v.lower, v.wide), top)
-        both = u.wide & v.wide
-        far = torch.where(both, cdf(u.lower, v.lower, both), torch.where(u.wide, left, below))
-        return [[far, left], [below, top]]
-
-    @cached_property
-    def _first(self) -> Interval:
-        return self._given(1, lambda c, given, free: c.hfunc2_at(free, given))
-
-    @cached_property
-    def _second(self) -> Interval:
-        return self._given(0, lambda c, given, free: c.hfunc1_at(given, free))
-
-    def _given(self, side: int, hfunc: Formula) -> Interval:
-        given, free = self._sides[side], self._sides[1 - side]
-        ends = []
-        for k, end in enumerate(free[:2]):
-            result = end
-            if given.wide.any():
-                low, high = self._corners[k] if side else [row[k] for row in self._corners]
-                result = torch.where(given.wide, (high - low) / given.width, end)
-            if not given.wide.all():
-                needed = ~given.wide & (end > 0) & (end < 1)
-                needed = needed if k else needed & free.wide
-                result = self._at(hfunc, given.upper, end, needed, result)
-            ends.append(result.clamp(0, 1))
-        return Interval(torch.where(free.wide, ends[0].minimum(ends[1]), ends[1]), ends[1])
-
-    def _integrated(self, rows: Tensor) -> Tensor:
+    def _integrated(self, rows: Tensor, order: int) -> Tensor:
         """log of the mean of c at these flat entries, by quadrature on normal scores."""
         scores, log_weights = [], []
-        for side in self._sides:
-            low, high = (_score(end.expand(self._shape).take(rows)) for end in side[:2])
-            nodes, weights = quadrature(self._order, low)
+        for ends in self._sides:
+            low, high = (_score(ends[k].value.expand(self._shape).take(rows)) for k in (0, -1))
+            nodes, weights = quadrature(order if len(ends) == 2 else 1, low)
             scores.append(z := low + (high - low) * nodes)
             log_weights.append((weights.log() + log_normal_density(z)).log_softmax(0))
         a, b = torch.broadcast_tensors(scores[0][:, None], scores[1])
@@ -180,21 +193,21 @@ def _score(u: Tensor) -> Tensor:
 def invert_given(copula: PairCopula, first: Interval, p: Tensor) -> Tensor:
     """The v with P(V ≤ v | U in `first`) = p."""
     shape = broadcast_shapes(copula.batch_shape, first.upper.shape, p.shape)
-    side, p = _Side.of(first, shape), inside(p).expand(shape)
-    guess = inside(copula.hinv1_at((side.lower + side.upper) / 2, p))
-    wide = side.wide.flatten().nonzero()[:, 0]
+    lower, upper, p = (values.nan_to_num(0.5).expand(shape) for values in (*first, inside(p)))
+    guess = inside(copula.hinv1_at(inside((lower + upper) / 2), p))
+    wide = (upper - lower > NARROW).flatten().nonzero()[:, 0]
 
     def restrict(rows: Tensor | slice) -> Residual:
         chosen = wide[rows]
         own, target = copula.take(shape, chosen), p.take(chosen).logit()
-        given = Interval(side.lower.take(chosen), side.upper.take(chosen))
+        given = _ends(lower.take(chosen), upper.take(chosen), True)
 
         def residual(z: Tensor) -> tuple[Tensor, Tensor]:
             v = z.sigmoid()
-            rectangle = Rectangle(own, given, Interval(v, v))
-            chance, (low, high) = rectangle.conditional(1).upper, rectangle.conditional(0)
+            edge = _Alike(own, given, _ends(v, v, False))
+            chance, (low, high) = edge.conditional(1).upper, edge.conditional(0)
             chance = chance.clamp(1e-15, 1 - 1e-15)
-            density = (high - low).clamp_min(1e-300) / (given.upper - given.lower)
+            density = (high - low).clamp_min(1e-300) / (given[1].value - given[0].value)
             return chance.logit() - target, density * v * (1 - v) / (chance * (1 - chance))
 
         return residual
