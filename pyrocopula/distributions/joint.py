@@ -8,7 +8,6 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from pyrocopula.distributions import interval_vine
 from pyrocopula.distributions import vine as vines
 from pyrocopula.distributions.normal_scores import (
     Scored,
@@ -117,9 +116,9 @@ def joint_log_prob(
     """log p(y), of this shape, from what each margin says of its value."""
     total, linked = margins_log_prob(margins, shape), {k for step in plan.steps for k in step.pair}
     if any((margins[k].upper > margins[k].lower).any() for k in linked):
-        return total + interval_vine.log_prob(plan, copula_of, list(map(uniform_interval, margins)))
-    scores = [torch.where(m.impossible, torch.nan, m.upper).expand(shape) for m in margins]
-    return total + vines.log_prob(plan, copula_of, scores, vines.NORMAL_SCORES)
+        return total + vines.log_prob(plan, copula_of, list(map(uniform_interval, margins)))
+    scores = [torch.where(m.impossible, torch.nan, m.upper) for m in margins]
+    return total + vines.log_prob(plan, copula_of, scores, scores=True)
 
 
 def draw_values(
@@ -136,11 +135,11 @@ def draw_values(
     values = list(p.unbind(-1))
 
     def observe(variable: int, u: Tensor) -> Interval:
-        values[variable] = quantile(margins[variable], torch.special.ndtri(inside(u)))
+        if variable not in given:
+            values[variable] = quantile(margins[variable], torch.special.ndtri(inside(u)))
         return uniform_interval(evaluate(margins[variable], values[variable]))
 
-    known = {k: uniform_interval(evaluate(margins[k], values[k])) for k in given}
-    log_weight = interval_vine.draw(
-        plan, copula_of, p.unbind(-1), observe, known, limits, weight_only
+    _, log_weight = vines.inverse_rosenblatt(
+        plan, copula_of, p.unbind(-1), given, limits, weight_only, observe
     )
     return torch.stack(values, dim=-1), log_weight

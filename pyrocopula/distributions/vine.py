@@ -1,8 +1,11 @@
-"""Vine copulas."""
+"""Vine copulas, on uniforms or on intervals of them.
+
+Intervals are passed up the trees (Panagiotelis et al. 2012). Beyond the first tree that is another
+distribution than a continuous vine whose values are rounded.
+"""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from functools import partial
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -11,7 +14,8 @@ from pyrocopula.distributions.foreign import to_vinecop
 from pyrocopula.distributions.independence import IndependenceCopula
 from pyrocopula.distributions.numerics import broadcast_shapes, inside, sobol_points
 from pyrocopula.distributions.pair import Copula, PairCopula
-from pyrocopula.distributions.plan import Plan, Step, compile_plan
+from pyrocopula.distributions.plan import Plan, compile_plan
+from pyrocopula.distributions.rectangle import Interval, Rectangle, invert_given
 from pyrocopula.distributions.structure import VineStructure
 from pyrocopula.memory import FORMULA, batches
 
@@ -126,81 +130,133 @@ def as_vine(copula: Copula) -> VineCopula:
 # last use, so that memory grows with the variables and not with the edges.
 Lookup = Callable[[Pair], PairCopula]
 Method = Callable[[PairCopula, Tensor, Tensor], Tensor]
+Column = TypeVar("Column", Tensor, Interval)
 
 
-class Scale(NamedTuple):
-    """How an edge is evaluated on columns of one kind: its log-density, and its `hfunc1`."""
+class Points:
+    """One edge at two columns of uniforms, or of their normal `scores`: `Rectangle` for points.
 
-    log_prob: Method
-    condition: Method
+    They broadcast with the copula's batch. NaN is a gap, which no formula sees.
+    """
+
+    def __init__(self, copula: PairCopula, u: Tensor, v: Tensor, scores: bool = False) -> None:
+        self._copula, self._scores = copula, scores
+        self._gaps = (u + v).isnan() if (u.sum() + v.sum()).isnan() else None
+        shape = broadcast_shapes(copula.batch_shape, u.shape, v.shape)
+        self._columns = [self._at_gaps(column, 0.5).expand(shape) for column in (u, v)]
+
+    def _at_gaps(self, values: Tensor, fill: float) -> Tensor:
+        return values if self._gaps is None else torch.where(self._gaps, fill, values)
+
+    def log_prob(self) -> Tensor:
+        method = self._copula.log_prob_of_scores if self._scores else self._copula.log_prob_at
+        return self._at_gaps(method(*self._columns), 0.0)
+
+    def conditional(self, side: int) -> Tensor:
+        turned = self._copula if side else self._copula.transpose()
+        u, v = self._columns[1 - side], self._columns[side]
+        found = turned.hfunc1_of_scores(u, v) if self._scores else inside(turned.hfunc1_at(u, v))
+        return self._at_gaps(found, torch.nan)
+
+    def inverse(self) -> Tensor:
+        """The uniform whose CDF given the first column is the second."""
+        return self._at_gaps(inside(self._copula.hinv1_at(*self._columns)), torch.nan)
 
 
-UNIFORMS = Scale(lambda c, u, v: c.log_prob_at(u, v), lambda c, u, v: inside(c.hfunc1_at(u, v)))
-NORMAL_SCORES = Scale(
-    lambda c, a, b: c.log_prob_of_scores(a, b), lambda c, a, b: c.hfunc1_of_scores(a, b)
-)
+def _edge(copula: PairCopula, first: Column, second: Column, scores: bool = False) -> Any:
+    if isinstance(first, Interval):
+        return Rectangle(copula, first, second)
+    return Points(copula, first, second, scores)
 
 
 def walk(
     plan: Plan,
     copula_of: Lookup,
-    columns: Sequence[Tensor],
-    scale: Scale,
+    slots: dict[int, Column],
     keep: Collection[int] = (),
-) -> Iterator[tuple[Step, PairCopula, dict[int, Tensor]]]:
-    """Visit each step, with its copula and the live slots. Slots in `keep` stay alive."""
-    slots, reads = dict(enumerate(columns)), plan.reads.copy()
+    scores: bool = False,
+) -> Iterator[tuple[Pair, Points | Rectangle]]:
+    """Each edge at its inputs. It fills the `slots`, and frees all but those to `keep`."""
+    reads = plan.reads.copy()
     for step in plan.steps:
-        copula = copula_of(step.pair)
-        u, v = (slots[slot] for slot in step.inputs)
-        for slot, given, free in zip(step.outputs, (v, u), (u, v), strict=True):
+        edge = _edge(copula_of(step.pair), slots[step.inputs[0]], slots[step.inputs[1]], scores)
+        for side, slot in enumerate(step.outputs):
             if slot in reads or slot in keep:
-                turned = copula.transpose() if slot == step.outputs[0] else copula
-                slots[slot] = over_gaps(partial(scale.condition, turned), given, free, torch.nan)
-        yield step, copula, slots
+                slots[slot] = edge.conditional(side)
+        yield step.pair, edge
         reads.subtract(step.inputs)
         for slot in step.inputs:
             if reads[slot] == 0 and slot not in keep:
                 del slots[slot]
 
 
-def over_gaps(
-    method: Callable[[Tensor, Tensor], Tensor], u: Tensor, v: Tensor, fill: float
-) -> Tensor:
-    """`method(u, v)`, with `fill` where either is missing. Formulas never see a NaN."""
-    if not (u.sum() + v.sum()).isnan():
-        return method(u, v)
-    gaps = (u + v).isnan()
-    return torch.where(gaps, fill, method(torch.where(gaps, 0.5, u), torch.where(gaps, 0.5, v)))
-
-
-def edge_log_probs(
-    plan: Plan, copula_of: Lookup, columns: Sequence[Tensor], scale: Scale = UNIFORMS
-) -> Iterator[tuple[Pair, Tensor]]:
-    """Each dependent edge's term of log c. An edge that needs a missing value adds nothing."""
-    for step, copula, slots in walk(plan, copula_of, columns, scale):
-        u, v = (slots[slot] for slot in step.inputs)
-        yield step.pair, over_gaps(partial(scale.log_prob, copula), u, v, 0.0)
-
-
 def log_prob(
-    plan: Plan, copula_of: Lookup, columns: Sequence[Tensor], scale: Scale = UNIFORMS
+    plan: Plan, copula_of: Lookup, columns: Sequence[Column], scores: bool = False
 ) -> Tensor:
-    """log c, the sum of the edges' terms."""
-    terms = (term for _, term in edge_log_probs(plan, copula_of, columns, scale))
-    return sum(terms, torch.zeros_like(columns[0]))
+    """log c; for intervals, log [P(all) / Π widths]. An edge that needs a gap adds nothing."""
+    edges = walk(plan, copula_of, dict(enumerate(columns)), scores=scores)
+    like = columns[0].upper if isinstance(columns[0], Interval) else columns[0]
+    return sum((edge.log_prob() for _, edge in edges), torch.zeros_like(like))
 
 
 def read_slots(
-    plan: Plan, copula_of: Lookup, columns: Sequence[Tensor], wanted: Sequence[int]
-) -> list[Tensor]:
-    """The conditional uniforms in the wanted slots."""
+    plan: Plan, copula_of: Lookup, columns: Sequence[Column], wanted: Sequence[int]
+) -> list[Column]:
+    """The conditional uniforms, or intervals, in the wanted slots."""
     slots = dict(enumerate(columns))
-    for step, _, live in walk(plan, copula_of, columns, UNIFORMS, set(wanted)):
-        slots = live
-        if step.outputs[1] >= max(wanted):
+    for _ in walk(plan, copula_of, slots, set(wanted)):
+        if max(wanted) in slots and all(slot in slots for slot in wanted):
             break
     return [slots[slot] for slot in wanted]
+
+
+class Link(NamedTuple):
+    """An edge as one of its variables sees it: the `partner`'s column is the copula's first.
+
+    The variable's own column is in the slot `source`. `outputs` are the partner's and its own.
+    """
+
+    copula: PairCopula
+    partner: Any
+    source: int
+    outputs: tuple[int, int]
+
+    def edge(self, column: Column) -> Any:
+        return _edge(self.copula, self.partner, column)
+
+    def inverse(self, p: Tensor) -> Tensor:
+        """The uniform whose CDF given the partner is p."""
+        if isinstance(self.partner, Interval):
+            return invert_given(self.copula, self.partner, p)
+        return self.edge(p).inverse()
+
+    def between(self, ends: Interval) -> Interval:
+        """The CDF given the partner at both ends."""
+        if isinstance(self.partner, Interval):
+            return self.edge(ends).conditional(1)
+        return Interval(*(self.edge(inside(end)).conditional(1) * (end > 0) for end in ends))
+
+
+def chains(
+    plan: Plan,
+    copula_of: Lookup,
+    slots: dict[int, Any],
+    early: Collection[int] = (),
+    stop: bool = False,
+) -> Iterator[tuple[int, list[Link]]]:
+    """`Plan.chains` as links. The caller fills each variable's slots, and this frees them."""
+    reads = plan.reads.copy()
+    for variable, steps in plan.chains(early, stop):
+        links = []
+        for step in steps:
+            copula, (partner, own), outputs = copula_of(step.pair), step.inputs, step.outputs
+            if step.pair[0] == variable:
+                copula, partner, own, outputs = copula.transpose(), own, partner, outputs[::-1]
+            links.append(Link(copula, slots[partner], own, outputs))
+            reads.subtract(step.inputs)
+        yield variable, links
+        for slot in [slot for slot in slots if reads[slot] == 0]:
+            del slots[slot]
 
 
 def inverse_rosenblatt(
@@ -210,46 +266,38 @@ def inverse_rosenblatt(
     given: Collection[int] = (),
     limits: Limits = NO_LIMITS,
     weight_only: bool = False,
+    observe: Callable[[int, Tensor], Interval] | None = None,
 ) -> tuple[list[Tensor], Tensor]:
     """Turn independent uniforms into a draw, except that `given` columns are values to keep.
 
     Returns the columns, and the log-density of each given value at what was drawn before it:
     the importance weight of the draw. It is constant if the given variables can come first.
     Variables with `limits` are drawn within them, and the chance of that joins the weight.
+    With `observe(variable, column)`, later variables are drawn given the interval that it returns.
     """
     result, log_weight = list(columns), torch.zeros_like(columns[0])
-    slots: dict[int, Tensor] = {}
-    reads = plan.reads.copy()
-    for variable, chain in plan.chains({*given, *limits}, weight_only):
-        value = columns[variable]
+    slots: dict[int, Any] = {}
+    for variable, links in chains(plan, copula_of, slots, {*given, *limits}, weight_only):
+        u = columns[variable]
         if variable in limits:
-            ends = [inside(end).expand(value.shape) for end in limits[variable]]
-            for step in chain:
-                side = step.pair.index(variable)
-                copula = copula_of(step.pair) if side else copula_of(step.pair).transpose()
-                ends = [inside(copula.hfunc1_at(slots[step.inputs[1 - side]], end)) for end in ends]
-            low, high = ends[0] * (limits[variable][0] > 0), ends[1]
-            value = inside(low + value * (high - low))
-            log_weight = log_weight + (high - low).clamp_min(1e-300).log()
-        for step in chain if variable in given else chain[::-1]:
-            side = step.pair.index(variable)
-            # Oriented so that the partner is the first argument.
-            copula = copula_of(step.pair) if side else copula_of(step.pair).transpose()
-            partner = slots[step.inputs[1 - side]]
+            ends = Interval(*limits[variable])
+            for link in links:
+                ends = link.between(ends)
+            u = inside(ends.lower + u * (ends.upper - ends.lower))
+            log_weight = log_weight + (ends.upper - ends.lower).clamp_min(1e-300).log()
+        for link in [] if variable in given else links[::-1]:
+            if observe is None:  # a point's h-functions would only retrace these steps
+                slots[link.outputs[1]] = u
+            u = link.inverse(u)
+        if variable in limits:  # rounding must not take it to the next count
+            low, high = limits[variable]
+            u = inside(u.clamp(low.lerp(high, 1e-7), high.lerp(low, 1e-7)))
+        result[variable], slots[variable] = u, u if observe is None else observe(variable, u)
+        for link in links:
+            edge = link.edge(slots[link.source])
+            for side, slot in enumerate(link.outputs):
+                if slot in plan.reads and slot not in slots:
+                    slots[slot] = edge.conditional(side)
             if variable in given:
-                before, value = value, inside(copula.hfunc1_at(partner, value))
-                after, log_weight = value, log_weight + copula.log_prob_at(partner, before)
-            else:
-                after = value
-                before = value = inside(copula.hinv1_at(partner, value))
-            slots[step.inputs[side]], slots[step.outputs[side]] = before, after
-            if step.outputs[1 - side] in reads:
-                slots[step.outputs[1 - side]] = inside(copula.hfunc2_at(partner, before))
-            reads.subtract(step.inputs)
-        if variable not in given:
-            result[variable] = (
-                value.clamp(*map(inside, limits[variable])) if variable in limits else value
-            )
-        slots[variable] = result[variable]
-        slots = {slot: column for slot, column in slots.items() if reads[slot] > 0}
+                log_weight = log_weight + edge.log_prob()
     return result, log_weight

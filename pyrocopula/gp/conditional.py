@@ -3,13 +3,13 @@
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyrocopula.data import Data, Ends
-from pyrocopula.distributions import interval_vine
 from pyrocopula.distributions import vine as vines
 from pyrocopula.distributions.numerics import inside
 from pyrocopula.distributions.pair import PairCopula
@@ -57,6 +57,19 @@ class ConditionalVine:
         edges = self.edges
         return lambda pair: edges[pair].copula(self.grids(pair), stencil(edges[pair].basis))
 
+    def compact_lookup(self, positions: np.ndarray) -> vines.Lookup:
+        """`lookup`, but an edge that is the same at every x is built once, and broadcasts.
+
+        So a row that meets many values of x pays once for all that does not depend on them.
+        """
+        each, once = self.lookup(positions), self.lookup(positions[:1])
+
+        def copula(pair: vines.Pair) -> PairCopula:
+            varies = any(g.requires_grad or g.diff().any() for g in self.grids(pair))
+            return each(pair) if varies else once(pair)
+
+        return copula
+
     def copulas(
         self, positions: np.ndarray | Tensor, single: bool = False
     ) -> dict[vines.Pair, PairCopula]:
@@ -77,11 +90,14 @@ class ConditionalVine:
 
     def log_likelihood_tensor(self, data: Data) -> Tensor:
         """log c, or with ties its mean over each row's intervals."""
-        lookup = self.lookup(data.positions)
-        if not data.has_ties:
-            return vines.log_prob(self.plan, lookup, self.columns(data.upper, data.positions))
-        total = interval_vine.log_prob(self.plan, lookup, _intervals(data))
+        total = vines.log_prob(self.plan, self.lookup(data.positions), self._observed(data))
         return total.expand(*self.batch, len(data))
+
+    def _observed(self, data: Data, as_intervals: bool = False) -> list[Any]:
+        if not (as_intervals or data.has_ties):
+            return self.columns(data.upper, data.positions)
+        lower, upper = (torch.from_numpy(ends.T.copy()) for ends in (data.lower, data.upper))
+        return list(map(Interval, lower, upper))
 
     def edge_data(self, data: Data, pair: vines.Pair) -> Data:
         """The conditional intervals that an edge describes."""
@@ -92,17 +108,11 @@ class ConditionalVine:
         upper, has_ties = np.empty((len(data), len(slots))), data.has_ties
         lower = np.empty_like(upper) if has_ties else upper
         for rows in self.batches(len(data)):
-            part, lookup = data.take(rows), self.lookup(data.positions[rows])
-            if has_ties:
-                found = interval_vine.read_slots(self.plan, lookup, _intervals(part), slots)
-                lower[rows], upper[rows] = (
-                    torch.stack(e, -1).numpy() for e in zip(*found, strict=True)
-                )
-            else:
-                columns = self.columns(part.upper, part.positions)
-                upper[rows] = torch.stack(
-                    vines.read_slots(self.plan, lookup, columns, slots), -1
-                ).numpy()
+            part = data.take(rows)
+            columns = self._observed(part, has_ties)
+            found = vines.read_slots(self.plan, self.lookup(part.positions), columns, slots)
+            for k, column in enumerate(found):
+                lower[rows, k], upper[rows, k] = column if has_ties else (column, column)
         return lower, upper
 
     def rosenblatt(self, data: Data, seed: int | None = 0) -> np.ndarray:
@@ -130,8 +140,3 @@ class ConditionalVine:
             self.plan, lookup, columns, given, limits, weight_only
         )
         return torch.stack(columns, dim=-1).numpy(), log_weight.numpy()
-
-
-def _intervals(data: Data) -> list[Interval]:
-    lower, upper = (torch.from_numpy(ends.T.copy()) for ends in (data.lower, data.upper))
-    return list(map(Interval, lower, upper))

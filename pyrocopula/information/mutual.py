@@ -8,7 +8,7 @@ import torch
 
 from pyrocopula.checks import listing
 from pyrocopula.covariates import Basis
-from pyrocopula.distributions.vine import edge_log_probs
+from pyrocopula.distributions.vine import walk
 from pyrocopula.errors import Message, warn
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.latents import LatentSet
@@ -174,8 +174,8 @@ def information_by_size(vine: ConditionalVine, basis: Basis, how: Integration) -
     def log_densities(u: np.ndarray, positions: np.ndarray) -> np.ndarray:
         columns = vine.columns(u, positions)
         terms = columns[0].new_zeros((len(rank), *columns[0].shape))
-        for pair, term in edge_log_probs(vine.plan, vine.lookup(positions), columns):
-            terms[max(rank[pair[0]], rank[pair[1]])] += term
+        for pair, edge in walk(vine.plan, vine.lookup(positions), dict(enumerate(columns))):
+            terms[max(rank[pair[0]], rank[pair[1]])] += edge.log_prob()
         return torch.cumsum(terms, dim=0).movedim(0, 1).numpy()
 
     return _Channel(basis).whole(vine, how, log_densities)

@@ -75,7 +75,7 @@ class ConditionalJoint:
         shape = np.broadcast_shapes(y.shape[:-1], (*self.batch, len(positions)))
         scored = [_scored(m, y[..., k], positions) for k, m in enumerate(self.margins)]
         evaluate = latent_log_prob if self.latent else joint_log_prob
-        return evaluate(self.plan, self.vine.lookup(positions), scored, shape).numpy()
+        return evaluate(self.plan, self.vine.compact_lookup(positions), scored, shape).numpy()
 
     def log_likelihood(self, data: Data) -> np.ndarray:
         """Here `data.upper` holds y."""

@@ -9,7 +9,7 @@ from torch.special import ndtri
 
 from benchmarks.vine_evaluation import twin_vines
 from pyrocopula import distributions as d
-from pyrocopula.distributions.vine import edge_log_probs, inverse_rosenblatt
+from pyrocopula.distributions.vine import inverse_rosenblatt, walk
 from tests.distributions.examples import build, tensor, uniforms
 
 
@@ -98,7 +98,8 @@ def test_a_gap_removes_exactly_the_edges_that_need_it():
     gapped = complete.clone()
     gapped[range(5), range(5)] = torch.nan
     full, partial = (
-        dict(edge_log_probs(vine.plan, vine.pair_copulas.get, u.T)) for u in (complete, gapped)
+        {pair: edge.log_prob() for pair, edge in walk(vine.plan, vine.pair_copulas.get, slots)}
+        for slots in (dict(enumerate(u.T)) for u in (complete, gapped))
     )
     for pair, term in partial.items():
         expected = full[pair].clone()
