@@ -19,6 +19,9 @@ from pyrocopula.distributions.structure import VineStructure
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.memory import FORMULA, batches
 
+# A latent that moves less than this along x carries about its square in information.
+_FLAT = 1e-4
+
 
 @dataclass(frozen=True, eq=False)
 class ConditionalVine:
@@ -57,16 +60,16 @@ class ConditionalVine:
         edges = self.edges
         return lambda pair: edges[pair].copula(self.grids(pair), stencil(edges[pair].basis))
 
-    def compact_lookup(self, positions: np.ndarray) -> vines.Lookup:
-        """`lookup`, but an edge that is the same at every x is built once, and broadcasts.
+    def shared_lookup(self, positions: np.ndarray) -> vines.Lookup:
+        """`lookup`, but an edge that is flat along x is built once, and broadcasts.
 
-        So a row that meets many values of x pays once for all that does not depend on them.
+        A row that meets many values of x then pays once for all that does not depend on them.
         """
         each, once = self.lookup(positions), self.lookup(positions[:1])
 
         def copula(pair: vines.Pair) -> PairCopula:
-            varies = any(g.requires_grad or g.diff().any() for g in self.grids(pair))
-            return each(pair) if varies else once(pair)
+            is_flat = all(grid.max() - grid.min() < _FLAT for grid in self.grids(pair))
+            return once(pair) if is_flat else each(pair)
 
         return copula
 
@@ -84,6 +87,13 @@ class ConditionalVine:
     def log_prob(self, u: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """log c, in nats. An edge that needs a missing value adds nothing."""
         return vines.log_prob(self.plan, self.lookup(positions), self.columns(u, positions)).numpy()
+
+    def likelihood_of_x(self, u: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """`log_prob` by `shared_lookup`, for comparing values of x."""
+        total = vines.log_prob(
+            self.plan, self.shared_lookup(positions), self.columns(u, positions[:1])
+        )
+        return total.numpy() + np.zeros(len(positions))
 
     def log_likelihood(self, data: Data) -> np.ndarray:
         return self.log_likelihood_tensor(data).numpy()

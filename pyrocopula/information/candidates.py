@@ -1,15 +1,15 @@
 """The values of x that information and decoding weigh, given any adjusted covariates z."""
 
 from collections.abc import Callable
-from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
-from scipy.special import log_softmax, logsumexp
+from scipy.special import log_softmax
 
 from pyrocopula.covariates import Basis
+from pyrocopula.memory import FORMULA, batches
 
 LogProb = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """log p(y | x), where y's rows broadcast with the positions."""
@@ -20,11 +20,11 @@ _PRIOR_SD = 5.0
 _LABELS_APART = 1e3
 
 
-def log_ratio(log_density: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
-    """log p(x | y) − log p(x) in nats, from log p(y | x) with x along the last axis."""
-    # The last term is 0 but for rounding. With it, no information comes out as exactly 0.
-    total = logsumexp(log_density + log_prior, axis=-1, keepdims=True)
-    return log_density - (total - logsumexp(log_prior, axis=-1, keepdims=True))
+def in_chunks(
+    score: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, width: int
+) -> np.ndarray:
+    """`score(rows)`, a few at a time, if each row costs `width` densities."""
+    return np.concatenate([score(rows[part]) for part in batches(len(rows), FORMULA * width)])
 
 
 def subject(basis: Basis, wider: Basis) -> str:
@@ -62,24 +62,24 @@ class Candidates:
         z = {name: some.get_level_values(name) for name in self.adjusted}
         self.positions = wider.encode(_by_name(values) | z if z else values)
 
-    @classmethod
-    def of(cls, basis: Basis, wider: Basis) -> Self:
-        """The support of x."""
-        self = cls(basis.decode(basis.support), wider)
-        self.positions[:, : basis.width] = basis.support
-        return self
-
     def locate(self, z: pd.DataFrame | pd.Series) -> np.ndarray:
         """The positions of rows whose x is not known."""
         return self.wider.encode(_by_name(self.values[:1]) | dict(pd.DataFrame(z).items()))
 
-    def log_density(self, log_prob: LogProb, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """log p(y | x, z) at each value of x, `(n, m)`. `rows` are positions that hold y's z."""
-        if not self.adjusted:
-            return log_prob(y[:, None], self.positions)
-        count = len(self.positions)
-        at = np.where(self.is_x, self.positions, rows[:, None]).reshape(-1, len(self.is_x))
-        return log_prob(y.repeat(count, axis=0), at).reshape(len(y), count)
+    def log_density(
+        self, log_prob: LogProb, y: np.ndarray, rows: np.ndarray, cells: np.ndarray | None = None
+    ) -> np.ndarray:
+        """log p(y | x, z), `(..., n, m)`; or at each row's own `cells`, `(n, k)`.
+
+        `rows` are positions that hold y's z.
+        """
+        if cells is None and not self.adjusted:
+            # Counts and zeros repeat, and are evaluated once.
+            values, places = np.unique(y, axis=0, return_inverse=True)
+            return log_prob(values[:, None], self.positions)[..., places.ravel(), :]
+        at = np.where(self.is_x, self.positions[... if cells is None else cells], rows[:, None])
+        found = log_prob(y.repeat(at.shape[1], axis=0), at.reshape(-1, at.shape[2]))
+        return found.reshape(*found.shape[:-1], *at.shape[:2])
 
 
 def _by_name(x: pd.Index) -> dict[str, pd.Index]:

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
 from tqdm import tqdm
 
 from pyrocopula.checks import as_array
 from pyrocopula.covariates import Basis
-from pyrocopula.information.candidates import Candidates, PriorOfX, axes_of
+from pyrocopula.information.candidates import axes_of
+from pyrocopula.information.channel import Channel
 from pyrocopula.margins.joint import ConditionalJoint
 
 
@@ -20,19 +20,13 @@ def posterior_of_x(
     progress: bool,
 ) -> np.ndarray:
     """p(x | y, z) on the support of `basis`, `(n, m)`. `wider` is the margins' basis."""
-    candidates = Candidates.of(basis, wider)
-    prior = PriorOfX(basis, basis.support, basis.mass, wider, independent_rows(model))
-    rows = np.zeros((len(y), 0)) if z is None else candidates.locate(z)
+    channel = Channel(basis, wider, model.independent_rows)
+    at = np.zeros((len(y), 0)) if z is None else channel.candidates.locate(z)
     result = np.empty((len(y), len(basis.mass)))
     chunks = list(model.batches(*result.shape))
     for chunk in tqdm(chunks, "decoding", disable=not progress, leave=False):
-        log_density = candidates.log_density(model.log_prob, y[chunk], rows[chunk])
-        result[chunk] = softmax(log_density + prior(rows[chunk]), axis=1)
+        result[chunk] = channel.beliefs(model.likelihood_of_x, y[chunk], at[chunk])[0]
     return result
-
-
-def independent_rows(model: ConditionalJoint) -> float:
-    return max(margin.fitted.column.rows for margin in model.margins)
 
 
 class Target:

@@ -11,26 +11,26 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
+from scipy.special import log_softmax, softmax
 
 from pyrocopula.covariates import Basis
 from pyrocopula.data import Table
 from pyrocopula.errors import CopulaWarning, OptionError
 from pyrocopula.groups import MIN_GROUPS, assign_folds, independent_units, standard_error
-from pyrocopula.information.candidates import Candidates, PriorOfX, log_ratio, nearest, subject
+from pyrocopula.information.candidates import Candidates, PriorOfX, in_chunks, nearest, subject
 from pyrocopula.information.decoding import Target
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import BITS
-from pyrocopula.information.mutual import in_chunks
 from pyrocopula.margins.joint import ConditionalJoint
 
 _ROWS_A_SHUFFLE = 32
 
 
 class _Fold(NamedTuple):
-    """A fold's model; and, as it encodes them, every row's covariates and the cells of x."""
+    """A fold's model; and, as it takes them, every row's y and covariates and the cells of x."""
 
     model: ConditionalJoint
+    y: np.ndarray
     positions: np.ndarray
     cells: Candidates
 
@@ -78,12 +78,13 @@ class HeldOut:
             train = self.folds != fold
             x, groups = (part if part is None else part[train] for part in (table.x, codes))
             model, own = fit(table._replace(values=table.values[train], x=x, groups=groups))
+            y = table.values[[margin.fitted.name for margin in model.margins]].to_numpy()
             with warnings.catch_warnings():
                 # The ends of the range of x are bound to be missing from some fold.
                 warnings.simplefilter("ignore", CopulaWarning)
                 located = own.encode(table.x, rows)
                 own_cells = cells if self.targets else own.decode(own.support[:1])
-                self._fitted.append(_Fold(model, located, Candidates(own_cells, own)))
+                self._fitted.append(_Fold(model, y, located, Candidates(own_cells, own)))
 
     def _check_folds(self, labels: pd.Index | None) -> None:
         codes, folds = self._codes, self.folds
@@ -119,25 +120,26 @@ class HeldOut:
 
     def _bits(self, log_density: np.ndarray, prior: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """log q(x | y) − log p(x) at these rows' own x, from log q(y | x), `(rows, m)`."""
-        return BITS * log_ratio(log_density, prior)[np.arange(len(rows)), self._true[rows]]
+        own = np.arange(len(rows)), self._true[rows]
+        # With the peak taken out, no information comes out as exactly 0.
+        evidence, prior = log_density - log_density.max(1, keepdims=True), prior + 0 * rows[:, None]
+        return BITS * (log_softmax(prior + evidence, axis=1) - log_softmax(prior, axis=1))[own]
 
-    def _each_row(
-        self, score: Callable[[_Fold, np.ndarray, np.ndarray], np.ndarray], width: int
-    ) -> np.ndarray:
-        """`score(fold, all rows' y, rows)` for every row, under the model that left it out."""
-        parts = []
-        for number, fold in enumerate(self._fitted):
-            y = self._values[[margin.fitted.name for margin in fold.model.margins]].to_numpy()
-            own = np.flatnonzero(self.folds == number)
-            parts.append(in_chunks(partial(score, fold, y), own, width))
+    def _each_row(self, score: Callable[[_Fold, np.ndarray], np.ndarray], width: int) -> np.ndarray:
+        """`score(fold, rows)` for every row, under the model that left it out."""
+        parts = [
+            in_chunks(partial(score, fold), np.flatnonzero(self.folds == number), width)
+            for number, fold in enumerate(self._fitted)
+        ]
         return np.concatenate(parts)[np.argsort(np.argsort(self.folds, kind="stable"))]
 
     def log_densities(self) -> np.ndarray:
         """log q(y | x) in nats, `(n, 2)`: of the model, and of its margins alone."""
 
-        def score(fold: _Fold, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-            models = fold.model, _independent(fold.model)
-            return np.column_stack([m.log_prob(y[rows], fold.positions[rows]) for m in models])
+        def score(fold: _Fold, rows: np.ndarray) -> np.ndarray:
+            model, y, positions, _ = fold
+            both = model, model.around(replace(model.vine, edges={}))
+            return np.column_stack([each.log_prob(y[rows], positions[rows]) for each in both])
 
         return self._each_row(score, 1)
 
@@ -148,13 +150,14 @@ class HeldOut:
         guesses, `(n, targets, 2)`, are the cells that the model and its margins choose.
         """
 
-        def score(fold: _Fold, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-            at, prior = fold.positions[rows], self._prior(self._positions[rows])
-            whole = fold.cells.log_density(fold.model.log_prob, y[rows], at)
+        def score(fold: _Fold, rows: np.ndarray) -> np.ndarray:
+            model, y, positions, cells = fold
+            at, prior = positions[rows], self._prior(self._positions[rows])
+            whole = cells.log_density(model.likelihood_of_x, y[rows], at)
             apart, single = np.zeros_like(whole), np.zeros(len(rows))
-            for margin, column in zip(fold.model.margins, y[rows].T, strict=True):
+            for margin, column in zip(model.margins, y[rows].T, strict=True):
                 if margin.fitted.varies:
-                    term = fold.cells.log_density(margin.log_prob, column, at)
+                    term = cells.log_density(margin.log_prob, column, at)
                     term[np.isnan(column)] = 0
                     apart += term
                     single += self._bits(term, prior, rows)
@@ -208,7 +211,3 @@ class HeldOut:
         size, start = sizes[bins, None], (np.cumsum(sizes) - sizes)[bins, None]
         place = np.argsort(order)[:, None] - start
         return order[start + (place + turns[bins] * size // columns) % size]
-
-
-def _independent(model: ConditionalJoint) -> ConditionalJoint:
-    return model.around(replace(model.vine, edges={}))

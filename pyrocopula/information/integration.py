@@ -19,12 +19,12 @@ from pyrocopula.memory import FORMULA, batch_size
 
 BITS = 1 / math.log(2)
 REPLICATES = 16
+FIRST_POINTS = 32  # in each replicate
 MAX_POINTS = 2**18
 ROWS = batch_size(8 * FORMULA)  # points sampled at a time
 
 Integral = tuple[np.ndarray, np.ndarray]  # values and their standard errors
 
-_FIRST_POINTS = 32
 _HALF_STEP = 2.0**-31  # Sobol' points are multiples of 2⁻³⁰, and may be 0
 
 
@@ -70,6 +70,7 @@ def integrate(
     dimensions: int,
     how: Integration,
     rows: int = ROWS,
+    first: int = FIRST_POINTS,
 ) -> Integral:
     """The integral over the unit cube and its standard error, from scrambled Sobol' points.
 
@@ -84,7 +85,7 @@ def integrate(
     ]
     step = 2 ** max(0, int(math.log2(max(rows, 1) / REPLICATES)))
     sums: Any = 0.0
-    done, wanted = 0, _FIRST_POINTS
+    done, wanted = 0, first
     with tqdm(desc="integrating", unit=" points", disable=not how.progress, leave=False) as bar:
         while True:
             bar.total = wanted * REPLICATES
@@ -103,5 +104,5 @@ def integrate(
 
 
 def pick(mass: np.ndarray, p: np.ndarray) -> np.ndarray:
-    """The indices that uniforms p select, each with probability `mass`."""
-    return np.searchsorted(np.cumsum(mass)[:-1], p)
+    """The indices that uniforms p select, each with probability `mass`: `(m,)` or `(n, m)`."""
+    return (mass.cumsum(-1)[..., :-1] < p[:, None]).sum(1)

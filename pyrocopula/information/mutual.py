@@ -1,7 +1,7 @@
 """Mutual information between x and a fitted distribution: the paper's equations 4 and 5."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -13,8 +13,8 @@ from pyrocopula.errors import Message, warn
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.latents import LatentSet
 from pyrocopula.gp.vine import VineGP
-from pyrocopula.information.candidates import Candidates, LogProb, PriorOfX, log_ratio, subject
-from pyrocopula.information.decoding import independent_rows
+from pyrocopula.information.candidates import LogProb, subject
+from pyrocopula.information.channel import Channel
 from pyrocopula.information.entropy import (
     QueryPoints,
     copula_entropy,
@@ -22,104 +22,35 @@ from pyrocopula.information.entropy import (
     sum_over_margins,
 )
 from pyrocopula.information.estimate import Estimate
-from pyrocopula.information.integration import BITS, Integral, Integration, integrate, pick
+from pyrocopula.information.integration import BITS, Integral, Integration
 from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.margins.margin import ConditionalMargin
-from pyrocopula.memory import FORMULA, batches
-
-# (uniforms (n, d), indices of x (n,)) -> y (n, d)
-Sampler = Callable[[np.ndarray, np.ndarray], np.ndarray]
-# y (n, d) -> log p(y | x) in nats at every x: (n, m), or (n, k, m) for k densities at once
-GridDensity = Callable[[np.ndarray], np.ndarray]
 
 
-def _divergence(log_density: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
-    """KL(p(x | y) ‖ p(x)) in bits."""
-    ratio = log_ratio(log_density, log_prior)
-    return BITS * (np.exp(ratio + log_prior) * np.where(np.isneginf(ratio), 0.0, ratio)).sum(-1)
-
-
-def in_chunks(function: GridDensity, y: np.ndarray, width: int) -> np.ndarray:
-    """`function(y)`, a few rows at a time, if each row costs `width` densities."""
-    return np.concatenate([function(y[rows]) for rows in batches(len(y), FORMULA * width)])
-
-
-def integrated_information(
-    sample: Sampler, log_density: GridDensity, mass: np.ndarray, dimensions: int, how: Integration
+def _of_whole(
+    channel: Channel, model: ConditionalVine | ConditionalJoint, log_prob: LogProb, how: Integration
 ) -> Integral:
-    """I(X; Y) = E log p(y | x) − E log Σₓ p(x) p(y | x), the paper's equation 4, and its error.
-
-    The inner integral is a sum over the m values of x, with probabilities `mass`, so each point
-    costs m densities. Having those, we average the integrand over p(x | y) rather than take it
-    at the x that was drawn. The expectation is the same, and the variance several times smaller.
-    """
-
-    def integrand(points: np.ndarray) -> np.ndarray:
-        y = sample(points[:, 1:], pick(mass, points[:, 0]))
-        return in_chunks(lambda rows: _divergence(log_density(rows), np.log(mass)), y, len(mass))
-
-    return integrate(integrand, dimensions + 1, how)
+    value, error = channel.information(model.draw, log_prob, model.dimensions, how)
+    how.warn_if_unmet(error)
+    _warn_near_ceiling(value.max(), channel.basis)
+    return value, error
 
 
-class _Channel:
-    """Integrates the information about x, given any further covariates z of `wider`."""
+def _of_margins(
+    channel: Channel, margins: Sequence[ConditionalMargin], how: Integration
+) -> Integral:
+    """Σᵢ I(X; Yᵢ)."""
 
-    def __init__(self, basis: Basis, wider: Basis | None = None, rows: float = 0) -> None:
-        if basis.is_constant:
-            raise ValueError(
-                "This model was fitted without x, so it has no information about x. Fit it with x, "
-                "or use entropy() for the dependence among the variables."
-            )
-        self.basis, self.wider = basis, wider or basis
-        self._candidates = Candidates.of(basis, self.wider)
-        self._prior = PriorOfX(basis, basis.support, basis.mass, self.wider, rows)
+    def information(margin: ConditionalMargin, own: Integration) -> Integral:
+        return channel.information(lambda p, at: margin.icdf(p[:, 0], at), margin.log_prob, 1, own)
 
-    def __call__(
-        self, draw: LogProb, log_prob: LogProb, dimensions: int, how: Integration
-    ) -> Integral:
-        """`draw` turns uniforms and positions into y."""
-        support, mass, candidates = self.wider.support, self.wider.mass, self._candidates
-        if not candidates.adjusted:
-            return integrated_information(
-                lambda p, cells: draw(p, support[cells]),
-                lambda y: log_prob(y[:, None], support),
-                mass,
-                dimensions,
-                how,
-            )
-
-        def divergence(points: np.ndarray) -> np.ndarray:
-            at = support[pick(mass, points[:, 0])]
-            y = draw(points[:, 1:], at)
-            return _divergence(candidates.log_density(log_prob, y, at), self._prior(at))
-
-        width = len(self.basis.mass)
-        return integrate(lambda p: in_chunks(divergence, p, width), dimensions + 1, how)
-
-    def whole(
-        self,
-        model: ConditionalVine | ConditionalJoint,
-        how: Integration,
-        log_prob: LogProb | None = None,
-    ) -> Integral:
-        value, error = self(model.draw, log_prob or model.log_prob, model.dimensions, how)
-        how.warn_if_unmet(error)
-        _warn_near_ceiling(value.max(), self.basis)
-        return value, error
-
-    def margins(self, margins: Sequence[ConditionalMargin], how: Integration) -> Integral:
-        """Σᵢ I(X; Yᵢ)."""
-
-        def information(margin: ConditionalMargin, own: Integration) -> Integral:
-            return self(lambda p, at: margin.icdf(p[:, 0], at), margin.log_prob, 1, own)
-
-        return sum_over_margins([m for m in margins if m.fitted.varies], information, how)
+    return sum_over_margins([m for m in margins if m.fitted.varies], information, how)
 
 
 def copula_information(vine: ConditionalVine, basis: Basis, how: Integration) -> Estimate:
     """I(X; U), in bits."""
-    channel = _Channel(basis)
-    value, error = channel.whole(vine, how) if vine.edges else (0, 0)
+    channel = Channel(basis)
+    value, error = _of_whole(channel, vine, vine.likelihood_of_x, how) if vine.edges else (0, 0)
     return Estimate(name="I(X; U), integrated", value=value, mc_se=error)
 
 
@@ -128,11 +59,11 @@ def joint_information(
 ) -> Estimate:
     """I(X; Y | Z) in bits: equation 4 on the full density. Z are the further covariates of the
     margins' basis, `wider`. The sum over single columns comes with it."""
-    channel = _Channel(basis, wider, independent_rows(joint))
-    value, error = margins, margins_error = channel.margins(joint.margins, how.part(0.5))
+    channel = Channel(basis, wider, joint.independent_rows)
+    value, error = margins, margins_error = _of_margins(channel, joint.margins, how.part(0.5))
     how.warn_if_unmet(margins_error)
     if joint.vine.edges or sum(margin.fitted.varies for margin in joint.margins) > 1:
-        value, error = channel.whole(joint, how)
+        value, error = _of_whole(channel, joint, joint.likelihood_of_x, how)
     else:
         _warn_near_ceiling(value, basis)
     name = f"{subject(basis, channel.wider)}, integrated"
@@ -146,7 +77,7 @@ def estimated_information(
 
     Uˣ comes from margins given x, and U from those of `static`, which was fitted without x.
     """
-    margins, margins_error = _Channel(basis).margins(joint.margins, how.part(0.5))
+    margins, margins_error = _of_margins(Channel(basis), joint.margins, how.part(0.5))
     points = QueryPoints.of(basis, None)
     given_x, given_x_error, _ = copula_share(joint, [], points, how.part(0.5))
     overall, overall_error, _ = copula_share(static, [], points.first(), how.part(0.5, 1))
@@ -176,9 +107,9 @@ def information_by_size(vine: ConditionalVine, basis: Basis, how: Integration) -
         terms = columns[0].new_zeros((len(rank), *columns[0].shape))
         for pair, edge in walk(vine.plan, vine.lookup(positions), dict(enumerate(columns))):
             terms[max(rank[pair[0]], rank[pair[1]])] += edge.log_prob()
-        return torch.cumsum(terms, dim=0).movedim(0, 1).numpy()
+        return torch.cumsum(terms, dim=0).numpy()
 
-    return _Channel(basis).whole(vine, how, log_densities)
+    return _of_whole(Channel(basis), vine, log_densities, how)
 
 
 def _warn_near_ceiling(value: np.ndarray, basis: Basis) -> None:

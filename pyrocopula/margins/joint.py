@@ -13,7 +13,7 @@ from pyrocopula.distributions.joint import draw_values, joint_log_prob
 from pyrocopula.distributions.mean_density import latent_log_prob
 from pyrocopula.distributions.normal_scores import Scored
 from pyrocopula.distributions.plan import Plan
-from pyrocopula.distributions.vine import NO_LIMITS, Limits
+from pyrocopula.distributions.vine import NO_LIMITS, Limits, Lookup
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.implied import conditional_quantiles
 from pyrocopula.margins.margin import ConditionalMargin
@@ -56,6 +56,11 @@ class ConditionalJoint:
         """Whether a column with atoms takes part in a dependent edge."""
         return any(self.margins[k].fitted.form.has_atoms for pair in self.vine.edges for k in pair)
 
+    @property
+    def independent_rows(self) -> float:
+        """How many its training rows are worth."""
+        return max(margin.fitted.column.rows for margin in self.margins)
+
     def around(self, vine: ConditionalVine) -> "ConditionalJoint":
         return replace(self, vine=vine)
 
@@ -72,10 +77,17 @@ class ConditionalJoint:
         return batches(rows, width * max(FORMULA, 4 * self.dimensions) * int(np.prod(self.batch)))
 
     def log_prob(self, y: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        return self._log_prob(y, positions, self.vine.lookup(positions))
+
+    def likelihood_of_x(self, y: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """`log_prob` by the vine's `shared_lookup`, for comparing values of x."""
+        return self._log_prob(y, positions, self.vine.shared_lookup(positions))
+
+    def _log_prob(self, y: np.ndarray, positions: np.ndarray, copula_of: Lookup) -> np.ndarray:
         shape = np.broadcast_shapes(y.shape[:-1], (*self.batch, len(positions)))
         scored = [_scored(m, y[..., k], positions) for k, m in enumerate(self.margins)]
         evaluate = latent_log_prob if self.latent else joint_log_prob
-        return evaluate(self.plan, self.vine.compact_lookup(positions), scored, shape).numpy()
+        return evaluate(self.plan, copula_of, scored, shape).numpy()
 
     def log_likelihood(self, data: Data) -> np.ndarray:
         """Here `data.upper` holds y."""
