@@ -2,18 +2,12 @@
 
 import math
 from functools import cache
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyrocopula.distributions.numerics import (
-    LOG2_E,
-    broadcast_shapes,
-    log_normal_density,
-    normal_cdf,
-)
+from pyrocopula.distributions.numerics import LOG2_E, normal_cdf
 
 # Gauss-Legendre orders that suffice up to each |ρ|.
 _ORDERS = {0.1: 4, 0.2: 5, 0.3: 6, 0.45: 8, 0.6: 10, 0.75: 14, 0.85: 20, 0.925: 28}
@@ -22,39 +16,16 @@ _rule = cache(np.polynomial.legendre.leggauss)
 
 def normal_covariance(x: Tensor, y: Tensor, rho: Tensor) -> Tensor:
     """P(X ≤ x, Y ≤ y) − Φ(x) Φ(y), for standard normals with the correlation ρ. They broadcast."""
-    return _Covariance.apply(x, y, rho)
-
-
-class _Covariance(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, y: Tensor, rho: Tensor) -> Tensor:
-        ctx.save_for_backward(x, y, rho)
-        shape = broadcast_shapes(x.shape, y.shape, rho.shape)
-        rho = rho[tuple(slice(None if step else 1) for step in rho.stride())]
-        if rho.dim() == 2 and rho.shape[1] == 1 and x.shape[:-1] == y.shape[:-1] == (1,):
-            # Each of a table's few values of ρ gets the order that it needs.
-            result = torch.cat([_covariance(x, y, own) for own in rho])
-        else:
-            result = _covariance(x, y, rho)
-        return result.expand(shape).contiguous()
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, ...]:
-        x, y, rho = inputs = ctx.saved_tensors
-        inverse = ((1 - rho) * (1 + rho)).rsqrt()
-        given_x, given_y = (y - rho * x) * inverse, (x - rho * y) * inverse
-        slopes = (
-            log_normal_density(x).exp() * (normal_cdf(given_x) - normal_cdf(y)),
-            log_normal_density(y).exp() * (normal_cdf(given_y) - normal_cdf(x)),
-            (log_normal_density(x) + log_normal_density(given_x)).exp() * inverse,
-        )
-        pairs = zip(slopes, inputs, strict=True)
-        return tuple((gradients[0] * slope).sum_to_size(like.shape) for slope, like in pairs)
+    rho = rho[tuple(slice(None if step else 1) for step in rho.stride())]
+    if rho.dim() == 2 and rho.shape[1] == 1 and x.shape[:-1] == y.shape[:-1] == (1,):
+        # Each of a table's few values of ρ gets the order that it needs.
+        return torch.cat([_covariance(x, y, own) for own in rho])
+    return _covariance(x, y, rho)
 
 
 def _covariance(x: Tensor, y: Tensor, rho: Tensor) -> Tensor:
     """The density's integral over the correlation from 0 to ρ (Plackett 1954)."""
-    largest = float(rho.abs().max()) if rho.numel() else 0.0
+    largest = float(rho.detach().abs().max()) if rho.numel() else 0.0
     order = next((order for limit, order in _ORDERS.items() if largest < limit), None)
     if order is None:
         return _strong_covariance(x, y, rho)
@@ -62,9 +33,9 @@ def _covariance(x: Tensor, y: Tensor, rho: Tensor) -> Tensor:
     total = torch.zeros_like(product)
     for node, weight in zip(*_rule(order), strict=True):
         share = (node + 1) / 2
-        inverse = torch.rsub(rho_squared, 1, alpha=share**2).reciprocal_()
-        density = square.add(product, alpha=share).mul_(inverse).exp2_()
-        total.addcmul_(density, inverse.sqrt_(), value=weight)
+        root = torch.rsub(rho_squared, 1, alpha=share**2).rsqrt_()
+        density = square.add(product, alpha=share).mul_(root.square()).exp2_()
+        total.addcmul_(density, root, value=weight)
     return total.mul_(rho / (4 * math.pi))
 
 
@@ -73,8 +44,8 @@ def _strong_covariance(x: Tensor, y: Tensor, rho: Tensor) -> Tensor:
 
     With r = √((1 − ρ) / 2) and d = (x − y) / 2r: Φ₂(x, y; ρ) = Φ₂(d, y; −r) + Φ₂(−d, x; −r).
     """
-    sign = torch.ones_like(rho).copysign(rho)
-    y, r = sign * y, ((1 - rho.abs()) / 2).sqrt()
+    sign = torch.ones_like(rho).copysign(rho.detach())
+    y, r = sign * y, ((1 - sign * rho) / 2).sqrt()
     d, p, q = (x - y) / (2 * r).clamp_min(1e-30), normal_cdf(x), normal_cdf(y)
     apart = torch.lerp(p, q, normal_cdf(d)) - p * q
     return sign * (apart + _covariance(d, y, -r) + _covariance(-d, x, -r))

@@ -88,13 +88,6 @@ class ConditionalVine:
         """log c, in nats. An edge that needs a missing value adds nothing."""
         return vines.log_prob(self.plan, self.lookup(positions), self.columns(u, positions)).numpy()
 
-    def likelihood_of_x(self, u: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        """`log_prob` by `shared_lookup`, for comparing values of x."""
-        total = vines.log_prob(
-            self.plan, self.shared_lookup(positions), self.columns(u, positions[:1])
-        )
-        return total.numpy() + np.zeros(len(positions))
-
     def log_likelihood(self, data: Data) -> np.ndarray:
         return self.log_likelihood_tensor(data).numpy()
 

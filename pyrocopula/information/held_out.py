@@ -23,7 +23,7 @@ from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import BITS
 from pyrocopula.margins.joint import ConditionalJoint
 
-_ROWS_A_SHUFFLE = 32
+_ROWS_A_SHUFFLE, _ROWS_A_HAND = 32, 128
 
 
 class _Fold(NamedTuple):
@@ -176,38 +176,35 @@ class HeldOut:
         margin's errors count against it here just as they do on the real rows.
         """
         donors = self._donors()
-        quantiles = np.full(donors.shape, np.nan)
-        margins = [{m.fitted.name: m for m in fold.model.margins} for fold in self._fitted]
-        varying = [
-            (k, number, own[name])
-            for k, name in enumerate(self._values)
-            for number, own in enumerate(margins)
-            if name in own and own[name].fitted.varies
-        ]
-        for k, number, margin in varying:
-            rows = np.flatnonzero(self.folds == number)
-            y, at = self._values.iloc[rows, k].to_numpy(), self._fitted[number].positions[rows]
-            quantiles[rows, k] = margin.transform(y, at, int(self._rng.integers(2**63)))
 
         def score(rows: np.ndarray) -> np.ndarray:
             total = np.zeros((len(rows), self._count))
-            for k, number, margin in varying:
-                u, fold = quantiles[donors[rows, k], k], self._fitted[number]
-                if (own := (self.folds[donors[rows, k]] == number) & ~np.isnan(u)).any():
-                    at = fold.positions[rows[own]]
-                    total[own] += fold.cells.log_density(
-                        margin.log_prob, margin.icdf(u[own], at), at
-                    )
+            for number, fold in enumerate(self._fitted):
+                for margin, y in zip(fold.model.margins, fold.y.T, strict=True):
+                    donor = donors[rows, self._values.columns.get_loc(margin.fitted.name)]
+                    own = (self.folds[donor] == number) & ~np.isnan(y[donor])
+                    if margin.fitted.varies and own.any():
+                        seed, at = int(self._rng.integers(2**63)), fold.positions[rows[own]]
+                        u = margin.transform(y[donor[own]], fold.positions[donor[own]], seed)
+                        total[own] += fold.cells.log_density(
+                            margin.log_prob, margin.icdf(u, at), at
+                        )
             return self._bits(total, self._prior(self._positions[rows]), rows)
 
         return in_chunks(score, np.arange(len(donors)), self._count // len(self._fitted))
 
     def _donors(self) -> np.ndarray:
-        """A row for each value, `(n, d)`, from its bin of x, spread over different groups."""
+        """A row for each value, `(n, d)`, from its bin of x, spread over different groups.
+
+        A large bin is dealt into hands that each span its groups. They are shuffled apart, so
+        that no one pairing of columns with groups decides the result.
+        """
         rows, columns = self._values.shape
         bins = self._binning(int(np.clip(rows // _ROWS_A_SHUFFLE, 1, self._count)))
-        order, sizes = np.lexsort((self._codes, bins)), np.bincount(bins)
-        turns = self._rng.permuted(np.tile(np.arange(columns), (len(sizes), 1)), axis=1)
-        size, start = sizes[bins, None], (np.cumsum(sizes) - sizes)[bins, None]
-        place = np.argsort(order)[:, None] - start
-        return order[start + (place + turns[bins] * size // columns) % size]
+        order, donors = np.lexsort((self._codes, bins)), np.empty((rows, columns), dtype=int)
+        for own in np.split(order, np.bincount(bins).cumsum()[:-1]):
+            count = max(1, len(own) // _ROWS_A_HAND)
+            for hand in (own[k::count] for k in range(count)):
+                turns = self._rng.permutation(columns) * len(hand) // columns
+                donors[hand] = hand[(np.arange(len(hand))[:, None] + turns) % len(hand)]
+        return donors

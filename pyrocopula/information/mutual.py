@@ -50,7 +50,7 @@ def _of_margins(
 def copula_information(vine: ConditionalVine, basis: Basis, how: Integration) -> Estimate:
     """I(X; U), in bits."""
     channel = Channel(basis)
-    value, error = _of_whole(channel, vine, vine.likelihood_of_x, how) if vine.edges else (0, 0)
+    value, error = _of_whole(channel, vine, vine.log_prob, how) if vine.edges else (0, 0)
     return Estimate(name="I(X; U), integrated", value=value, mc_se=error)
 
 
