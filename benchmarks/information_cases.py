@@ -11,8 +11,7 @@ from scipy import special, stats
 
 import pyrocopula as pc
 from benchmarks.report import output
-from pyrocopula.information.integration import Integration
-from pyrocopula.information.mutual import integrated_information
+from pyrocopula.information.integration import BITS, Integration, integrate
 
 ROWS = 10_000
 TOLERANCE = 0.002
@@ -58,14 +57,12 @@ def truth(case, dimensions):
         scores = [(joint, one, one.ppf(y)) for joint, one in laws]
         return np.column_stack([j.logpdf(z) - one.logpdf(z).sum(axis=1) for j, one, z in scores])
 
-    mass, rng = np.full(cells, 1 / cells), np.random.default_rng(0)
-    value, _ = integrated_information(
-        sample,
-        log_density,
-        mass,
-        dimensions + 1,
-        Integration(TOLERANCE / 4, int(rng.integers(2**31))),
-    )
+    def divergence(p):
+        y = sample(p[:, 1:], (p[:, 0] * cells).astype(int))
+        return BITS * special.rel_entr(special.softmax(log_density(y), axis=1), 1 / cells).sum(1)
+
+    seed = int(np.random.default_rng(0).integers(2**31))
+    value, _ = integrate(divergence, dimensions + 2, Integration(TOLERANCE / 4, seed))
     nats = np.mean([joint.entropy() - dimensions * one.entropy() for joint, one in laws])
     return {"I": float(value), "H": nats / np.log(2)}
 

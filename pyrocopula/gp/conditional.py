@@ -19,7 +19,7 @@ from pyrocopula.distributions.structure import VineStructure
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.memory import FORMULA, batches
 
-# A latent that moves less than this along x carries about its square in information.
+# A latent that moves less than this along x changes a log-density by about as little.
 _FLAT = 1e-4
 
 
@@ -54,22 +54,20 @@ class ConditionalVine:
         """Slices of the rows, each small enough to evaluate at once."""
         return batches(rows, max(FORMULA, self.dimensions) * int(np.prod(self.batch)))
 
-    def lookup(self, positions: np.ndarray | Tensor, single: bool = False) -> vines.Lookup:
-        """Builds an edge's copula at the positions, when it is asked for."""
-        stencil = cache(lambda basis: basis.stencil(positions, single))
-        edges = self.edges
-        return lambda pair: edges[pair].copula(self.grids(pair), stencil(edges[pair].basis))
+    def lookup(
+        self, positions: np.ndarray | Tensor, single: bool = False, rough: bool = False
+    ) -> vines.Lookup:
+        """Builds an edge's copula at the positions, when it is asked for.
 
-    def shared_lookup(self, positions: np.ndarray) -> vines.Lookup:
-        """`lookup`, but an edge that is flat along x is built once, and broadcasts.
-
-        A row that meets many values of x then pays once for all that does not depend on them.
+        If `rough`, an edge that is flat along x is built at one position, and broadcasts. A row
+        that meets many values of x then pays once for all that does not depend on them.
         """
-        each, once = self.lookup(positions), self.lookup(positions[:1])
+        stencil = cache(lambda basis, count: basis.stencil(positions[:count], single))
 
         def copula(pair: vines.Pair) -> PairCopula:
-            is_flat = all(grid.max() - grid.min() < _FLAT for grid in self.grids(pair))
-            return once(pair) if is_flat else each(pair)
+            edge, grids = self.edges[pair], self.grids(pair)
+            is_flat = rough and all(grid.max() - grid.min() < _FLAT for grid in grids)
+            return edge.copula(grids, stencil(edge.basis, 1 if is_flat else None))
 
         return copula
 

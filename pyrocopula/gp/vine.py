@@ -12,9 +12,8 @@ from pyrocopula.checks import UserValues, check_count
 from pyrocopula.covariates import Basis
 from pyrocopula.data import Data
 from pyrocopula.distributions import IndependenceCopula, VineCopula, VineStructure
-from pyrocopula.distributions.interval_vine import OnIntervals
 from pyrocopula.distributions.pair import Copula, PairCopula
-from pyrocopula.distributions.vine import Pair
+from pyrocopula.distributions.vine import OnIntervals, Pair
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.elements import INDEPENDENCE
 from pyrocopula.gp.latents import JointDraws

@@ -1,5 +1,7 @@
 """Decode x from a likelihood at each of its values, and measure the error."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
@@ -23,9 +25,10 @@ def posterior_of_x(
     channel = Channel(basis, wider, model.independent_rows)
     at = np.zeros((len(y), 0)) if z is None else channel.candidates.locate(z)
     result = np.empty((len(y), len(basis.mass)))
+    log_prob = partial(model.log_prob, rough=True)
     chunks = list(model.batches(*result.shape))
     for chunk in tqdm(chunks, "decoding", disable=not progress, leave=False):
-        result[chunk] = channel.beliefs(model.likelihood_of_x, y[chunk], at[chunk])[0]
+        result[chunk] = channel.beliefs(log_prob, y[chunk], at[chunk])[0]
     return result
 
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -15,12 +14,12 @@ from pyrocopula.checks import UserValues, check_count
 from pyrocopula.covariates import Basis
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.vine import VineGP
+from pyrocopula.information.candidates import in_chunks
 from pyrocopula.information.edge_entropy import VineEntropy
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import BITS, ROWS, Integral, Integration, integrate, pick
 from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.margins.margin import ConditionalMargin
-from pyrocopula.memory import FORMULA, batches
 
 # (uniforms (n, d), positions (n, axes)) -> nats (n,)
 Surprise = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -66,29 +65,21 @@ class QueryPoints:
 
     def expect(self, surprise: Surprise, dimensions: int, how: Integration) -> Integral:
         """The mean of `surprise` over uniforms, in bits, and its error: `(m,)`, or `(1,)`."""
-        if self.mass is not None:
-            averaged = partial(_at_drawn_x, surprise, self.positions, self.mass)
-            return integrate(averaged, dimensions + 1, how)
-        results = []
-        parts = list(batches(len(self.positions), FORMULA * ROWS))
-        for part in tqdm(parts, desc="entropy", disable=not how.progress, leave=False):
-            block = self.positions[part]
-            # The same points serve every x, so that curves are smooth.
-            integrand, quiet = partial(_at_each_x, surprise, block), replace(how, progress=False)
-            results.append(integrate(integrand, dimensions, quiet, ROWS // len(block)))
-        values, errors = zip(*results, strict=True)
-        return np.concatenate(values), np.concatenate(errors)
+        positions, mass, count = self.positions, self.mass, len(self.positions)
+        if mass is not None:
 
+            def at_drawn_x(p: np.ndarray) -> np.ndarray:
+                return BITS * surprise(p[:, 1:], positions[pick(mass, p[:, 0])])[:, None]
 
-def _at_drawn_x(
-    surprise: Surprise, positions: np.ndarray, mass: np.ndarray, points: np.ndarray
-) -> np.ndarray:
-    return BITS * surprise(points[:, 1:], positions[pick(mass, points[:, 0])])[:, None]
+            return integrate(at_drawn_x, dimensions + 1, how)
 
+        def at_each_x(p: np.ndarray) -> np.ndarray:
+            """The same points serve every x, so that curves are smooth."""
+            pairs = np.arange(len(p) * count)
+            nats = in_chunks(lambda k: surprise(p[k // count], positions[k % count]), pairs, 8)
+            return BITS * nats.reshape(len(p), count)
 
-def _at_each_x(surprise: Surprise, positions: np.ndarray, points: np.ndarray) -> np.ndarray:
-    nats = surprise(points.repeat(len(positions), axis=0), np.tile(positions, (len(points), 1)))
-    return BITS * nats.reshape(len(points), len(positions))
+        return integrate(at_each_x, dimensions, how, ROWS // count)
 
 
 # Even the extremes of fewer draws enclose less than 95%.
@@ -167,16 +158,16 @@ def copula_share(
     if not joint.has_ties:
         return _of_edges(joint.vine, others, points, how)
 
-    def share(model: ConditionalJoint, show: bool) -> Integral:
+    def share(model: ConditionalJoint) -> Integral:
         def surprise(p: np.ndarray, positions: np.ndarray) -> np.ndarray:
             y = model.draw(p, positions)
             apart = sum(m.log_prob(y[:, k], positions) for k, m in enumerate(model.margins))
             return apart - model.log_prob(y, positions)
 
-        return points.expect(surprise, model.dimensions, replace(how, progress=show))
+        return points.expect(surprise, model.dimensions, how)
 
-    drawn = [share(joint.around(vine), False)[0] for vine in others]
-    return *share(joint, how.progress), np.array(drawn)
+    drawn = [share(joint.around(vine))[0] for vine in others]
+    return *share(joint), np.array(drawn)
 
 
 def _posterior(gp: VineGP, draws: int, how: Integration) -> Iterable[ConditionalVine]:

@@ -153,7 +153,7 @@ class HeldOut:
         def score(fold: _Fold, rows: np.ndarray) -> np.ndarray:
             model, y, positions, cells = fold
             at, prior = positions[rows], self._prior(self._positions[rows])
-            whole = cells.log_density(model.likelihood_of_x, y[rows], at)
+            whole = cells.log_density(partial(model.log_prob, rough=True), y[rows], at)
             apart, single = np.zeros_like(whole), np.zeros(len(rows))
             for margin, column in zip(model.margins, y[rows].T, strict=True):
                 if margin.fitted.varies:

@@ -63,7 +63,7 @@ def joint_information(
     value, error = margins, margins_error = _of_margins(channel, joint.margins, how.part(0.5))
     how.warn_if_unmet(margins_error)
     if joint.vine.edges or sum(margin.fitted.varies for margin in joint.margins) > 1:
-        value, error = _of_whole(channel, joint, joint.likelihood_of_x, how)
+        value, error = _of_whole(channel, joint, joint.log_prob, how)
     else:
         _warn_near_ceiling(value, basis)
     name = f"{subject(basis, channel.wider)}, integrated"

@@ -13,7 +13,7 @@ from pyrocopula.distributions.joint import draw_values, joint_log_prob
 from pyrocopula.distributions.mean_density import latent_log_prob
 from pyrocopula.distributions.normal_scores import Scored
 from pyrocopula.distributions.plan import Plan
-from pyrocopula.distributions.vine import NO_LIMITS, Limits, Lookup
+from pyrocopula.distributions.vine import NO_LIMITS, Limits
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.implied import conditional_quantiles
 from pyrocopula.margins.margin import ConditionalMargin
@@ -76,18 +76,12 @@ class ConditionalJoint:
         """Slices of the rows, each small enough to evaluate at once at `width` positions a row."""
         return batches(rows, width * max(FORMULA, 4 * self.dimensions) * int(np.prod(self.batch)))
 
-    def log_prob(self, y: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        return self._log_prob(y, positions, self.vine.lookup(positions))
-
-    def likelihood_of_x(self, y: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        """`log_prob` by the vine's `shared_lookup`, for comparing values of x."""
-        return self._log_prob(y, positions, self.vine.shared_lookup(positions))
-
-    def _log_prob(self, y: np.ndarray, positions: np.ndarray, copula_of: Lookup) -> np.ndarray:
+    def log_prob(self, y: np.ndarray, positions: np.ndarray, rough: bool = False) -> np.ndarray:
+        """log p(y | x), in nats. `rough` is as in the vine's `lookup`."""
         shape = np.broadcast_shapes(y.shape[:-1], (*self.batch, len(positions)))
         scored = [_scored(m, y[..., k], positions) for k, m in enumerate(self.margins)]
         evaluate = latent_log_prob if self.latent else joint_log_prob
-        return evaluate(self.plan, copula_of, scored, shape).numpy()
+        return evaluate(self.plan, self.vine.lookup(positions, rough=rough), scored, shape).numpy()
 
     def log_likelihood(self, data: Data) -> np.ndarray:
         """Here `data.upper` holds y."""

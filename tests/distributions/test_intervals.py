@@ -27,8 +27,8 @@ from pyrocopula.distributions import (
     VineStructure,
 )
 from pyrocopula.distributions.bivariate_normal import normal_covariance
-from pyrocopula.distributions.interval_vine import OnIntervals
 from pyrocopula.distributions.rectangle import Interval, Rectangle, place_within
+from pyrocopula.distributions.vine import OnIntervals
 
 
 def tensor(values):

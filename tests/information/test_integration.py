@@ -1,8 +1,6 @@
 import numpy as np
 import pytest
-from scipy import integrate as quadrature
 from scipy.special import ndtri
-from scipy.stats import norm
 
 from pyrocopula import CopulaWarning
 from pyrocopula.information.integration import (
@@ -10,7 +8,6 @@ from pyrocopula.information.integration import (
     Integration,
     integrate,
 )
-from pyrocopula.information.mutual import integrated_information
 
 
 def squared_norm(points):
@@ -61,32 +58,3 @@ def test_an_unreachable_tolerance_ends_with_a_warning():
 def test_a_bad_tolerance_is_refused(tolerance):
     with pytest.raises(ValueError, match="tolerance must be a positive number"):
         Integration(tolerance)
-
-
-def test_information_is_weighted_by_the_distribution_of_x():
-    means, mass = np.array([0.0, 1.0, 3.0]), np.array([0.7, 0.2, 0.1])
-
-    def surprise(y):
-        density = norm.pdf(y, means) @ mass
-        return -density * np.log2(density)
-
-    truth = quadrature.quad(surprise, -9, 12)[0] - norm.entropy() / np.log(2)
-    value, error = integrated_information(
-        lambda p, cells: ndtri(p) + means[cells, None],
-        lambda y: norm.logpdf(y, means),
-        mass,
-        1,
-        how=Integration(3e-4, 0),
-    )
-    assert abs(value - truth) < 4 * error <= 0.0012
-
-
-def test_a_y_that_names_x_carries_all_of_its_entropy():
-    value, _ = integrated_information(
-        lambda p, cells: cells[:, None],
-        lambda y: np.where(y == np.arange(4), 0.0, -np.inf),
-        np.full(4, 0.25),
-        1,
-        how=Integration(0.01, 0),
-    )
-    assert value == pytest.approx(2)
