@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pyrocopula.distributions.numerics import LOG2_E, normal_cdf
+from pyrocopula.memory import FORMULA, batches
 
 # Gauss-Legendre orders that suffice up to each |ρ|.
 _ORDERS = {0.1: 4, 0.2: 5, 0.3: 6, 0.45: 8, 0.6: 10, 0.75: 14, 0.85: 20, 0.925: 28}
@@ -29,14 +30,14 @@ def _covariance(x: Tensor, y: Tensor, rho: Tensor) -> Tensor:
     order = next((order for limit, order in _ORDERS.items() if largest < limit), None)
     if order is None:
         return _strong_covariance(x, y, rho)
-    product, square, rho_squared = x * y * rho * LOG2_E, (x * x + y * y) * (-LOG2_E / 2), rho * rho
-    total = torch.zeros_like(product)
-    for node, weight in zip(*_rule(order), strict=True):
-        share = (node + 1) / 2
-        root = torch.rsub(rho_squared, 1, alpha=share**2).rsqrt_()
-        density = square.add(product, alpha=share).mul_(root.square()).exp2_()
-        total.addcmul_(density, root, value=weight)
-    return total.mul_(rho / (4 * math.pi))
+    product, square = x * y * rho * LOG2_E, (x * x + y * y) * (-LOG2_E / 2)
+    nodes, weights = x.new_tensor(np.array(_rule(order))).reshape(2, order, *[1] * product.dim())
+    shares, total = (nodes + 1) / 2, torch.zeros_like(product)
+    for part in batches(order, FORMULA * product.numel()):
+        root = (1 - (shares[part] * rho).square()).rsqrt_()
+        density = square.addcmul(product, shares[part]).mul_(root.square()).exp2_()
+        total += (density * (root * weights[part])).sum(0)
+    return total * (rho / (4 * math.pi))
 
 
 def _strong_covariance(x: Tensor, y: Tensor, rho: Tensor) -> Tensor:

@@ -46,7 +46,7 @@ def _ends(lower: Tensor, upper: Tensor, is_wide: bool) -> list[_End]:
     if not is_wide:
         return [_End(inside((lower + upper) / 2), torch.ones_like(lower, dtype=torch.bool))]
     low, high = lower >= EPSILON, upper <= 1 - EPSILON
-    return [_End(lower * low, low), _End(upper.where(high, 1), high)]
+    return [_End(lower * low, low), _End(upper.masked_fill(~high, 1), high)]
 
 
 def _some(copula: PairCopula, rows: Tensor) -> PairCopula:
@@ -67,7 +67,8 @@ class Rectangle:
         own = broadcast_shapes(*(end.shape for end in (*first, *second)))
         self._shape, self._order = broadcast_shapes(copula.batch_shape, own), order
         # A column of copulas against one row of intervals shares all the work on those.
-        if len(own) != 1 or copula.batch_shape[1:] != (1,):
+        # Anything else is laid out as one row.
+        if len(own) != 1 or (copula.batch_shape[1:] != (1,) and copula.batch_shape != own):
             own, copula = self._shape, copula.take(self._shape, slice(None))
         a, b, c, d = ends = [end.expand(own).reshape(-1) for end in (*first, *second)]
         self._blank = a.detach().expand(broadcast_shapes(copula.batch_shape, a.shape))

@@ -7,8 +7,8 @@ span x, and let S be the one that holds X. By the chain rule,
     I(X; Y) = I(X; Y | S) + I(S; Y).
 
 The first term needs only the subset that was drawn. The second needs all m cells, but is small
-unless the posterior is too narrow for a subset to resolve. So it is taken at a random share of the
-points, and divided by that share. The mean is exact, and the standard error includes the noise.
+unless the posterior is too narrow for a subset to resolve. So it is taken at random points, and
+divided by its chance at that y. The mean is exact, and the standard error includes the noise.
 """
 
 import numpy as np
@@ -26,8 +26,8 @@ from pyrocopula.information.integration import (
 )
 
 # A subset's noise is about 1 / its size, so below this tolerance the size grows in proportion.
-_SUBSET_SIZE, _AT_TOLERANCE = 16, 0.01
-_LEAST_SHARE = 1 / 32
+_SUBSET_SIZE, _AT_TOLERANCE = 20, 0.01
+_LEAST_CHANCE = 1 / 32
 
 
 def _deal(cells: int, how: Integration) -> np.ndarray:
@@ -38,6 +38,11 @@ def _deal(cells: int, how: Integration) -> np.ndarray:
     count = max(1, int(cells / _SUBSET_SIZE * min(1, how.tolerance / _AT_TOLERANCE)))
     rounds = np.arange(-(-cells // count) * count).reshape(-1, count)
     return np.random.default_rng(how.seed).permuted(rounds, axis=1).T
+
+
+def _chance(squares: np.ndarray) -> np.ndarray:
+    """Of the whole sum, from a subset's Σ p(x | y)²: 1 over the cells that its posterior covers."""
+    return np.maximum(squares**3, _LEAST_CHANCE)
 
 
 class Channel:
@@ -78,35 +83,41 @@ class Channel:
     def information(
         self, draw: LogProb, log_prob: LogProb, dimensions: int, how: Integration
     ) -> Integral:
-        """Bits, and their error. `draw` turns uniforms `(n, dimensions)` and positions into y."""
+        """Bits, and their error. `draw` turns uniforms `(n, dimensions)` and positions into y.
+
+        `log_prob` may stack the densities of several parts of y, with the whole last.
+        """
         wider, candidates, count = self.wider, self.candidates, len(self.basis.mass)
         subsets = _deal(count, how)
         subset_of = subsets.ravel().argsort()[:count] // subsets.shape[1]
+        members = np.eye(len(subsets))[subset_of]
 
         def integrand(points: np.ndarray) -> np.ndarray:
             z = wider.support[pick(wider.mass, points[:, -2])]
             cells = pick(np.exp(self._prior(z)), points[:, 0])
             at = np.where(candidates.is_x, candidates.positions[cells], z)
-            y, share = draw(points[:, 1:-2], at), np.empty(len(points))
+            y, chance = draw(points[:, 1:-2], at), np.empty(len(points))
 
             def within(rows: np.ndarray) -> np.ndarray:
                 own = subsets[subset_of[cells[rows]]] if len(subsets) > 1 else None
                 posterior, prior = self.beliefs(log_prob, y[rows], at[rows], own)
-                # Σ p² is 1 over the number of cells that the posterior covers.
-                narrowness = np.square(posterior).sum(-1).reshape(-1, len(rows)).max(0)
-                share[rows] = np.maximum(narrowness**3, _LEAST_SHARE)
+                whole = posterior.reshape(-1, *posterior.shape[-2:])[-1]
+                chance[rows] = _chance(np.square(whole).sum(-1))
                 return rel_entr(posterior, prior).sum(-1).T
 
             def between(rows: np.ndarray) -> np.ndarray:
-                members = np.eye(len(subsets))[subset_of]
-                posterior, prior = (p @ members for p in self.beliefs(log_prob, y[rows], at[rows]))
-                return (rel_entr(posterior, prior).sum(-1) / share[rows]).T
+                posterior, prior = self.beliefs(log_prob, y[rows], at[rows])
+                whole = posterior.reshape(-1, len(rows), count)[-1]
+                # The mean chance over p(s | y) is never small if any subset holds a sharp peak.
+                mass, squares = whole @ members, np.square(whole) @ members
+                overall = (mass * _chance(squares / np.square(mass).clip(1e-300))).sum(1)
+                return (rel_entr(posterior @ members, prior @ members).sum(-1) / overall).T
 
             nats = in_chunks(within, np.arange(len(y)), subsets.shape[1])
-            if len(subsets) > 1 and len(rows := np.flatnonzero(points[:, -1] < share)):
+            if len(subsets) > 1 and len(rows := np.flatnonzero(points[:, -1] < chance)):
                 nats[rows] += in_chunks(between, rows, count)
             return BITS * nats
 
-        # With enough points, the least share of them still samples the second term.
+        # With enough points, the least chance still samples the second term.
         first = FIRST_POINTS if len(subsets) == 1 else 4 * FIRST_POINTS
         return integrate(integrand, dimensions + 3, how, first=first)

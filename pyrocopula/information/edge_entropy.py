@@ -6,6 +6,7 @@ the edges' entropies: two-dimensional integrals, whatever the size of the vine.
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -51,6 +52,29 @@ def _lattice_entropy(copula: PairCopula, level: int, shifts: np.ndarray) -> np.n
     return -BITS * expected(copula).numpy()
 
 
+@dataclass(frozen=True)
+class _EdgeRule:
+    """One randomised lattice. With `mass`, its results are averaged over the batch."""
+
+    level: int
+    seed: tuple[int, ...]
+    mass: np.ndarray | None
+
+    @torch.no_grad()
+    def apply(self, copula: PairCopula, replicates: slice = slice(None)) -> np.ndarray:
+        """The entropy by each replicate: `(replicates, n)`, or `(replicates, 1)` with `mass`."""
+        (count,) = copula.batch_shape
+        # Shared shifts keep a curve smooth; separate ones let the errors of an average cancel.
+        shape = (REPLICATES, 1 if self.mass is None else count, 2)
+        shifts = np.random.default_rng([*self.seed, self.level]).random(shape)[replicates]
+        values = np.empty((len(shifts), count))
+        for rows in batches(count, FORMULA * len(shifts) * _LATTICES[self.level][0]):
+            part = copula.take(copula.batch_shape, rows)
+            own = shifts if self.mass is None else shifts[:, rows]
+            values[:, rows] = _lattice_entropy(part, self.level, own)
+        return values if self.mass is None else values @ self.mass[:, None]
+
+
 class VineEntropy:
     """H(U) of a batch of n vines, in bits, integrated until its error is within the tolerance.
 
@@ -72,33 +96,24 @@ class VineEntropy:
         mass: np.ndarray | None,
         how: Integration,
     ) -> None:
-        self._pairs, self._count, self._mass, self._seed = pairs, count, mass, how.seed
-        for level in range(len(_LATTICES)):
-            self._level = level
-            self._replicates = np.zeros((REPLICATES, count if mass is None else 1))
-            variance = np.zeros(self._replicates.shape[1])
-            for pair in tqdm(
-                pairs, "entropy", unit=" edges", disable=not how.progress, leave=False
-            ):
-                replicates = self._of_edge(copula_of, pair, slice(None))
-                self._replicates += replicates
-                variance += replicate_error(replicates) ** 2  # edges are randomised apart
-            if not (variance > how.tolerance**2).any():
-                break
+        self._rules: dict[Pair, _EdgeRule] = {}
+        self._replicates = np.zeros((REPLICATES, count if mass is None else 1))
+        variance = np.zeros(self._replicates.shape[1])
+        bar = tqdm(pairs, desc="entropy", unit=" edges", disable=not how.progress, leave=False)
+        for done, pair in enumerate(bar):
+            # Edges are randomised apart, so variances add. Easy edges leave room for later ones.
+            spare = np.maximum(how.tolerance**2 - variance, 0) / (len(pairs) - done)
+            allowed = np.maximum(spare, how.tolerance**2 / len(pairs))
+            copula = copula_of(pair)
+            for level in range(len(_LATTICES)):
+                rule = self._rules[pair] = _EdgeRule(level, (how.seed, *pair), mass)
+                replicates = rule.apply(copula)
+                own = replicate_error(replicates) ** 2
+                if not (own > allowed).any():
+                    break
+            self._replicates += replicates
+            variance += own
         self.value, self.error = self._replicates.mean(axis=0), np.sqrt(variance)
-
-    @torch.no_grad()
-    def _of_edge(self, copula_of: Lookup, pair: Pair, replicates: slice) -> np.ndarray:
-        """Its entropy by each replicate: `(replicates, n)`, or `(replicates, 1)` with `mass`."""
-        # Shared shifts keep a curve smooth; separate ones let the errors of an average cancel.
-        shape = (REPLICATES, 1 if self._mass is None else self._count, 2)
-        shifts = np.random.default_rng([self._seed, *pair, self._level]).random(shape)[replicates]
-        copula, values = copula_of(pair), np.empty((len(shifts), self._count))
-        for rows in batches(self._count, FORMULA * len(shifts) * _LATTICES[self._level][0]):
-            part = copula.take(copula.batch_shape, rows)
-            own = shifts if self._mass is None else shifts[:, rows]
-            values[:, rows] = _lattice_entropy(part, self._level, own)
-        return values if self._mass is None else values @ self._mass[:, None]
 
     def nearby(self, copula_of: Lookup, index: int) -> np.ndarray:
         """The entropy of a similar vine, such as posterior draw `index`, at a sixteenth the cost.
@@ -107,5 +122,7 @@ class VineEntropy:
         cancels. Successive indices use different replicates.
         """
         which = index % REPLICATES
-        edges = (self._of_edge(copula_of, pair, slice(which, which + 1))[0] for pair in self._pairs)
-        return sum(edges, self.value - self._replicates[which])
+        total = self.value - self._replicates[which]
+        for pair, rule in self._rules.items():
+            total = total + rule.apply(copula_of(pair), slice(which, which + 1))[0]
+        return total

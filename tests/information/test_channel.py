@@ -43,7 +43,7 @@ CELLS = np.arange(101)
 TUNINGS = {
     "broad": CELLS / 25,
     "sharper than a subset": CELLS / 3,
-    "in step with the subsets": 2.0 * (CELLS % 6),
+    "in step with the subsets": 2.0 * (CELLS % 5),
     "one narrow field": 5.0 * (CELLS == 40),
 }
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy.special import ndtr
+from scipy.special import ndtr, softmax
 
 import pyrocopula as pc
 
@@ -187,3 +187,15 @@ def test_information_near_the_grids_ceiling_warns():
     model = pc.fit(x + 0.1 * noise, x=x, grid_size=8, margins="kernel")
     with pytest.warns(pc.CopulaWarning, match="larger grid_size"):
         model.mutual_information()
+
+
+def test_decoding_shares_flat_edges_and_keeps_the_exact_posterior():
+    x = np.arange(2000) % 5
+    y = normal_pair(0.2 * x)
+    y = np.column_stack([y, y[:, 0] + np.random.default_rng(1).standard_normal(2000)])
+    data = pd.DataFrame(y, columns=list("abc"))
+    model = pc.fit(data, x=x, mixture="gaussian", order=list("abc"), margins="normal", workers=1)
+    built = model.at_mean().vine.lookup(model.basis.support, rough=True)
+    assert (built((0, 1)).batch_shape, built((0, 2)).batch_shape) == ((5,), (1,))
+    exact = np.column_stack([model.log_prob(data[:200], x=value) for value in range(5)])
+    np.testing.assert_allclose(model.decode(data[:200]), softmax(exact, axis=1), atol=1e-4)
