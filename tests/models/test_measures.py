@@ -1,10 +1,11 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy.special import ndtr, softmax
+from scipy.special import ndtr
 
 import pyrocopula as pc
 
@@ -189,13 +190,19 @@ def test_information_near_the_grids_ceiling_warns():
         model.mutual_information()
 
 
-def test_decoding_shares_flat_edges_and_keeps_the_exact_posterior():
-    x = np.arange(2000) % 5
-    y = normal_pair(0.2 * x)
-    y = np.column_stack([y, y[:, 0] + np.random.default_rng(1).standard_normal(2000)])
-    data = pd.DataFrame(y, columns=list("abc"))
-    model = pc.fit(data, x=x, mixture="gaussian", order=list("abc"), margins="normal", workers=1)
-    built = model.at_mean().vine.lookup(model.basis.support, rough=True)
-    assert (built((0, 1)).batch_shape, built((0, 2)).batch_shape) == ((5,), (1,))
-    exact = np.column_stack([model.log_prob(data[:200], x=value) for value in range(5)])
-    np.testing.assert_allclose(model.decode(data[:200]), softmax(exact, axis=1), atol=1e-4)
+@pytest.mark.parametrize("has_ties", [False, True])
+def test_a_flat_edge_is_built_once_and_keeps_the_density(has_ties):
+    y = np.random.default_rng(0).multivariate_normal([0, 0, 0], 0.4 + 0.6 * np.eye(3), 500)
+    y = y.clip(0) if has_ties else y
+    model = pc.fit(y, x=np.arange(500) % 5, mixture="gaussian", order=[0, 1, 2], workers=1)
+    joint, at = model.at_mean(), model.basis.support
+
+    def grids(pair):
+        (grid,) = joint.vine.grids(pair)
+        return [0.5 + torch.linspace(0, 0.5 if pair == (0, 1) else 5e-5, len(grid)).double()]
+
+    vine = replace(joint.vine, grids=grids)
+    built = vine.lookup(at, rough=True)
+    assert [built(pair).batch_shape for pair in ((0, 1), (0, 2))] == [(5,), (1,)]
+    rough, exact = (joint.around(vine).log_prob(y[:, None], at, flag) for flag in (True, False))
+    np.testing.assert_allclose(rough, exact, atol=1e-3)
