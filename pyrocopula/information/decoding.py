@@ -1,13 +1,15 @@
 """Decode x from a likelihood at each of its values, and measure the error."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
 from tqdm import tqdm
 
 from pyrocopula.checks import as_array
 from pyrocopula.covariates import Basis
-from pyrocopula.information.candidates import Candidates, PriorOfX, axes_of
+from pyrocopula.information.candidates import axes_of
+from pyrocopula.information.channel import Channel
 from pyrocopula.margins.joint import ConditionalJoint
 
 
@@ -20,19 +22,14 @@ def posterior_of_x(
     progress: bool,
 ) -> np.ndarray:
     """p(x | y, z) on the support of `basis`, `(n, m)`. `wider` is the margins' basis."""
-    candidates = Candidates.of(basis, wider)
-    prior = PriorOfX(basis, basis.support, basis.mass, wider, independent_rows(model))
-    rows = np.zeros((len(y), 0)) if z is None else candidates.locate(z)
+    channel = Channel(basis, wider, model.independent_rows)
+    at = np.zeros((len(y), 0)) if z is None else channel.candidates.locate(z)
     result = np.empty((len(y), len(basis.mass)))
+    log_prob = partial(model.log_prob, rough=True)
     chunks = list(model.batches(*result.shape))
     for chunk in tqdm(chunks, "decoding", disable=not progress, leave=False):
-        log_density = candidates.log_density(model.log_prob, y[chunk], rows[chunk])
-        result[chunk] = softmax(log_density + prior(rows[chunk]), axis=1)
+        result[chunk] = channel.beliefs(log_prob, y[chunk], at[chunk])[0]
     return result
-
-
-def independent_rows(model: ConditionalJoint) -> float:
-    return max(margin.fitted.column.rows for margin in model.margins)
 
 
 class Target:

@@ -56,6 +56,11 @@ class ConditionalJoint:
         """Whether a column with atoms takes part in a dependent edge."""
         return any(self.margins[k].fitted.form.has_atoms for pair in self.vine.edges for k in pair)
 
+    @property
+    def independent_rows(self) -> float:
+        """How many its training rows are worth."""
+        return max(margin.fitted.column.rows for margin in self.margins)
+
     def around(self, vine: ConditionalVine) -> "ConditionalJoint":
         return replace(self, vine=vine)
 
@@ -71,11 +76,12 @@ class ConditionalJoint:
         """Slices of the rows, each small enough to evaluate at once at `width` positions a row."""
         return batches(rows, width * max(FORMULA, 4 * self.dimensions) * int(np.prod(self.batch)))
 
-    def log_prob(self, y: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    def log_prob(self, y: np.ndarray, positions: np.ndarray, rough: bool = False) -> np.ndarray:
+        """log p(y | x), in nats. `rough` is as in the vine's `lookup`."""
         shape = np.broadcast_shapes(y.shape[:-1], (*self.batch, len(positions)))
         scored = [_scored(m, y[..., k], positions) for k, m in enumerate(self.margins)]
         evaluate = latent_log_prob if self.latent else joint_log_prob
-        return evaluate(self.plan, self.vine.lookup(positions), scored, shape).numpy()
+        return evaluate(self.plan, self.vine.lookup(positions, rough=rough), scored, shape).numpy()
 
     def log_likelihood(self, data: Data) -> np.ndarray:
         """Here `data.upper` holds y."""

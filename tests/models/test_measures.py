@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -188,3 +189,21 @@ def test_information_near_the_grids_ceiling_warns():
     model = pc.fit(x + 0.1 * noise, x=x, grid_size=8, margins="kernel")
     with pytest.warns(pc.CopulaWarning, match="larger grid_size"):
         model.mutual_information()
+
+
+@pytest.mark.parametrize("has_ties", [False, True])
+def test_a_flat_edge_is_built_once_and_keeps_the_density(has_ties):
+    y = np.random.default_rng(0).multivariate_normal([0, 0, 0], 0.4 + 0.6 * np.eye(3), 500)
+    y = y.clip(0) if has_ties else y
+    model = pc.fit(y, x=np.arange(500) % 5, mixture="gaussian", order=[0, 1, 2], workers=1)
+    joint, at = model.at_mean(), model.basis.support
+
+    def grids(pair):
+        (grid,) = joint.vine.grids(pair)
+        return [0.5 + torch.linspace(0, 0.5 if pair == (0, 1) else 5e-5, len(grid)).double()]
+
+    vine = replace(joint.vine, grids=grids)
+    built = vine.lookup(at, rough=True)
+    assert [built(pair).batch_shape for pair in ((0, 1), (0, 2))] == [(5,), (1,)]
+    rough, exact = (joint.around(vine).log_prob(y[:, None], at, flag) for flag in (True, False))
+    np.testing.assert_allclose(rough, exact, atol=1e-3)
