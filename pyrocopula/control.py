@@ -33,6 +33,9 @@ offsets picking the best of a dozen candidates; the second keeps a million rows 
 that changes no answer."""
 SHORTLIST = 3
 """How many of the ranked elements are fitted. Two families share each heavy corner."""
+BEHIND, BEHIND_SHARE = 8.0, 0.03
+"""A rough fit is left unfinished if its ELBO trails by so many nats, and by that share of what the
+leader has gained. Finishing a fit seldom makes up more."""
 LEAST_WEIGHT = 0.1
 """The paper's: `reduce` drops an element whose weight is under this at every x."""
 LEFTOVER_LEVEL = 0.05

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ class Data:
     def __len__(self) -> int:
         return len(self.upper)
 
-    @property
+    @cached_property
     def has_ties(self) -> bool:
         return self.lower is not self.upper and bool((self.upper > self.lower).any())
 
@@ -65,10 +66,10 @@ class Data:
             self, lower=lower, upper=upper, positions=self.positions[rows], timeline=None
         )
 
-    @property
+    @cached_property
     def is_complete(self) -> np.ndarray:
         """Which rows have no gap, `(n,)`."""
-        return ~np.isnan(self.upper).any(axis=1)
+        return ~np.isnan(self.upper @ np.ones(self.upper.shape[1]))
 
     def complete(self) -> "Data":
         """The rows with no gap."""

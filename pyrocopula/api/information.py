@@ -86,7 +86,7 @@ def mutual_information(
     if method == "integrated":
         return model.mutual_information(tolerance=tolerance, seed=seed, progress=progress)
     static = fit_table(table._replace(x=None, terms=None), without_x(options))
-    return estimated_information(model.at_mean(), model.basis, static.at_mean(), how)
+    return estimated_information(model.fitted.at_mean(), model.basis, static.fitted.at_mean(), how)
 
 
 def bi_ksg_entropy(
@@ -169,7 +169,7 @@ def information_by_size(
     u, lower, x, groups = aligned(u=u, lower=lower, x=x, groups=groups)
     data = observed(u, x, vine.names, basis, lower=lower)
     if lower is None and set(methods) != {"integrated"}:
-        vine.warn_if_tied()
+        vine.gp.warn_if_tied()
     if data.has_ties and set(methods) & set(BASELINES):
         raise ValueError(
             "KSG and MINE need uniforms with no ties. Use 'integrated' or 'estimated'."

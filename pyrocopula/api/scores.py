@@ -174,7 +174,7 @@ def held_out(table: Table, options: dict[str, Any]) -> HeldOut:
             # A nearly silent column may be constant in a fold.
             model = fit_table(rows._replace(values=rows.values[usable_columns(rows.values)]), inner)
             bar.update()
-            return model.at_mean(), model.basis
+            return model.fitted.at_mean(), model.basis
 
         basis, wider = bases(table.x, table.terms, table.adjust, checked)
         return HeldOut(table, basis, wider, checked.folds, checked.seed, fit_fold)

@@ -416,9 +416,6 @@ class CopulaModel(nn.Module):
             self.gp.warn_if_tied()
         return data
 
-    def warn_if_tied(self) -> None:
-        self.gp.warn_if_tied()
-
 
 def as_table(
     values: np.ndarray, names: tuple[Name, ...], like: UserValues

@@ -32,7 +32,6 @@ from pyrocopula.information.entropy import default_tolerance, joint_entropy
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import Integration
 from pyrocopula.information.mutual import joint_information
-from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.margins.margin import FittedMargin
 from pyrocopula.models.base import checked_rows, quoted, scopes_of, state_of
 from pyrocopula.models.display import along, html_summary
@@ -390,6 +389,3 @@ class JointModel(nn.Module):
     def _repr_html_(self) -> str:
         margins = html_summary("margins", self.margin_summary())
         return html_summary(repr(self), self.summary()) + margins
-
-    def at_mean(self) -> ConditionalJoint:
-        return self.fitted.at_mean()

@@ -19,7 +19,7 @@ from pyrocopula.selection.options import FitOptions
 # Local processes take seconds to start, so by default they wait for about this much work.
 _SECONDS_WORTH_A_POOL = 10.0
 _MAX_DEFAULT_WORKERS = 8
-_HELD_A_ROW = 40  # values that a job keeps of each row while its batch runs
+_HELD_A_ROW = 16  # values that a job keeps of each row while its batch runs
 # Should the parent be killed, its workers exit once they have been idle this long.
 _IDLE_SECONDS = 120
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")

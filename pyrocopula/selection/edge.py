@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from scipy.special import ndtr, ndtri, stdtrit
 
+from pyrocopula import control
 from pyrocopula.checks import State
 from pyrocopula.covariates import Basis
 from pyrocopula.data import MIN_ROWS, Data, Ends, side_by_side
@@ -201,7 +202,9 @@ class _Edge:
         has_room = len(best.elements) < (options.max_elements or MAX_ELEMENTS)
         is_left = leftover is not None and leftover.is_worth(self.scorer.price) and has_room
         if GRID in (options.elements or is_left and options.candidates or ()):
-            gridded = yield from with_grid(self.scorer, best, self.data)
+            gridded = yield from with_grid(
+                self.scorer, best, self.data, "fit" if options.elements else "add"
+            )
             if options.elements or gridded.cost < best.cost:
                 best, reason, leftover = gridded, "a grid takes up what the families left", None
         gp, report = yield from self._finished(best, reason)
@@ -224,7 +227,8 @@ class _Edge:
         reason = "no mixture is worth its price"
         if not job.has_passed:
             reason = f"the screen finds no dependence at the level {options.alpha:g}"
-        if job.shared is not None:
+        # With many rows, a prior can add less to an edge's own search than a latent costs.
+        if job.shared is not None and not (job.has_passed and scorer.price == control.PRICE_A_ROW):
             element, prior, start = job.shared.posed(self.setting.prior, STUDENT in candidates)
             (fit,) = yield [scorer.pose((element,), start, prior)]
             best = scorer.free(scorer.adopt((element,), fit, "share", "with the prior of its tree"))
@@ -304,7 +308,7 @@ class _Edge:
             return {}
         null = fit
         if fit.state.values.varies.any():
-            (null,) = yield [constant(fit.problem, fit.end.mean)]
+            (null,) = yield [replace(constant(fit.problem, fit.end.mean), is_rough=True)]
         effect = self.largest_effect
         tests, seen = self.setting.tests, self.data.is_complete
         found = {"p_varies": tests.varies(null.scores(), seen, effect, self.data.has_ties)}

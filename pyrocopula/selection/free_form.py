@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.fft import next_fast_len
 from scipy.special import chdtrc, ndtri
 
 from pyrocopula import control
@@ -79,14 +80,15 @@ def warn_of_unexplained(pairs: Sequence[str]) -> None:
         warn(Message(template, pairs[0], others))
 
 
-def with_grid(scorer: Scorer, base: Candidate, data: Data) -> Search[Candidate]:
+def with_grid(scorer: Scorer, base: Candidate, data: Data, action: str) -> Search[Candidate]:
     """The mixture with a grid as one more element. The engine sees its held-out log-density."""
     seen, logs = data.is_complete, np.zeros(len(data))
     assert data.timeline is not None
     grid, logs[seen] = _estimate(data.complete(), data.timeline.folds(_FOLDS)[seen])
     scorer.rows.fixed[grid] = logs
-    (found,) = yield from scorer.score([(grid, *base.elements)], "grid", base)
-    assert found.fit is not None
+    (found,) = yield from scorer.score([(grid, *base.elements)], action, base)
+    if found.fit is None:
+        return found
     weights = weights_on_grid(scorer.rows.design.basis, found.elements, found.fit.end.mean)
     if weights[0].min() > 1 - control.LEAST_WEIGHT:
         (found,) = yield from scorer.score([(grid, INDEPENDENCE)], "reduce")
@@ -102,9 +104,9 @@ def _estimate(data: Data, folds: np.ndarray) -> tuple[Element, np.ndarray]:
     rho = np.clip(np.corrcoef(scores.T)[0, 1], -0.95, 0.95)
     ends = torch.from_numpy(np.stack([data.lower.T, data.upper.T], axis=1))
 
-    def held_out(bandwidth: float) -> np.ndarray:
+    def held_out(bandwidth: float, some: np.ndarray) -> np.ndarray:
         logs = np.zeros(len(u))
-        for fold in np.unique(folds) if np.ptp(folds) else ():
+        for fold in some:
             copula = GridCopula(_density(scores[folds != fold], rho, bandwidth))
             part = ends[..., folds == fold]
             logs[folds == fold] = (
@@ -118,12 +120,15 @@ def _estimate(data: Data, folds: np.ndarray) -> tuple[Element, np.ndarray]:
         # In the mixture, the other elements catch the rows that the grid misses.
         return float(np.logaddexp(logs, np.log(0.01)).sum())
 
-    chosen, best = _BANDWIDTHS[0], held_out(_BANDWIDTHS[0])
+    # Two folds are enough to choose the bandwidth.
+    first, others = np.split(np.unique(folds) if np.ptp(folds) else folds[:0], [2])
+    chosen, best = _BANDWIDTHS[0], held_out(_BANDWIDTHS[0], first)
     for bandwidth in _BANDWIDTHS[1:]:
-        if merit(logs := held_out(bandwidth)) < merit(best):
+        if merit(logs := held_out(bandwidth, first)) < merit(best):
             break
         chosen, best = bandwidth, logs
-    return Element(GridCopula, table=_density(scores, rho, chosen).tobytes()), best
+    grid = Element(GridCopula, table=_density(scores, rho, chosen).tobytes())
+    return grid, best + held_out(chosen, others)
 
 
 def _density(scores: np.ndarray, rho: float, bandwidth: float) -> np.ndarray:
@@ -135,11 +140,11 @@ def _density(scores: np.ndarray, rho: float, bandwidth: float) -> np.ndarray:
     reach = int(min(4.5 * bandwidth / step + 1, count - 1))
     lag = np.arange(-reach, reach + 1) * step / bandwidth
     kernel = np.exp(-0.5 * (lag**2 + (lag[:, None] - rho * lag) ** 2 / (1 - rho**2)))
-    shape, kept = (2 * _SIZE,) * 2, slice(reach, reach + count)
+    shape, kept = (next_fast_len(count + 2 * reach, True),) * 2, slice(reach, reach + count)
     spectrum = np.fft.rfft2(counts / len(scores), shape) * np.fft.rfft2(
         kernel / kernel.sum(), shape
     )
-    joint = np.fft.irfft2(spectrum)[kept, kept].clip(0)
+    joint = np.fft.irfft2(spectrum, shape)[kept, kept].clip(0)
     # Where the rows are too few to say, the density is pulled to 1.
     margin, few = np.exp(-0.5 * axis**2) * step / np.sqrt(2 * np.pi), step**2 / len(scores) / 50
     density = (joint + few) / (np.outer(margin, margin) + few) + _FLOOR

@@ -27,7 +27,6 @@ from pyrocopula.selection.ranking import Guess, warm_start
 
 _PAIRS, _VALUES = 8, 15_000  # of posterior draws, and about how many of those times rows
 _CONTESTS = ("add", "drop", "replace")
-_BEHIND = 4  # prices, in the ELBO
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,40 +83,46 @@ class Scorer:
     ) -> Search[list[Candidate]]:
         """Fit mixtures, starting from the related one `near` and from guesses at new elements.
 
-        Those whose rough fits are far behind the others, or `near`, are left at an infinite cost.
+        In a contest, those whose rough fits are far behind the others, or behind `near`, are left
+        at an infinite cost.
         """
         asked = [tuple(elements) or (INDEPENDENCE,) for elements in mixtures]
         base = None if near is None or near.fit is None else (near.elements, near.fit.end)
-        new = dict(
+        starts = (
             warm_start(self.rows.design.basis, elements, base, guesses or {})
             for elements in asked
             if latent_names(elements) and frozenset(elements) not in self._fitted
         )
-        found, problems = (
-            {},
-            {elements: self.pose(elements, start) for elements, start in new.items()},
-        )
-        rivals = [float(near.fit.state.elbo)] if near and near.fit and action in _CONTESTS else []
-        if action in _CONTESTS and problems and len(problems) + len(rivals) > 1:
-            rough = yield [replace(problem, is_rough=True) for problem in problems.values()]
-            bar = (
-                max(*rivals, *(fit.log_evidence for fit in rough), -np.inf)
-                - _BEHIND * self.price * self.worth
-            )
-            for elements, fit in zip(new, rough, strict=True):
-                problems[elements] = fit.resumed()
-                if fit.log_evidence < bar:
-                    lost = Candidate(
-                        elements, fit, np.nan, -fit.log_evidence / self.worth, 0, np.inf
-                    )
-                    found[frozenset(elements)] = self.record(
-                        action, lost, "left unfinished: far behind"
-                    )
-                    del problems[elements]
+        problems = {elements: self.pose(elements, start) for elements, start in starts}
+        if action in _CONTESTS and problems:
+            problems = yield from self._contest(problems, action, near and near.fit)
         fits = (yield list(problems.values())) if problems else []
         for elements, fit in zip(problems, fits, strict=True):
             self._fitted[frozenset(elements)] = self.adopt(elements, fit, action)
-        return [(found | self._fitted)[frozenset(elements)] for elements in asked]
+        lost = (Candidate(elements, score=math.inf, cost=math.inf) for elements in asked)
+        return [self._fitted.get(frozenset(own.elements), own) for own in lost]
+
+    def _contest(
+        self, problems: dict[Mixture, Problem], action: str, holder: Fit | None
+    ) -> Search[dict[Mixture, Problem]]:
+        """The problems of finishing the rough fits that may yet win."""
+
+        def merit(fit: Fit) -> float:
+            # The ELBO has already charged each latent about the flat price.
+            extra = self.price * self.worth - control.PRICE
+            return float(fit.state.elbo) - extra * len(fit.problem.priors)
+
+        rough = yield [replace(problem, is_rough=True) for problem in problems.values()]
+        held = 0.0 if holder is None else merit(holder)
+        best = max(*map(merit, rough), held if holder else -math.inf)
+        bar, kept = best - control.BEHIND - control.BEHIND_SHARE * (best - held), {}
+        for elements, fit in zip(problems, rough, strict=True):
+            if merit(fit) >= min(bar, best):
+                kept[elements] = fit.resumed()
+            else:
+                bound = Candidate(elements, fit, math.nan, -fit.log_evidence / self.worth)
+                self.record(action, bound, "left unfinished: far behind")
+        return kept
 
     def adopt(self, elements: Mixture, fit: Fit, action: str, note: str = "") -> Candidate:
         """Score a fit to these rows."""
@@ -127,7 +132,8 @@ class Scorer:
         logs = self.log_likelihood(fit, fit.system.offsets(noise)[0], values)
         score, error = self._over_units(logs)
         waic = score if self.units is None else self.over_rows(logs)
-        cost = score + self.price * len(fit.problem.priors)
+        # Whether there is any dependence is worth knowing however many rows there are.
+        cost = score + control.PRICE / self.worth + self.price * (len(fit.problem.priors) - 1)
         candidate = Candidate(elements, fit, waic, score, error, cost)
         return self.record(action, candidate, note or ("" if fit.converged else "not converged"))
 

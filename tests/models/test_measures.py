@@ -196,7 +196,7 @@ def test_a_flat_edge_is_built_once_and_keeps_the_density(has_ties):
     y = np.random.default_rng(0).multivariate_normal([0, 0, 0], 0.4 + 0.6 * np.eye(3), 500)
     y = y.clip(0) if has_ties else y
     model = pc.fit(y, x=np.arange(500) % 5, mixture="gaussian", order=[0, 1, 2], workers=1)
-    joint, at = model.at_mean(), model.basis.support
+    joint, at = model.fitted.at_mean(), model.basis.support
 
     def grids(pair):
         (grid,) = joint.vine.grids(pair)
