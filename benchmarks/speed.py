@@ -12,6 +12,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import cycle, product
 from pathlib import Path
 
 import numpy as np
@@ -101,6 +102,24 @@ def beside_static_selection(families: str, name: str, least: float) -> dict:
     return judge(row(work, name, np.mean(seconds, 0), gigabytes, np.mean(waic, 0)), least)
 
 
+def batch_of_pairs(count: int = 50) -> dict:
+    """Those cases side by side, as every other edge of a D-vine's first tree; the time a pair."""
+    from benchmarks.identifiability import DOUBLES
+
+    cases = zip(range(count), cycle(product(DOUBLES, ("weights", "parameters"))), strict=False)
+    pairs = [pc.simulate.mixture(mixture, vary=vary, seed=k) for k, (mixture, vary) in cases]
+    u, x = np.hstack([u for u, _ in pairs]), pairs[0][1]
+    options = {"families": PAPER, "max_trees": 1, "shrink": False, "workers": 1}
+    structure = pc.distributions.VineStructure.dvine(range(2 * count))
+    seconds = median_seconds(
+        partial(pc.fit_vine, u, x, structure=structure, **options),
+        lambda: [static_peer(u, "PAPER_FAMILIES") for u, _ in pairs],
+        repeats=1,
+    )
+    work = f"selection, a pair in a batch of {count}"
+    return judge(row(work, "pyvinecopulib, the paper's", seconds / count), 1 / 6)
+
+
 def vine_evaluation() -> list[dict]:
     from benchmarks.vine_evaluation import measure
 
@@ -156,7 +175,7 @@ def main() -> None:
         rows.append(beside_copulagp(arguments.copulagp, "the neuron pair", *data, mixture, 4000))
     rows.append(beside_static_selection("ALL_PARAMETRIC", "pyvinecopulib, all families", 3))
     rows.append(beside_static_selection("PAPER_FAMILIES", "pyvinecopulib, the paper's", 1 / 8))
-    rows += [*vine_evaluation(), million_rows()]
+    rows += [batch_of_pairs(), *vine_evaluation(), million_rows()]
     table("One thread each", rows)
     start_up()
     if arguments.population:

@@ -41,7 +41,7 @@ LEAST_WEIGHT = 0.1
 LEFTOVER_LEVEL = 0.05
 """A free-form element is tried where a test at this level finds dependence left over."""
 GRID_PRICE = 6.0
-"""The nats of evidence that a grid must gain, since its nodes were placed by looking at the data."""
+"""The nats of evidence that a grid must gain, as its nodes were placed by looking at the data."""
 FINER_GRIDS = (512, 1024)
 """The sizes to try. The largest follows 200 cycles with five nodes each."""
 SURPRISE = 5.0

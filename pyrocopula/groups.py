@@ -78,7 +78,7 @@ def assign_folds(codes: np.ndarray, folds: int | None, binning: Binning) -> np.n
     """Each row's fold, such that every fold spans both the values of x and the recording.
 
     A group's home is the bin of x, among those that it visits, that the fewest groups visit. The
-    groups of one home are dealt in turn, in the order in which they appear, and then those of the next.
+    groups of one home are dealt in turn, as they appear, and then those of the next.
     With `folds` None there are five, or one for each group if those are fewer.
     """
     codes = pd.factorize(codes)[0]

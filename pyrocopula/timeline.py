@@ -117,7 +117,7 @@ def _octaves(cosines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Series(NamedTuple):
-    """What κ needs of a column: its values if there are groups, and its cosines if it has memory."""
+    """What κ needs of a column: its values if there are groups, its cosines if it has memory."""
 
     values: np.ndarray | None
     cosines: np.ndarray | None
@@ -178,14 +178,14 @@ class Effects:
         slow = [[n for n, own in enumerate(s) if own.cosines is not None] for s in (left, right)]
         if all(slow):
             sides = zip((left, right), slow, strict=True)
-            a, b = (np.square([side[n].cosines for n in own]) for side, own in sides)
+            a, b = (np.array([side[n].cosines for n in own]) ** 2 for side, own in sides)
             # Given their sizes, the terms AB have random signs: so this needs no Student's t.
             size[np.ix_(*slow)] = (a @ b.T / a.shape[1]).clip(1)
         return self._with_groups(Effect(size, np.full(size.shape, np.inf)), left, right)
 
     def of_pair(self, first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
         """The same for the correlation of two centred series that may be dependent; and the
-        degrees of freedom. Either may be the one that predicts the other, and the smaller counts."""
+        degrees of freedom. Either may be the one that predicts the other: the smaller counts."""
         found, (a, b) = (
             Effect(np.ones(()), np.array(np.inf)),
             map(self.timeline.series, (first, second)),

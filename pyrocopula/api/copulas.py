@@ -113,7 +113,7 @@ def provenance(data: Data, options: FitOptions) -> State:
 
 
 def _group_count(data: Data) -> int | None:
-    groups = data.timeline and data.timeline.groups
+    groups = data.timeline.groups if data.timeline else None
     return None if groups is None else int(groups.max()) + 1
 
 

@@ -65,7 +65,7 @@ def fit(
             Or an xarray object, or pynapple's `TsdFrame` or `TsGroup`.
         x: a column's name, two names, a formula such as "s(position, by=odor) + speed", or the
             values. It enters margins and copula. Rows with no x are left out.
-        groups: the name or the values of each row's trial. Groups are held out whole.
+        groups: the name or the values of each row's trial. Rows of one trial count for less.
         columns: the variables. By default, all other columns that hold measurements.
         margins: `method` of `fit_margin`: one for all columns, or a dict by column.
         kinds, bounds, missing: likewise, its `kind`, `bounds` and `missing`.

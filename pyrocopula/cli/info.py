@@ -46,7 +46,7 @@ def describe(model: Any, most: int | None = None) -> None:
     if edges.empty:
         console.show("", "No dependence was found.")
         return
-    gain = "; gain: on held-out groups, higher is stronger" if "gain" in edges else ""
+    gain = "; gain: on new groups, higher is stronger" if "gain" in edges else ""
     console.show("", f"Edges, in nats a row (waic: lower is stronger{gain})")
     show_table(edges, most)
 

@@ -113,7 +113,7 @@ def _sample(parser: argparse.ArgumentParser) -> None:
 def _pairwise(parser: argparse.ArgumentParser) -> None:
     model = _table(parser, "a quick one")
     model.add_argument(
-        "--alpha", type=float, metavar="Q", help="false discovery rate (default: 0.05)"
+        "--alpha", type=float, metavar="Q", help="false discovery rate for a search (default: 0.01)"
     )
 
 
@@ -147,7 +147,7 @@ def _table(parser: argparse.ArgumentParser, search: str) -> argparse._ActionsCon
     add("--period", type=float, metavar="P", help="one turn of a cyclic x, such as 360")
     add("--columns", action="append", metavar="A,B", help="the variables; A,...,B is a range")
     add = data.add_mutually_exclusive_group().add_argument
-    add("--groups", metavar="COLUMN", help="trials, or other groups of rows to hold out whole")
+    add("--groups", metavar="COLUMN", help="trials, or other groups of rows that are alike")
     add("--blocks", type=_whole(2), metavar="N", help="N runs of rows, in place of trials")
 
     model = parser.add_argument_group("model")
@@ -171,7 +171,8 @@ def _table(parser: argparse.ArgumentParser, search: str) -> argparse._ActionsCon
     add("--mixture", metavar="A+B", help="fit this on every edge, and select nothing")
     add("--select", choices=["auto", "greedy", "heuristic"], help=f"(default: {search})")
     add("--max-elements", type=_whole(1), metavar="N", help="the most families in one mixture")
-    add("--folds", type=_whole(2), metavar="N", help="folds of held-out groups (default: 5)")
+    add("--folds", type=_whole(2), metavar="N", help="find each edge's gain by N refits")
+    add("--no-serial", dest="serial", action="store_const", const=False, help="rows have no order")
     add("--grid-size", type=_whole(4), metavar="N", help="nodes along x (default: 128, plane: 32)")
 
     running = parser.add_argument_group("running")

@@ -100,7 +100,7 @@ def blocks(batch: Batch, draws: int, device: str) -> Iterator[tuple[list[int], s
 
 def observe(design: Design, batch: Batch, latents: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The weighted log-likelihood `(B,)`, its gradient on the grid `(B, K, nodes)` and its
-    curvature `(B, K, K, pairs)`, each averaged over draws at the chunks, `(B, K, draws, chunks)`."""
+    curvature `(B, K, K, pairs)`, each averaged over draws of latents `(B, K, draws, chunks)`."""
     size, count, draws, chunks = latents.shape
     sums = latents.new_empty(size, 1 + count + count * (count + 1) // 2, chunks)
     for some, run, rows in blocks(batch, draws, design.device):
@@ -114,11 +114,11 @@ def observe(design: Design, batch: Batch, latents: Tensor) -> tuple[Tensor, Tens
         totals = [part.sum((1, 2)) for part in (value * rows.weight, *weighted, *parts)]
         sums[some, :, run] = torch.stack(totals, 1).to(sums.dtype)
     sums /= draws
-    square, curvature = _square_index(count), sums[:, 1 + count :]
+    square, entries = _square_index(count), sums[:, 1 + count :]
     if batch[0].likelihood.is_indefinite and design.places is not None:
-        precision = design.pairs.onto_grid(_positive(curvature[:, square]))
+        precision = design.pairs.onto_grid(_positive(entries[:, square]))
     else:
-        precision = design.pairs.onto_grid(curvature)[:, square]
+        precision = design.pairs.onto_grid(entries)[:, square]
     if batch[0].likelihood.is_indefinite and design.places is None:
         precision = _positive(precision)
     # Rounding in float32 must not make a nearly singular curvature indefinite.

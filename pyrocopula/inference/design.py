@@ -100,11 +100,11 @@ class Design:
         centres = np.where(sizes > 0, centres, centres[0])
         nodes = basis.stencil(centres)
         pairs, places = (nodes, None) if len(basis.terms) == 1 else _meeting(nodes, device)
-        stencils = (
+        nodes, pairs = (
             Stencil(s.index.to(device), s.weight.to(device), s.size) for s in (nodes, pairs)
         )
         ladders = tuple(Ladder.of(term, device) for term in prior.terms)
-        return cls(basis, prior, positions, rows, centres, *stencils, places, ladders, device)
+        return cls(basis, prior, positions, rows, centres, nodes, pairs, places, ladders, device)
 
     def on(self, basis: Basis, prior: Prior) -> "Design":
         """The same rows on another grid."""
@@ -132,7 +132,7 @@ class Design:
         return torch.from_numpy(_lattice(latents, self.rows.shape[1])).to(self.device)
 
     def curvature(self, entries: Tensor) -> Tensor:
-        """H from its entries `(B, pairs)`: `(B, 1, nodes)` if diagonal, else `(B, nodes, nodes)`."""
+        """H from entries `(B, pairs)`: `(B, 1, nodes)` if diagonal, else `(B, nodes, nodes)`."""
         if self.places is None:
             return entries[:, None]
         size = self.basis.size

@@ -27,7 +27,7 @@ def each(function: Callable[..., Any], *trees: T) -> T:
     """Apply a function to the matching tensors of named tuples, which may be nested."""
     if isinstance(first := trees[0], Tensor):
         return function(*trees)
-    return type(first)(*(each(function, *parts) for parts in zip(*trees, strict=True)))  # type: ignore[call-overload]
+    return type(first)(*(each(function, *parts) for parts in zip(*trees, strict=True)))
 
 
 def take(tree: T, problems: Tensor | slice | list[int]) -> T:

@@ -168,7 +168,7 @@ class PairRows:
             return Formula(family, 1), (self.design.table(self.fixed[element]).float(),)
         if not family.parameters:
             copula = element.copula()
-            logs = tied.log_prob(copula, *columns) if tied else copula.log_prob_at(*columns)
+            logs = tied.log_prob(copula, columns[0]) if tied else copula.log_prob_at(*columns)
             return Formula(family, 1), (logs.float(),)
         has_slopes = all(isinstance(parameter.link, Link) for parameter in family.parameters)
         is_fast = family.fast_score is not None and has_slopes

@@ -96,10 +96,8 @@ class Fit:
         design, (_, varies, rung, scale) = self.problem.design, self.state.values
         each_term = zip(design.prior.terms, design.ladders, rung[0].T.tolist(), strict=True)
         lengths = [term.lengthscales[ladder.indices][own] for term, ladder, own in each_term]
-        mean, varies, scale = (
-            values[0].cpu().numpy() for values in (self.state.mean, varies, scale)
-        )
-        return Start(mean, varies, np.column_stack(lengths), scale)
+        mean, flags, sizes = (own[0].cpu().numpy() for own in (self.state.mean, varies, scale))
+        return Start(mean, flags, np.column_stack(lengths), sizes)
 
     @cached_property
     def system(self) -> System:
@@ -168,7 +166,7 @@ def run(searches: Sequence[Search[R]], max_steps: int | None = None) -> list[R |
 
 def fit_all(problems: Sequence[Problem], max_steps: int | None = None) -> list[Fit | Exception]:
     """Problems of one kind form batches, within the budget."""
-    buckets, fits = defaultdict(list), {}
+    buckets, fits = defaultdict(list), dict[Problem, Fit | Exception]()
     for problem in problems:
         buckets[problem.kind].append(problem)
     for (design, count, *_), bucket in buckets.items():

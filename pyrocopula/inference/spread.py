@@ -27,7 +27,7 @@ def spread(fit: Fit, widening: float = 1.0) -> Tensor:
     The rows say `widening` times less of the latents' averages than their weight claims.
     """
     design, state = fit.problem.design, fit.state
-    # Where tails outweigh the family's, the variance is the sandwich J/H², and not the engine's 1/J.
+    # Where tails outweigh the family's, the variance is the sandwich J/H², not the engine's 1/J.
     share, (precision, shift) = _curvature_share(fit), state.target
     pulled = pull(design, precision, state.guide.mean)
     seen = Observations(share**2 * precision, share * (shift - pulled) + share**2 * pulled)

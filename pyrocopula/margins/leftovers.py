@@ -27,7 +27,7 @@ def warn_if_shared(data: Data) -> None:
     centres = np.arange(0, rows, -(-rows // _MAX_ROWS))
     neighbours = KDTree(points).query(points[centres], range(2, _NEIGHBOURS[-1] + 2))[1]
     apart = np.ones(neighbours.shape, dtype=np.float32)
-    if (groups := data.timeline and data.timeline.groups) is not None:
+    if (groups := data.timeline.groups if data.timeline else None) is not None:
         # Rows of one trial are alike anyway. In one long series, though, there are no others.
         others = groups[neighbours] != groups[centres, None]
         apart = others.astype(np.float32) if others.mean() > 0.25 else apart

@@ -70,7 +70,7 @@ class Trend:
 
 @dataclass(frozen=True, eq=False)
 class Curves(Generic[L]):
-    """One column's likelihood and its data, each `(n,)`; the rows that are `seen`, and their weight."""
+    """A column's likelihood and data, each `(n,)`; the rows that are `seen`, and their weight."""
 
     trend: Trend
     likelihood: L

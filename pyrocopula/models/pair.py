@@ -71,9 +71,8 @@ class PairModel(CopulaModel):
     def history(self) -> pd.DataFrame:
         """Every candidate tried. The last row says why the search stopped.
 
-        `score` is what the search minimises, in nats a row: `waic` or, with groups, minus a quick
-        estimate of the held-out gain. `gain` and `gain_se` come from refitting every fold, which
-        is done only where a decision rests on it.
+        `score` is WAIC over independent units, in nats a row, and `waic` the same over rows. A fit
+        that was left unfinished has minus its ELBO as its score. The last row is as the summary.
         """
         columns = ["action", "mixture", "score", *self.gp.report.measures, "note"]
         return pd.DataFrame(self.gp.report.history, columns=columns)
@@ -89,7 +88,7 @@ class PairModel(CopulaModel):
         return self.gp.report.converged
 
     def summary(self) -> pd.DataFrame:
-        """One row: the mixture; its WAIC and, with groups, held-out gain, in nats a row; and tests.
+        """One row: the mixture; WAIC and, with groups, the gain on new ones, in nats a row; tests.
 
         `p_dependent` tests independence at every x, `p_varies` a constant copula, and `p_differs`
         the same copula for every label of `by=`. Each is NaN where it could not be tested.

@@ -120,7 +120,7 @@ class VineModel(CopulaModel):
         return table.astype({"tree": int} | dict.fromkeys(scores, float))
 
     def summary(self) -> pd.DataFrame:
-        """`edges`, strongest dependence first: by WAIC or, with groups, by held-out gain."""
+        """`edges`, strongest dependence first: by WAIC or, with groups, by the gain on new ones."""
         key = "gain" if self.gp.grouped else "waic"
         return self.edges.sort_values(
             key, ascending=key == "waic", kind="stable", ignore_index=True

@@ -13,8 +13,8 @@ from pyrocopula.plot._text import PLAIN, label, legend, pair_name, shorten, size
 def history(pair: PairModel, *, ax: Any = None) -> Figure:
     """Every mixture that the search tried, in order, with its score, and why it stopped.
 
-    The score is the gain over independence in nats a row: −WAIC or, with groups, the search's
-    estimate of the held-out gain. Squares are gains from refitting each fold, ± a standard error.
+    The score is the gain over independence in nats a row: −WAIC over independent units. With
+    groups, a square is the chosen mixture's `gain`, ± a standard error.
     """
     check_kind("history", pair, PairModel, A_PAIR)
     table = pair.history
@@ -34,7 +34,7 @@ def history(pair: PairModel, *, ax: Any = None) -> Figure:
     if grouped:
         bars: dict[str, Any] = {"color": GREY, "markersize": 4, "linewidth": 1, "zorder": 1}
         panel.errorbar(
-            table["gain"], rows, None, table["gain_se"], "s", label="refitted ± s.e.", **bars
+            table["gain"], rows, None, table["gain_se"], "s", label="gain ± s.e.", **bars
         )
     chosen = rows == rows[-1]
     unfinished = table["note"].str.startswith(("left unfinished", "not converged")).to_numpy()
@@ -52,6 +52,6 @@ def history(pair: PairModel, *, ax: Any = None) -> Figure:
     panel.set(ylim=(len(table) - 0.5, -0.5), axisbelow=True)
     panel.grid(axis="y", color=PALE_GREY)
     panel.locator_params(axis="x", nbins=5)
-    label(panel, x=f"{'held-out gain' if grouped else '−WAIC'}, nats a row")
+    label(panel, x=f"{'gain on new groups' if grouped else '−WAIC'}, nats a row")
     legend(panel, columns=4)
     return figure

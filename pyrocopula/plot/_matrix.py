@@ -41,7 +41,7 @@ _MARKS = {
 def vine_matrix(vine: Any, *, ax: Any = None) -> Figure:
     """A cell for each edge, with the variables in the vine's order. Grey edges are independent.
 
-    The colour is the edge's strength in nats a row: −WAIC or, with groups, its held-out gain.
+    The colour is the edge's strength in nats a row: −WAIC or, with groups, its gain on new ones.
     Large cells name the mixture and its tree.
 
     Args:
@@ -77,7 +77,7 @@ def vine_matrix(vine: Any, *, ax: Any = None) -> Figure:
         corners, corners, strengths, cmap=f"{SEQUENTIAL}_r", norm=scale, **lines
     )
     if len(edges):
-        measure = "held-out gain" if "gain" in edges else "−WAIC"
+        measure = "gain on new groups" if "gain" in edges else "−WAIC"
         panel.figure.colorbar(
             cells,
             ax=panel,

@@ -93,7 +93,7 @@ class Scheduler(ExitStack):
         executor, numbers = self._choose_executor(jobs), list(jobs)
         parts = self._batches(numbers, jobs)
 
-        def settle(part: list[int], found: list[State | Exception]) -> Iterator[Failure]:
+        def settle(part: list[int], found: Sequence[State | BaseException]) -> Iterator[Failure]:
             for k, result in zip(part, found, strict=True):
                 if isinstance(result, BaseException):
                     yield k, result
@@ -127,7 +127,7 @@ class Scheduler(ExitStack):
                     future.cancel()
 
     def _batches(self, numbers: list[int], jobs: dict[int, Job]) -> list[list[int]]:
-        """As few batches as the budget allows, but one for each worker. No result depends on them."""
+        """As few as the budget allows, but one for each worker. No result depends on them."""
         if not numbers:
             return []
         count = -(-len(numbers) // batch_size(_HELD_A_ROW * jobs[numbers[0]].rows))

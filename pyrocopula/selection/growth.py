@@ -19,7 +19,7 @@ from pyrocopula.selection.free_form import Leftover, warn_of_unexplained
 from pyrocopula.selection.options import FitOptions
 from pyrocopula.selection.report import Report
 from pyrocopula.selection.roots import best_root
-from pyrocopula.selection.screen import Screen
+from pyrocopula.selection.screen import Screen, Verdicts
 from pyrocopula.selection.sharing import Shared, Sharing
 from pyrocopula.selection.significance import add_q_values, ranked_q_values, warn_of_few_groups
 from pyrocopula.selection.trees import (
@@ -136,7 +136,7 @@ class VineSearch:
     def _shared_priors(self, groups: list[list[Sibling]], edges: list[Edge]) -> list[Shared | None]:
         """Each edge's prior, if the tree's pairs have anything in common."""
 
-        def evidence(pairs: list[tuple[Column, Column]]) -> tuple:
+        def evidence(pairs: list[tuple[Column, Column]]) -> tuple[Verdicts, np.ndarray]:
             sharpness = np.array([a.sharpness * b.sharpness for a, b in pairs])
             return verdicts_of(self.screen, pairs), sharpness
 

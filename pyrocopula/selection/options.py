@@ -84,7 +84,7 @@ class FitOptions:
         name: a scope for the Pyro sites: "ab" gives "ab.gaussian.rho" and "ab.u".
         engine: "natural" (natural gradient), or "svi" (Pyro's SVI with Adam, far slower). The
             search always uses the first; "svi" then fits the chosen mixture afresh.
-        max_steps: the engine's limit, for margins and edges. A fit that reaches it warns that it has not converged.
+        max_steps: the engine's limit, for margins and edges. A fit that reaches it warns.
         batch_size: rows in each of SVI's minibatches; all of them by default.
         device: where the default engine runs. Off the CPU, a fit uses one process.
         seed: for whatever is random in a fit.

@@ -90,7 +90,7 @@ def warm_start(
                 weights[m] = share / (1 - share).clip(1e-3)
     if len(ordered) > 1:
         mean[1 - len(ordered) :] = basis.from_profiles(stick_latents(weights))
-    return ordered, Start(mean, True, *curves)
+    return ordered, Start(mean, True, curves[0], curves[1])
 
 
 def _latent_keys(elements: Mixture) -> list[str]:
@@ -184,8 +184,8 @@ class Ranker:
 
     def _tails(self, gaussian: Guess) -> tuple[float, Guess]:
         """What a Student gains over that guess, in nats. Its trials would cost far more."""
-        design, rho = self._design, self._design.basis.from_profiles(gaussian.latents)
-        rho = design.nodes(design.tensor(rho))[None, :, None, :: self._stride]
+        design, latents = self._design, self._design.basis.from_profiles(gaussian.latents)
+        rho = design.nodes(design.tensor(latents))[None, :, None, :: self._stride]
         plain = self._log_density(self._rows.of((GAUSSIAN,)), rho[None])
         df = design.tensor(_TAIL_LATENTS)[None, :, None, None]
         tailed = self._log_density(

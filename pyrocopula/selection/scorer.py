@@ -95,7 +95,7 @@ class Scorer:
         )
         problems = {elements: self.pose(elements, start) for elements, start in starts}
         if action in _CONTESTS and problems:
-            problems = yield from self._contest(problems, action, near and near.fit)
+            problems = yield from self._contest(problems, action, near.fit if near else None)
         fits = (yield list(problems.values())) if problems else []
         for elements, fit in zip(problems, fits, strict=True):
             self._fitted[frozenset(elements)] = self.adopt(elements, fit, action)
@@ -180,7 +180,7 @@ class Scorer:
 
 @cache
 def signs(pairs: int, size: int) -> np.ndarray:
-    """Noise `(pairs, size)` whose neighbouring columns are orthogonal, with a variance of exactly 1.
+    """Noise `(pairs, size)` whose neighbouring columns are orthogonal, with variance 1 exactly.
 
     So few draws then give WAIC's sums of variances almost without error.
     """

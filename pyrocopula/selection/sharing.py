@@ -74,7 +74,7 @@ class _Trait:
         self._sizes = np.log(sizes)
         distances = np.square(self._sizes[:, None] - self._sizes).sum(-1)
         near = softmax(-distances / (2 * _SCATTER**2), axis=1)
-        # A row for each share and typical size, then one for none; a column for each size, and none.
+        # Rows: each share and typical size, then none. Columns: each size, then none.
         some = np.vstack([*(share * near for share in _SHARES), 0 * near[:1]])
         self._priors = np.column_stack([some, (1 - some.sum(1)).clip(0)])
         each = (1 - control.CONSTANT_SHARE) / (len(some) - 1)

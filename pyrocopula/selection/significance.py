@@ -158,7 +158,7 @@ class ChangeTests:
     ) -> float:
         if units is None or not len(scores):
             return float("nan")
-        sums, subsets = [], []
+        sums, subsets = list[np.ndarray](), []
         for functions, sizes in (self._contrasts[t] for t in tested):
             own = _unit_sums(scores, functions, nuisance, units)
             places = sum(s.shape[1] for s in sums) + np.arange(own[0].size).reshape(own[0].shape)

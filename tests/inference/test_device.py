@@ -9,6 +9,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import pyrocopula as pc
+from pyrocopula.inference import engine
 
 GPU = torch.device("cuda")
 INDEXING = ("__getitem__", "__setitem__")
@@ -17,7 +18,7 @@ INDEXING = ("__getitem__", "__setitem__")
 class StandIn(TorchFunctionMode):
     """Marks CPU tensors as lying on "cuda". As there, they mix with no others, nor with NumPy."""
 
-    operations = 0
+    operations = moves = 0
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), function.__name__
@@ -44,6 +45,7 @@ class StandIn(TorchFunctionMode):
             kwargs.pop("device", None)
         result = function(*args, **kwargs) if args[1:] or kwargs or name != "to" else args[0]
         self.operations += is_remote
+        self.moves += name == "cpu" and bool(remote)
 
         def placed(tensor):
             if hasattr(tensor, "is_remote") == is_remote:
@@ -90,6 +92,25 @@ def test_rows_stay_on_their_device_and_give_the_same_model(case):
         there = pc.fit_pair(u, x, device="cuda", **options)
     assert device.operations > 100
     pd.testing.assert_frame_equal(there.summary(), pc.fit_pair(u, x, **options).summary())
+
+
+def test_a_table_is_fitted_on_the_device_and_no_step_leaves_it(monkeypatch):
+    data = pd.DataFrame({"x": X, "a": 3 * X + U[:, 0], "b": stats.poisson(1 + 3 * X).ppf(U[:, 1])})
+    step, likelihoods = engine.step, set()
+
+    def watched(design, batch, state, *rest):
+        before, after = device.moves, step(design, batch, state, *rest)
+        assert device.moves == before
+        assert {tensor.device for tensor in tree_leaves(after)} == {GPU}
+        likelihoods.add(type(batch[0].likelihood).__name__)
+        return after
+
+    with monkeypatch.context() as patch, StandIn() as device:
+        patch.setattr(engine, "step", watched)
+        there = pc.fit(data, "x", device="cuda", max_elements=1)
+    assert likelihoods == {"LocationScale", "MixtureLikelihood"} and device.moves
+    here = pc.fit(data, "x", max_elements=1)
+    np.testing.assert_allclose(there.log_prob(data), here.log_prob(data), atol=1e-5)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -8,6 +8,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -28,14 +29,14 @@ def reference():
 @pytest.fixture
 def fitted(monkeypatch):
     """The jobs fitted in this process."""
-    jobs, fit = [], EdgeJob.__call__
-    monkeypatch.setattr(EdgeJob, "__call__", lambda job: jobs.append(job) or fit(job))
+    jobs, search = [], EdgeJob.search
+    monkeypatch.setattr(EdgeJob, "search", lambda job: jobs.append(job) or search(job))
     return jobs
 
 
 def assert_same(vine, other):
     assert vine.structure == other.structure
-    assert vine.edges.drop(columns="waic").equals(other.edges.drop(columns="waic"))
+    pd.testing.assert_frame_equal(vine.edges, other.edges, atol=1e-7)
     np.testing.assert_allclose(vine.log_prob(U, X), other.log_prob(U, X), atol=1e-5)
 
 
@@ -97,7 +98,7 @@ def test_a_worker_gets_two_columns_and_a_seed_of_the_edges_own(fitted):
     pc.fit_vine(U, X, workers=1, mixture="gaussian", order=range(5), max_trees=1)
     pc.fit_vine(U[:, :3], X, workers=1, mixture="gaussian", order=range(3), max_trees=1)
     seeds = [job.options.seed for job in fitted]
-    assert {job.data.upper.shape for job in fitted} == {(1500, 2)}
+    assert {np.shape(job.columns) for job in fitted} == {(2, 2, 1500)}
     assert len(set(seeds[:4])) == 4 and seeds[4:] == seeds[:2]
 
 
@@ -161,29 +162,29 @@ def test_a_full_disk_loses_no_edge(tmp_path, monkeypatch, reference):
 
 
 def test_a_failed_edge_is_named_and_the_others_are_kept(tmp_path, monkeypatch):
-    fit = EdgeJob.__call__
+    search = EdgeJob.search
 
     def fail_on_column_2(job):
-        if np.array_equal(job.data.upper[:, 1], U[:, 2]):
+        if np.array_equal(job.columns[1][1], U[:, 2]):
             raise MemoryError("out of room")
-        return fit(job)
+        return (yield from search(job))
 
-    monkeypatch.setattr(EdgeJob, "__call__", fail_on_column_2)
+    monkeypatch.setattr(EdgeJob, "search", fail_on_column_2)
     with pytest.raises(pc.EdgeFitError, match="between 0 and 2 in tree 1 failed.*out of room"):
         pc.fit_vine(U, X, workers=1, order=[0], checkpoint=tmp_path)
     assert kept(tmp_path) == 3
 
 
 def test_a_dead_worker_is_reported_and_a_rerun_continues(tmp_path, monkeypatch, reference):
-    folder, fit = str(tmp_path), EdgeJob.__call__
+    folder = str(tmp_path)
 
-    def die_after_three(job):
+    def die_after_three(jobs):
         if sum(name.endswith(".edge") for name in os.listdir(folder)) >= 3:
             os._exit(1)
-        return fit(job)
+        return EdgeJob.run(jobs)
 
     with monkeypatch.context() as patch, pytest.raises(pc.EdgeFitError, match="between"):
-        patch.setattr(schedule, "call", die_after_three)
+        patch.setattr(schedule, "_run", die_after_three)
         pc.fit_vine(U, X, workers=2, checkpoint=tmp_path)
     assert kept(tmp_path) >= 3
     assert_same(pc.fit_vine(U, X, workers=1, checkpoint=tmp_path), reference)
