@@ -35,6 +35,8 @@ from pyrocopula.tables.names import write_csv
 from pyrocopula.tables.uniforms import timeline_of
 
 _OF_TREES = ("structure", "order", "weight", "max_trees", "shrink")
+# Their scores are nearly rank correlations, so they get τ about right even where they fit badly.
+_FOR_TAU = ("gaussian", "frank")
 _DRAWS = 1000
 _MOST_POSITIONS = 128
 
@@ -154,8 +156,9 @@ def pairwise(
     Args:
         data, x, groups, columns: as in `fit`.
         options: those of `fit`, but for the structure of a vine. A pair whose `q_dependent` is at
-            most `alpha` gets the best single family, and any other a Gaussian. For the full search
-            among mixtures, which is several times slower, pass `select="auto"`.
+            most `alpha` gets the better of Gaussian and Frank or, with ties, the best single
+            family; any other gets a Gaussian. For the full search among mixtures, which is several
+            times slower, pass `select="auto"`.
     """
     for name in options.keys() & _OF_TREES:
         raise OptionError(f"{{{name}=}} shapes a vine, and plain pairs have none. Leave it out.")
@@ -203,12 +206,15 @@ def _fit_all(data: Data, options: FitOptions, is_quick: bool) -> dict[tuple[int,
     first, second = np.triu_indices(len(names), 1)
     verdicts = screen.test([screen.features(*ends) for ends in columns], first, second)
     setting = Setting.of(data, options.prior(data.basis), options)
-    own = replace(options, max_elements=1) if is_quick else options
+    tied = plain = replace(options, max_elements=1) if is_quick else options
+    if is_quick and options.families is None:
+        plain = replace(tied, families=_FOR_TAU)
     have_passed = (q_values(verdicts.p_values) <= options.level) | (options.elements is not None)
     jobs, short = {}, []
     warn_of_few_groups(data.timeline)
     for k, (a, b) in enumerate(combinations(range(len(names)), 2)):
         verdict = Screened.of(verdicts, k), bool(have_passed[k])
+        own = plain if all(lower is upper for lower, upper in (columns[a], columns[b])) else tied
         job = _PairJob(
             setting, (columns[a], columns[b]), own.for_edge((0, 1)), *verdict, None, True
         )

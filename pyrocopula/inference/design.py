@@ -127,9 +127,11 @@ class Design:
         result[..., self.rows] = table.cpu().numpy()
         return result[..., :-1]
 
-    def noise(self, latents: int) -> Tensor:
-        """Standard normal values, `(latents, draws, chunks)`, in antithetic pairs."""
-        return torch.from_numpy(_lattice(latents, self.rows.shape[1])).to(self.device)
+    def noise(self, latents: int, least: int = _LEAST_NOISE_VALUES) -> Tensor:
+        """Standard normal values, `(latents, draws, chunks)`, in antithetic pairs. The pairs times
+        the rows are about `least`, or more."""
+        pairs = max(1, round(least / self.rows.size))
+        return torch.from_numpy(_lattice(latents, pairs, self.rows.shape[1])).to(self.device)
 
     def curvature(self, entries: Tensor) -> Tensor:
         """H from entries `(B, pairs)`: `(B, 1, nodes)` if diagonal, else `(B, nodes, nodes)`."""
@@ -185,10 +187,9 @@ def _meeting(nodes: Stencil, device: str) -> tuple[Stencil, Tensor]:
 
 
 @lru_cache(maxsize=32)
-def _lattice(latents: int, chunks: int) -> np.ndarray:
+def _lattice(latents: int, pairs: int, chunks: int) -> np.ndarray:
     """Every few neighbouring chunks cover the distribution evenly, and the ELBO is a smooth,
-    repeatable function of the guide. Few chunks get several pairs."""
-    pairs = max(1, round(_LEAST_NOISE_VALUES / chunks))
+    repeatable function of the guide."""
     primes = [p for p in range(2, 20 * latents + 20) if all(p % q for q in range(2, p))]
     steps = np.sqrt(primes[:latents])[:, None, None]
     index = np.arange(1, pairs * chunks + 1).reshape(chunks, pairs).T

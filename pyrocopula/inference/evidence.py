@@ -149,6 +149,9 @@ def choose(
     and the median σ at that.
     """
     values, surplus = each(Tensor.clone, values), mean.new_zeros(len(mean))
+    for t, term in enumerate(design.prior.terms):
+        # The labels' own curves could stand in for the one that they share, so they wait.
+        values.varies[..., t] &= term.copies == 1
     for t in range(len(design.ladders)):
         found = term_belief(design, priors, values, seen, mean, t)
         rung = found.curves.sum(3).argmax(2)

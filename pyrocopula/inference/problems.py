@@ -26,6 +26,7 @@ from pyrocopula.memory import batches
 
 # Flexible enough for the first steps of most fits.
 _FIRST_LENGTHSCALE = 0.16
+_REPORTED_DRAWS = 12_000  # pairs of them, times the rows
 
 
 @dataclass(frozen=True)
@@ -132,12 +133,15 @@ class Fit:
             latents.append(Latent(prior, root, float(length), loc, scale_tril, log_scale))
         return latents
 
-    def elbo(self, weight: float, latents: Sequence[Latent]) -> float:
-        """The ELBO as Pyro defines it: with rows of that `weight` counted whole, and with the log
-        prior of the `latents`' hyperparameters."""
-        divergence = float(self.state.guide.divergence)
-        expected = (float(self.state.elbo) + divergence) / weight
-        return expected - divergence + sum(latent.log_hyperprior() for latent in latents)
+    def elbo(self, latents: Sequence[Latent]) -> float:
+        """The ELBO as Pyro defines it: with rows counted whole, and with the log prior of the
+        `latents`' hyperparameters. It takes more draws than a step does."""
+        (design, rows), guide = (self.problem.design, self.problem.rows), self.state.guide
+        noise = design.noise(len(self.problem.priors), _REPORTED_DRAWS).movedim(1, 0)
+        spread = design.pairs(guide.covariance).clamp_min(0).sqrt()
+        logs = at_rows(design, rows, design.nodes(self.state.mean) + spread * noise)
+        expected = (logs.mean(0, dtype=torch.float64) * (rows.weight > 0)).sum()
+        return float(expected - guide.divergence) + sum(own.log_hyperprior() for own in latents)
 
 
 R = TypeVar("R")

@@ -95,7 +95,7 @@ def _widened(system: System, widening: float) -> System:
 def _compressed(fit: Fit, root: Tensor, values: Hyperparameters) -> Tensor:
     """A root with few rows, the largest first, for one that has these hyperparameters' curves."""
     design = fit.problem.design
-    rung = values.rung.masked_fill(~values.varies, values.rung.max()).amin(0, True)
+    rung = values.rung.where(values.varies, values.rung.amax(0)).amin(0, True)
     first = each(lambda field: torch.ones_like(field[:1]), values)
     roughest = first._replace(varies=values.varies.any(0, True), rung=rung)
     frames = [torch.linalg.qr(basis[0].T)[0] for basis in bases(design, roughest)]

@@ -105,7 +105,7 @@ class MarginJob:
         if fit is None:
             return FittedMargin(column, form, self.basis), True
         basis, latents, weight = fit.problem.design.basis, fit.latents(), fit.problem.rows.weight
-        elbo = fit.elbo(float(weight.max()), latents) if isinstance(form, Parametric) else math.nan
+        elbo = fit.elbo(latents) if isinstance(form, Parametric) else math.nan
         column = replace(column, elbo=elbo, rows=float(weight.clamp_max(1).sum()))
         unseen = self.unseen_rows()
         nodes = (unseen[basis.nearest_rows(self.positions)], pooled) if unseen.any() else None

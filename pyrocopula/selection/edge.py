@@ -268,7 +268,12 @@ class _Edge:
         is_shrunk, elbo = job.shared is not None and not job.has_passed, 0.0
         tests: State = {"p_dependent": job.screened.p_value}
         if fit is not None:
-            elbo = fit.elbo(self.weight, gp.latents)
+            # The search scored a grid on held-out rows, but Pyro and ArviZ see the model itself.
+            own = fit
+            if any(element.table for element in best.elements):
+                rows = self._rows(scorer.rows.design).of(best.elements)
+                own = replace(fit, problem=replace(fit.problem, rows=rows))
+            elbo = own.elbo(gp.latents)
         if fit is not None and not is_shrunk:
             tests |= yield from self._tests(fit)
             # A variance that rests on few degrees of freedom needs Student's quantile.
@@ -277,12 +282,12 @@ class _Edge:
             gp = gp.with_latents(gp.latents, root.float().cpu().numpy())
             offsets = torch.tensordot(root.new_tensor(signs(_FINAL_PAIRS, len(root))), root, 1)
             best = replace(
-                best, waic=scorer.over_rows(scorer.log_likelihood(fit, offsets, _FINAL_VALUES))
+                best, waic=scorer.over_rows(scorer.log_likelihood(own, offsets, _FINAL_VALUES))
             )
             if not fit.state.values.varies.any() and not self.data.basis.is_constant:
                 reason += "; the evidence prefers constant parameters"
-        if fit is not None and (self.data.has_ties or any(e.table for e in best.elements)):
-            missed = self._missed(fit, gp)
+        if fit is not None and self.data.has_ties:
+            missed = self._missed(own, gp)
             best, elbo = replace(best, waic=best.waic - missed), elbo + missed * scorer.count
         measures = {"waic": best.waic}
         if self.setting.timeline.groups is not None:
@@ -296,7 +301,7 @@ class _Edge:
 
     def _missed(self, fit: Fit, gp: MixtureGP) -> float:
         """The model's own log-density less the engine's, in nats a row, at the latents' mean. The
-        engine approximates rectangles, and holds a grid's rows out."""
+        engine approximates rectangles."""
         exact = VineGP(gp.basis, PAIR, {(0, 1): gp}).at_mean().log_likelihood(self.data.complete())
         design = fit.problem.design
         own = design.by_row(at_rows(design, fit.problem.rows, design.nodes(fit.state.mean))[0])
@@ -343,7 +348,7 @@ class _Edge:
         data, options = self.data.complete(), self.options
         gp, outcome = ENGINES[options.engine](chosen, data, options)
         gp = gp.with_latents(gp.latents, chosen.spread if self.is_correlated else None)
-        drawn = VineGP(data.basis, PAIR, {(0, 1): gp}).at_draws(JointDraws(100, options.seed))
+        drawn = VineGP(data.basis, PAIR, {(0, 1): gp}).at_draws(JointDraws(100, 0))
         measures, (*earlier, last) = report.measures | {"waic": waic(drawn, data)}, report.history
         verdict = "converged" if outcome.converged else "gave up"
         note = f"{last['note']}; {options.engine.upper()} {verdict} after {outcome.steps} steps"

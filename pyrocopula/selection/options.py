@@ -208,6 +208,7 @@ class FitOptions:
 
     @property
     def level(self) -> float:
+        """`alpha`, or its default."""
         return control.ALPHA if self.alpha is None else self.alpha
 
     @property

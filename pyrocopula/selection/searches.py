@@ -25,10 +25,10 @@ def auto(scorer: Scorer, candidates: Mixture, most: int) -> Found:
     ranker = Ranker(scorer.rows, candidates)
     guesses = ranker.rank(None)
     first = [e for e in guesses if e != INDEPENDENCE][: control.SHORTLIST]
-    singles = yield from scorer.score(([e] for e in first), "add", None, guesses)
     # A Student imitates many mixtures and would hide them, so it waits for the others' result.
-    plain = [own for own in singles if own.elements != (STUDENT,)] or singles
-    best, reason = yield from _grown(scorer, ranker, cheapest(plain), most)
+    plain = without(tuple(first), STUDENT) or first
+    singles = yield from scorer.score(([e] for e in plain), "add", None, guesses)
+    best, reason = yield from _grown(scorer, ranker, cheapest(singles), most)
     if STUDENT not in first:
         return best, reason
     swapped = (STUDENT, *without(best.elements, GAUSSIAN, FRANK, STUDENT))[: len(best.elements)]
@@ -83,8 +83,9 @@ def reduce(scorer: Scorer, mixture: Candidate) -> Search[Candidate]:
 
 def greedy(scorer: Scorer, candidates: Mixture, most: int) -> Found:
     """Add the element that helps most, for as long as it lowers the cost."""
-    singles = yield from scorer.score(([e] for e in without(candidates, INDEPENDENCE)), "add")
-    best = cheapest([own for own in singles if own.elements != (STUDENT,)] or singles)
+    plain = without(candidates, INDEPENDENCE, STUDENT) or (STUDENT,)
+    best = cheapest((yield from scorer.score(([e] for e in plain), "add")))
+    tailed = yield from scorer.score([[STUDENT]] * (STUDENT in candidates), "add")
     reason = "no element is left to add"
     while len(best.elements) < most and (unused := without(candidates, STUDENT, *best.elements)):
         tried = yield from scorer.score(([e, *best.elements] for e in unused), "add", best)
@@ -92,7 +93,7 @@ def greedy(scorer: Scorer, candidates: Mixture, most: int) -> Found:
             reason = f"no further element gains {2 * scorer.price:.2g} nats a row"
             break
         best = cheapest(tried)
-    return cheapest([(yield from reduce(scorer, best)), *singles]), reason
+    return cheapest([(yield from reduce(scorer, best)), *tailed]), reason
 
 
 def heuristic(scorer: Scorer, candidates: Mixture, most: int) -> Found:

@@ -15,6 +15,7 @@ from benchmarks.counts import MARGINS, correlated_uniforms, tuned_counts
 from pyrocopula.data import Data
 from pyrocopula.distributions import ClaytonCopula, GumbelCopula
 from pyrocopula.selection.screen import Screen
+from pyrocopula.timeline import Timeline
 
 
 def fit(data, x=None, **options):
@@ -84,9 +85,8 @@ def test_the_screen_keeps_its_level_on_sparse_tuned_counts(rate):
     x = rng.random(3000)
     margin = stats.poisson(rate * np.exp(2 * np.cos(6 * x[:, None] + 6 * rng.random(60))))
     basis = pc.FitOptions().basis(x)
-    data = Data(
-        *intervals(margin, rng.random((3000, 60))), tuple(range(60)), basis, basis.encode(x)
-    )
+    ends = intervals(margin, rng.random((3000, 60)))
+    data = Data(*ends, tuple(range(60)), basis, basis.encode(x), Timeline(np.arange(3000)))
     screen = Screen(data)
     features = [screen.features(*data.column(k)) for k in range(60)]
     p = screen.test(features, *np.triu_indices(60, 1)).p_values

@@ -11,10 +11,10 @@ import pyrocopula as pc
 U, X = pc.simulate.mixture("gaussian+clayton_90", n=800)
 
 
-def weak_table(rows=300, columns=12):
-    """Every correlation is 0.12, which few pairs of 300 rows can show."""
+def weak_table(rows=300, columns=12, rho=0.12):
+    """Every correlation is rho, which few pairs of 300 rows can show."""
     rng = np.random.default_rng(0)
-    z = 0.12**0.5 * rng.normal(size=(rows, 1)) + 0.88**0.5 * rng.normal(size=(rows, columns))
+    z = rho**0.5 * rng.normal(size=(rows, 1)) + (1 - rho) ** 0.5 * rng.normal(size=(rows, columns))
     return (z.argsort(0).argsort(0) + 1) / (rows + 1), rng.random(rows)
 
 
@@ -29,7 +29,10 @@ def test_a_pair_is_the_one_edge_of_its_vine(groups):
 def test_a_pair_and_its_vine_draw_the_line_at_one_level():
     u, x = weak_table()
     verdicts = [
-        (pc.fit_pair(u[:, [0, k]], x).mixture != "independence", len(pc.fit_vine(u[:, [0, k]], x).edges))
+        (
+            pc.fit_pair(u[:, [0, k]], x).mixture != "independence",
+            len(pc.fit_vine(u[:, [0, k]], x).edges),
+        )
         for k in range(1, 12)
     ]
     assert set(verdicts) == {(False, 0), (True, 1)}
@@ -37,7 +40,7 @@ def test_a_pair_and_its_vine_draw_the_line_at_one_level():
 
 @pytest.mark.parametrize("alpha", [0.01, 0.2])
 def test_a_summary_lists_the_edges_that_pass_at_alpha(alpha):
-    vine = pc.fit_vine(*weak_table(), alpha=alpha)
+    vine = pc.fit_vine(*weak_table(rho=0.2), alpha=alpha)
     assert len(vine.summary()) and len(vine.shrunk_edges)
     assert vine.summary().q_dependent.max() <= alpha < vine.shrunk_edges.q_dependent.min()
 
@@ -82,11 +85,8 @@ def test_svi_fits_the_weak_edges_too():
         assert "SVI converged" in vine.pair(edge.first, edge.second).history.note.iloc[-1]
 
 
-def log_densities(workers):
-    u, x = pc.simulate.morphed_gaussian(400, 3)
-    return pc.fit_vine(u, x, workers=workers).log_prob(u, x)
-
-
 def test_a_fit_runs_inside_a_pool_of_daemons():
+    u, x = pc.simulate.morphed_gaussian(400, 3)
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        np.testing.assert_allclose(pool.apply(log_densities, (2,)), log_densities(1), atol=1e-6)
+        there = pool.apply_async(pc.fit_vine, (u, x), {"workers": 2}).get(timeout=300)
+    np.testing.assert_allclose(there.log_prob(u, x), pc.fit_vine(u, x).log_prob(u, x), atol=1e-6)

@@ -73,9 +73,14 @@ def test_nuts_matches_quadrature_for_a_constant_parameter():
 def test_the_guide_agrees_with_nuts_for_one_family(wave):
     pair, u, x = wave
     result = pair.nuts(u, x)
-    exact, guide = (r["posterior"]["gaussian.rho"] for r in (result, pair.to_arviz(u, x)))
-    assert (abs(guide.mean(SAMPLE) - exact.mean(SAMPLE)) < 0.5 * exact.std(SAMPLE)).all()
-    assert (abs(guide.std(SAMPLE) / exact.std(SAMPLE) - 1) < 0.3).all()
+    exact = result["posterior"]["gaussian.rho"]
+    # Both hold σ and the lengthscale fixed, whereas the export averages over them.
+    with pyro.get_param_store().scope(), torch.random.fork_rng():
+        torch.manual_seed(0)
+        drawn = pyro.infer.Predictive(pair.model, guide=pair.guide, num_samples=500, parallel=True)
+        guide = drawn(torch.tensor(exact.x.values))["gaussian.rho"].reshape(500, -1).numpy()
+    assert (abs(guide.mean(0) - exact.mean(SAMPLE)) < 0.5 * exact.std(SAMPLE)).all()
+    assert (abs(guide.std(0) / exact.std(SAMPLE) - 1) < 0.3).all()
     assert az.summary(result)["r_hat"].astype(float).max() < 1.05
     statistics = result["sample_stats"]
     assert statistics["diverging"].shape == (2, 250)

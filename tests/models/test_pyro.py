@@ -124,7 +124,9 @@ def test_every_parameter_that_svi_trains_is_the_models_own():
     train(pair, X, u, 2, Adam({"lr": 0.01}))
     pyro.clear_param_store()
     for old, new in zip(before.gp.edge.latents, pair.gp.edge.latents, strict=True):
-        assert not any(map(torch.equal, new.parameters(), old.parameters()))
+        # A constant has no scale or lengthscale to train.
+        for name in new.raw if new.varies else ("loc", "tril"):
+            assert not torch.equal(new.raw[name], old.raw[name])
 
 
 def test_minibatches_estimate_the_full_elbo():

@@ -87,14 +87,14 @@ def test_slow_posterior_draws_are_not_taken_by_default():
         assert meaning in legend.get_texts()[0].get_text()
 
 
-def test_history_tells_refitted_gains_and_constant_fits_from_the_rest():
+def test_history_tells_the_gain_and_constant_fits_from_the_rest():
     rng = np.random.default_rng(0)
     u, x = ndtr(rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 1000)), rng.random(1000)
     pair = pc.fit_pair(u, x, groups=np.arange(1000) % 20, families=["gaussian"])
     (ax,) = pc.plot.history(pair).axes
     squares = ax.containers[0].lines[0].get_xdata().astype(float)
     assert np.allclose(squares, pair.history["gain"], equal_nan=True)
-    assert "validate → gaussian, constant" in [label.get_text() for label in ax.get_yticklabels()]
+    assert "stop → gaussian, constant" in [label.get_text() for label in ax.get_yticklabels()]
 
 
 def test_a_whole_model_shows_its_copulas_share(fitted):
@@ -184,7 +184,7 @@ def test_history_has_a_row_for_each_step_and_marks_the_choice(vine):
     (ax,) = pc.plot.history(pair).axes
     names = [label.get_text() for label in ax.get_yticklabels()]
     assert len(names) == len(pair.history) and names[-1].endswith(pair.mixture)
-    assert np.allclose(line(ax, "chosen").get_xdata(), -pair.summary()["waic"])
+    assert np.allclose(line(ax, "chosen").get_xdata(), -pair.history["score"].iloc[-1])
 
 
 @pytest.mark.filterwarnings("ignore:Column .cell_1. is not uniform")
