@@ -57,7 +57,10 @@ class Formula:
             return self._by_autograd(data, latents, with_scores)
         assert self.family.fast_score is not None
         links = (cast(Link, parameter.link) for parameter in self.family.parameters)
-        values, slopes = zip(*map(Link.with_slope, links, latents), strict=True)
+        if with_scores:
+            values, slopes = zip(*map(Link.with_slope, links, latents), strict=True)
+        else:
+            values, slopes = tuple(map(Link.__call__, links, latents)), ()
         value, *scores = self.family.fast_score(*data, *values)
         if self.nodes > 1:
             logs, *scores = (part.unflatten(2, (self.nodes, -1)) for part in (value, *scores))

@@ -26,7 +26,7 @@ from pyrocopula.memory import batches
 
 # Flexible enough for the first steps of most fits.
 _FIRST_LENGTHSCALE = 0.16
-_REPORTED_DRAWS = 12_000  # pairs of them, times the rows
+_REPORTED_DRAWS = 8000  # pairs of them, times the rows
 
 
 @dataclass(frozen=True)

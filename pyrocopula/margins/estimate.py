@@ -64,7 +64,7 @@ class MarginJob:
     @property
     def seconds(self) -> float:
         """About how long it takes."""
-        return 0.01 if self.basis.is_constant else 0.02 + 1e-5 * len(self.y)
+        return 0.01 if self.basis.is_constant else 0.03 + 2e-5 * len(self.y)
 
     @classmethod
     def run(cls, jobs: Sequence["MarginJob"]) -> list[State | Exception]:

@@ -2,9 +2,10 @@
 
 import multiprocessing
 import signal
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
 from contextlib import ExitStack
+from importlib import import_module
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -16,8 +17,9 @@ from pyrocopula.memory import batch_size
 from pyrocopula.scheduling.checkpoint import Checkpoint
 from pyrocopula.selection.options import FitOptions
 
-# Local processes take seconds to start, so by default they wait for about this much work.
-_SECONDS_WORTH_A_POOL = 10.0
+# Local processes take seconds to start. By default they are started once there has been about so
+# much work, and until they are ready they are given only work that outlasts their start.
+_SECONDS_WORTH_A_POOL, _SECONDS_WORTH_A_WAIT = 2.0, 8.0
 _MAX_DEFAULT_WORKERS = 8
 _HELD_A_ROW = 16  # values that a job keeps of each row while its batch runs
 # Should the parent be killed, its workers exit once they have been idle this long.
@@ -53,6 +55,9 @@ class Scheduler(ExitStack):
             self._workers = 1
         self._checkpoint = Checkpoint(options.checkpoint)
         self._seconds, self._owns_executor, self._is_interrupted = 0.0, False, False
+        # By default this process is one of the workers, so it is busy while the others start.
+        self._joins_in = self._workers is None and self._executor is None
+        self._started: Future | None = None
 
     def run(
         self, jobs: Mapping[str, Job], on_done: Callable[[], object], checkpoint: bool = True
@@ -91,7 +96,7 @@ class Scheduler(ExitStack):
     def _fit(self, jobs: dict[int, Job], keep: Callable[[int, State], None]) -> Iterator[Failure]:
         """Pass each result to `keep`, and yield the failures."""
         executor, numbers = self._choose_executor(jobs), list(jobs)
-        parts = self._batches(numbers, jobs)
+        parts = self._batches(numbers, jobs, executor is not None)
 
         def settle(part: list[int], found: Sequence[State | BaseException]) -> Iterator[Failure]:
             for k, result in zip(part, found, strict=True):
@@ -100,23 +105,27 @@ class Scheduler(ExitStack):
                 else:
                     keep(k, result)
 
-        if executor is None:
-            for part in parts:
-                yield from settle(part, _run([jobs[k] for k in part]))
-            return
+        def collect(done: Iterable[Future]) -> Iterator[Failure]:
+            for future in done:
+                failure = CancelledError() if future.cancelled() else future.exception()
+                part = pending[future]
+                yield from settle(part, [failure] * len(part) if failure else future.result())
+                del pending[future]
+
         pending: dict[Future, list[int]] = {}
+        own = parts if executor is None else parts[:: self._workers] if self._joins_in else []
         try:
-            for part in parts:
+            for part in (part for part in parts if part not in own):
+                assert executor is not None
                 try:
                     pending[executor.submit(_run, [jobs[k] for k in part])] = part
                 except Exception as error:  # a pool whose worker has died
                     yield from ((k, error) for k in part)
+            for part in own:
+                yield from settle(part, _run([jobs[k] for k in part]))
+                yield from collect([future for future in pending if future.done()])
             while pending:
-                for future in wait(pending, return_when=FIRST_COMPLETED).done:
-                    failure = CancelledError() if future.cancelled() else future.exception()
-                    part = pending[future]
-                    yield from settle(part, [failure] * len(part) if failure else future.result())
-                    del pending[future]
+                yield from collect(wait(pending, return_when=FIRST_COMPLETED).done)
         finally:
             # After Ctrl-C: keep what has finished, and withdraw the rest.
             self._is_interrupted = bool(pending)
@@ -126,33 +135,47 @@ class Scheduler(ExitStack):
                 elif not self._owns_executor:
                     future.cancel()
 
-    def _batches(self, numbers: list[int], jobs: dict[int, Job]) -> list[list[int]]:
+    def _batches(
+        self, numbers: list[int], jobs: dict[int, Job], is_shared: bool
+    ) -> list[list[int]]:
         """As few as the budget allows, but one for each worker. No result depends on them."""
         if not numbers:
             return []
         count = -(-len(numbers) // batch_size(_HELD_A_ROW * jobs[numbers[0]].rows))
-        workers = 1 if self._executor is None else self._workers or _MAX_DEFAULT_WORKERS
+        workers = (self._workers or _MAX_DEFAULT_WORKERS) if is_shared else 1
         count = min(-(-count // workers) * workers, len(numbers))
         numbers = sorted(numbers, key=lambda k: -jobs[k].seconds)
         return [numbers[k::count] for k in range(count)]
 
     def _choose_executor(self, jobs: dict[int, Job]) -> Executor | None:
         """The executor for these jobs, or None to fit them in this process."""
-        if self._executor is not None or not jobs or self._workers == 1:
-            return self._executor
+        seconds = sum(job.seconds for job in jobs.values())
+        self._seconds += seconds
+        is_worthwhile = len(jobs) > 1 and self._seconds > _SECONDS_WORTH_A_POOL
+        if self._executor is None and jobs and (self._workers or is_worthwhile):
+            self._start_pool()
+        is_starting = self._started is not None and not self._started.done()
+        return None if is_starting and seconds < _SECONDS_WORTH_A_WAIT else self._executor
+
+    def _start_pool(self) -> None:
         import loky
 
-        self._seconds += sum(job.seconds for job in jobs.values())
-        workers = self._workers or min(loky.cpu_count(), _MAX_DEFAULT_WORKERS)
-        worthwhile = workers > 1 and len(jobs) > 1 and self._seconds > _SECONDS_WORTH_A_POOL
-        if self._workers is not None or worthwhile:
-            pool = loky.ProcessPoolExecutor(
-                workers, timeout=_IDLE_SECONDS, initializer=_ignore_interrupts, env=_ONE_THREAD
-            )
-            # Idle workers leave when asked. Only an interrupted fit has to kill them.
-            self.callback(lambda: pool.shutdown(kill_workers=self._is_interrupted))
-            self._executor, self._owns_executor, self._workers = pool, True, workers
-        return self._executor
+        self._workers = self._workers or min(loky.cpu_count(), _MAX_DEFAULT_WORKERS)
+        if self._workers == 1:
+            return
+        count = self._workers - self._joins_in
+        pool = loky.ProcessPoolExecutor(
+            count, timeout=_IDLE_SECONDS, initializer=_ignore_interrupts, env=_ONE_THREAD
+        )
+        # Idle workers leave when asked. Only an interrupted fit has to kill them.
+        self.callback(lambda: pool.shutdown(self._is_interrupted, self._is_interrupted))
+        self._executor, self._owns_executor = pool, True
+        if self._joins_in:
+            self._started = pool.submit(_load_package)
+
+
+def _load_package() -> None:
+    import_module("pyrocopula.api.table")
 
 
 def _run(jobs: Sequence[Job]) -> list[State | Exception]:

@@ -148,7 +148,7 @@ class EdgeJob:
     def seconds(self) -> float:
         """About how long it takes."""
         has_ties = any(lower is not upper for lower, upper in self.columns)
-        return (0.01 + 4e-6 * self.rows) * (1 + 4 * has_ties) * (1 if self.has_passed else 0.2)
+        return (0.07 + 1e-5 * self.rows) * (1 + has_ties) * (1 if self.has_passed else 0.2)
 
     def shortage(self) -> str | None:
         """Why its complete rows are too few to fit, if they are."""

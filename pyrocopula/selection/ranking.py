@@ -25,6 +25,7 @@ from pyrocopula.inference.problems import Fit, Start
 
 _BINS, _ROWS_A_BIN = 8, 100
 _ROWS = 6000  # enough to show any element that can pay its price
+_RECTANGLES = 2500  # fewer, since each distinct one costs many densities
 _CHANCE = 0.25  # nats that the best trial of a needless element gains in a bin
 _TAIL_LATENTS = np.array([-1.4, 1.7])  # df 5 and 16
 _WEIGHTS = (0.1, 0.4)
@@ -134,7 +135,9 @@ class Ranker:
     """Holds every candidate's density at its trial parameters, on chunks spread evenly over x."""
 
     def __init__(self, rows: PairRows, candidates: Sequence[Element]) -> None:
-        self._design, self._stride = rows.design, max(1, round(rows.design.rows.size / _ROWS))
+        is_costly = rows.outcomes is not None and rows.outcomes.numbers.max() > _RECTANGLES
+        wanted = _RECTANGLES if is_costly else _ROWS
+        self._design, self._stride = rows.design, max(1, round(rows.design.rows.size / wanted))
         self._weight = rows.weight[0, 0, :, :: self._stride].contiguous()
         count = int(np.clip(float(self._weight.sum()) // _ROWS_A_BIN, 1, _BINS))
         members, spread = _bins(rows.design, self._stride, count)
