@@ -194,11 +194,12 @@ class Ranker:
         tailed = self._log_density(
             self._rows.of((STUDENT,)), torch.stack(torch.broadcast_tensors(rho, df))
         )
-        gains = ((tailed - plain) * self._weight).sum((1, 2)).tolist()
-        latents = np.vstack(
-            [gaussian.latents, 0 * gaussian.latents + _TAIL_LATENTS[np.argmax(gains)]]
-        )
-        return max(gains), gaussian._replace(latents=latents)
+        by_bin = (((tailed - plain) * self._weight).sum(1) @ self._members).cpu().numpy()
+        # The tails may be heavy everywhere, or only at some x.
+        local = by_bin.max(0).clip(0).sum() - 2 * _CHANCE * by_bin.shape[1]
+        gain = max(by_bin.sum(1).max(), local) / len(design.basis.terms)
+        latents = np.vstack([gaussian.latents, _TAIL_LATENTS[by_bin.argmax(0)] @ self._spread])
+        return float(gain), gaussian._replace(latents=latents)
 
 
 @lru_cache(maxsize=4)

@@ -26,7 +26,7 @@ from pyrocopula.inference.problems import Fit, Problem, Search, Start
 from pyrocopula.selection.ranking import Guess, warm_start
 
 _PAIRS, _VALUES = 8, 15_000  # of posterior draws, and about how many of those times rows
-_CONTESTS = ("add", "drop", "replace")
+_CONTESTS = ("add", "drop")
 
 
 @dataclass(frozen=True, eq=False)
