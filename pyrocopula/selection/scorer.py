@@ -48,7 +48,7 @@ class Candidate:
 
 
 class Scorer:
-    """Fits each mixture at most once.
+    """Fits each mixture once, unless the action is "retry".
 
     Args:
         units: each row's independent unit; None if the rows are.
@@ -91,14 +91,17 @@ class Scorer:
         starts = (
             warm_start(self.rows.design.basis, elements, base, guesses or {})
             for elements in asked
-            if latent_names(elements) and frozenset(elements) not in self._fitted
+            if latent_names(elements)
+            and (action == "retry" or frozenset(elements) not in self._fitted)
         )
         problems = {elements: self.pose(elements, start) for elements, start in starts}
         if action in _CONTESTS and problems:
             problems = yield from self._contest(problems, action, near.fit if near else None)
         fits = (yield list(problems.values())) if problems else []
         for elements, fit in zip(problems, fits, strict=True):
-            self._fitted[frozenset(elements)] = self.adopt(elements, fit, action)
+            found = self.adopt(elements, fit, action)
+            earlier = self._fitted.get(frozenset(elements), found)
+            self._fitted[frozenset(elements)] = cheapest([earlier, found])
         lost = (Candidate(elements, score=math.inf, cost=math.inf) for elements in asked)
         return [self._fitted.get(frozenset(own.elements), own) for own in lost]
 

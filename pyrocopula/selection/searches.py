@@ -26,13 +26,17 @@ def auto(scorer: Scorer, candidates: Mixture, most: int) -> Found:
     guesses = ranker.rank(None)
     first = [e for e in guesses if e != INDEPENDENCE][: control.SHORTLIST]
     # A Student imitates many mixtures and would hide them, so it waits for the others' result.
-    plain = without(tuple(first), STUDENT) or first
-    singles = yield from scorer.score(([e] for e in plain), "add", None, guesses)
+    others = without(tuple(first), STUDENT) or first
+    singles = yield from scorer.score(([e] for e in others), "add", None, guesses)
     best, reason = yield from _grown(scorer, ranker, cheapest(singles), most)
     if STUDENT not in first:
         return best, reason
     swapped = (STUDENT, *without(best.elements, GAUSSIAN, FRANK, STUDENT))[: len(best.elements)]
     tailed = cheapest((yield from scorer.score([[STUDENT], swapped], "replace", best, guesses)))
+    if tailed.cost < best.cost and len(tailed.elements) > 1 and GAUSSIAN in candidates:
+        # It may have won only by finding a better optimum, which a Gaussian can share.
+        plain = (GAUSSIAN, *without(tailed.elements, STUDENT))
+        tailed = cheapest([tailed, *(yield from scorer.score([plain], "retry", tailed, guesses))])
     if tailed.cost < best.cost:
         return (yield from _grown(scorer, ranker, tailed, most))
     return best, reason
