@@ -155,11 +155,19 @@ def choose(
     for t in range(len(design.ladders)):
         found = term_belief(design, priors, values, seen, mean, t)
         rung = found.curves.sum(3).argmax(2)
-        at_rung = rung[..., None, None].expand(-1, -1, 1, len(LOG_SCALES))
-        below = found.curves.gather(2, at_rung)[:, :, 0].cumsum(2)
-        median = (below < below[..., -1:] / 2).sum(2)
+        median = median_scale(found.curves, rung)
         values.varies[..., t] = varies = found.curves.sum((2, 3)) > 0.5
         values.rung[..., t], values.scale[..., t] = rung, design.tensor(np.exp(LOG_SCALES))[median]
-        chosen = found.log_factors.gather(2, at_rung)[:, :, 0].gather(2, median[..., None])[..., 0]
+        chosen = _at_rung(found.log_factors, rung).gather(2, median[..., None])[..., 0]
         surplus += (found.log_evidence - chosen * varies).sum(1)
     return values, surplus
+
+
+def median_scale(curves: Tensor, rung: Tensor) -> Tensor:
+    """The place among `LOG_SCALES` of σ's median at each latent's rung, `(B, K)`."""
+    below = _at_rung(curves, rung).cumsum(2)
+    return (below < below[..., -1:] / 2).sum(2)
+
+
+def _at_rung(table: Tensor, rung: Tensor) -> Tensor:
+    return table.gather(2, rung[..., None, None].expand(-1, -1, 1, len(LOG_SCALES)))[:, :, 0]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pyrocopula.inference.batch import Observations, at_rows, pull
-from pyrocopula.inference.evidence import LOG_SCALES, scale_log_prior, term_belief
+from pyrocopula.inference.evidence import LOG_SCALES, median_scale, scale_log_prior, term_belief
 from pyrocopula.inference.guide import Hyperparameters, System, bases, cholesky, each
 from pyrocopula.inference.problems import Fit
 
@@ -77,7 +77,10 @@ def _settings(fit: Fit, seen: Observations) -> Hyperparameters:
         cell = torch.searchsorted(curves.flatten(1).cumsum(1), design.tensor(np.array(shares))).T
         values.varies[..., t] = varies = cell < curves[0].numel()
         values.rung[..., t] = cell // len(LOG_SCALES) * varies
-        values.scale[..., t] = design.tensor(np.exp(LOG_SCALES))[cell % len(LOG_SCALES)]
+        # Where a link saturates, σ creeps up at every look. The fit's mean goes with its own σ.
+        own, scales = state.values, design.tensor(np.exp(LOG_SCALES))
+        creep = scales[median_scale(curves[None], own.rung[..., t])] / own.scale[..., t]
+        values.scale[..., t] = scales[cell % len(LOG_SCALES)] / creep.where(own.varies[..., t], 1)
     return values
 
 

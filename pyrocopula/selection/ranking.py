@@ -139,6 +139,8 @@ class Ranker:
         wanted = _RECTANGLES if is_costly else _ROWS
         self._design, self._stride = rows.design, max(1, round(rows.design.rows.size / wanted))
         self._weight = rows.weight[0, 0, :, :: self._stride].contiguous()
+        # Thinning drops mostly what the rows' correlation had already discounted.
+        self._weight = (self._weight * self._stride).clamp_max(rows.weight.max().clamp_min(1))
         count = int(np.clip(float(self._weight.sum()) // _ROWS_A_BIN, 1, _BINS))
         members, spread = _bins(rows.design, self._stride, count)
         self._members, self._spread = rows.design.tensor(members), spread
