@@ -145,7 +145,7 @@ def r_squared() -> None:
             with warnings.catch_warnings():
                 # The authors also treat these rows as independent.
                 warnings.filterwarnings("ignore", "Consecutive rows", pc.CopulaWarning)
-                pair = pc.fit_pair(u, data["position"])
+                pair = pc.fit_pair(u, data["position"], serial=False)
             for average, method in ((False, "the paper's"), (True, "average=True")):
                 values[order[0], method] = pair.r_squared(
                     u, data["position"], EDGES, average=average

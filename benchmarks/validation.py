@@ -1,7 +1,5 @@
 """The screen's error rates, and selection on real recordings judged on held-out trials."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import torch
@@ -55,7 +53,7 @@ def real_pairs() -> None:
     data = pd.read_csv(recording("v1_pairs_uniform.csv"))
     authors = pd.read_csv(recording("v1_pairs_entropy.csv"))
     for (name, columns), target in zip(PAIRS.items(), (-0.031, -0.041), strict=True):
-        pair = pc.fit_pair(data[columns], data.position)
+        pair = pc.fit_pair(data[columns], data.position, serial=False)
         waic = pair.waic(data[columns], data.position)
         check(f"{name}: WAIC of {pair.mixture}", waic, f"≤ {target}", waic <= target)
         entropy = pair.entropy(authors.position).value
@@ -79,7 +77,10 @@ def held_out_trials() -> None:
 
             def fit(part: pd.DataFrame, columns=columns, grouped=grouped) -> pc.PairModel:
                 return pc.fit_pair(
-                    part[columns], part.position, groups=part.trial if grouped else None
+                    part[columns],
+                    part.position,
+                    groups=part.trial if grouped else None,
+                    serial=grouped,
                 )
 
             ours, theirs = [], []
@@ -108,8 +109,6 @@ def held_out_trials() -> None:
 
 
 def main() -> None:
-    # Fits without groups warn that these rows are autocorrelated, which is the point being made.
-    warnings.filterwarnings("ignore", "Consecutive rows", pc.CopulaWarning)
     screen()
     real_pairs()
     held_out_trials()
