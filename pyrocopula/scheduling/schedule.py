@@ -168,7 +168,7 @@ class Scheduler(ExitStack):
             count, timeout=_IDLE_SECONDS, initializer=_ignore_interrupts, env=_ONE_THREAD
         )
         # Idle workers leave when asked. Only an interrupted fit has to kill them.
-        self.callback(lambda: pool.shutdown(self._is_interrupted, self._is_interrupted))
+        self.callback(lambda: pool.shutdown(kill_workers=self._is_interrupted))
         self._executor, self._owns_executor = pool, True
         if self._joins_in:
             self._started = pool.submit(_load_package)
