@@ -2,10 +2,8 @@
 
 import os
 import re
-import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -33,31 +31,38 @@ def test_the_manual_lists_every_flag(run, command):
     assert len(flags) > 3 and flags <= set(re.findall(r"--[a-z-]*[a-z]", manual))
 
 
-@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
+# Ctrl-C arrives just as the first edge has been kept. A signal from outside would race the fit.
+INTERRUPTED = """
+import signal, sys
+from pyrocopula.cli import main
+from pyrocopula.scheduling.checkpoint import Checkpoint
+
+def write(self, path, result, original=Checkpoint.write):
+    original(self, path, result)
+    if path is not None:
+        signal.raise_signal(signal.SIGINT)
+
+Checkpoint.write = write
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.exit(main())
+"""
+
+
 def test_ctrl_c_says_how_to_resume_and_the_rerun_keeps_finished_edges(run, tmp_path, monkeypatch):
     data = tmp_path / "recording.csv"
     pc.simulate.recording(trials=20).drop(columns="trial").to_csv(data, index=False)
     words = ["fit", data, "--x", "position", "--margins", "ranks", "--max-trees", "1", "--quiet"]
     words += ["--select", "greedy", "--workers", "1", "--out", tmp_path]
-    with subprocess.Popen(
-        COMMAND + words,
-        stderr=subprocess.PIPE,
-        text=True,
-        # A test run that was started in the background hands down an ignored SIGINT.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
-        while process.poll() is None and not list(tmp_path.glob("checkpoint/*.edge")):
-            time.sleep(0.01)
-        process.send_signal(signal.SIGINT)
-        last = process.communicate()[1].splitlines()[-1]
-    assert process.returncode == 130
+    done = subprocess.run([sys.executable, "-c", INTERRUPTED, *words], capture_output=True, text=True)
+    last = done.stderr.splitlines()[-1]
+    assert done.returncode == 130
     assert last.startswith("Interrupted.") and "run the same command again" in last
 
     kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("checkpoint/*.edge")}
     monkeypatch.setattr(results, "write_figures", lambda *_: None)
     assert run(*words).status == 0
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
-    assert len(kept) < len(list(tmp_path.glob("checkpoint/*.edge"))) <= 4
+    assert 1 == len(kept) < len(list(tmp_path.glob("checkpoint/*.edge"))) <= 4
 
 
 def test_a_closed_pipe_is_quiet_and_costs_no_file_in_any_locale(run, table, tmp_path):
