@@ -8,6 +8,9 @@ the order of independent rows changes one fit in 10,000."""
 UNITS = 64
 """Groups, or rows, are merged into at most so many runs that count as independent. The variance of
 their sums is then known to a fifth, and neighbouring trials mostly share a run."""
+RUN_LENGTH, FEWEST_RUNS = 20, 24
+"""A run that is held out, or whose sign is flipped, has so many rows for each unit of κ above 1.
+Its ends, which resemble its neighbours, are then a small part. With fewer runs a test is weak."""
 SMOOTH_FUNCTIONS = 12
 """So many cosines of x stand for a curve where none has been fitted yet: six turns, about as many
 as the priors expect."""
@@ -31,6 +34,8 @@ PRICE, PRICE_A_ROW = 2.0, 0.0005
 """The nats that each latent of a mixture must gain in WAIC, in all and for each row. The first
 offsets picking the best of a dozen candidates; the second keeps a million rows from buying detail
 that changes no answer."""
+PLAUSIBLE = 3.0
+"""A family whose WAIC trails by more nats has odds under 1 in 20, and no say in the findings."""
 SHORTLIST = 3
 """How many of the ranked elements are fitted. Two families share each heavy corner."""
 BEHIND, BEHIND_SHARE = 8.0, 0.03

@@ -34,6 +34,8 @@ class Data:
         lower, upper: F(y−) and F(y), `(n, d)`: equal for a continuous value, and NaN at a gap.
         positions: x as `basis` encodes it, `(n, axes)`.
         timeline: the order and groups of a fit's rows. A subset of them has none.
+        leverages: for each column whose margin was fitted to these rows, the share of a row's
+            noise that went into it; NaN for one that is known. With None, all are.
     """
 
     lower: np.ndarray
@@ -42,6 +44,7 @@ class Data:
     basis: Basis
     positions: np.ndarray
     timeline: Timeline | None = None
+    leverages: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.upper)

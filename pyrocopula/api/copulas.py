@@ -17,13 +17,14 @@ from pyrocopula.isolation import single_threaded
 from pyrocopula.models.pair import PairModel, fitted_pair
 from pyrocopula.models.vine import VineModel, fitted_vine
 from pyrocopula.scheduling.schedule import Scheduler, TreeProgress
-from pyrocopula.selection.edge import EdgeJob, Screened, Setting
+from pyrocopula.selection.edge import EdgeJob
 from pyrocopula.selection.free_form import Leftover, warn_of_unexplained
 from pyrocopula.selection.growth import VineSearch
 from pyrocopula.selection.options import OF_A_PAIR, FitOptions
 from pyrocopula.selection.report import Report
 from pyrocopula.selection.screen import Screen
 from pyrocopula.selection.significance import warn_of_few_groups
+from pyrocopula.selection.task import Screened, Setting
 from pyrocopula.tables.uniforms import training_data
 
 

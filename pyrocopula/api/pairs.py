@@ -13,7 +13,7 @@ import torch
 from tqdm import tqdm
 
 from pyrocopula.api.copulas import provenance
-from pyrocopula.api.scores import checked_table, fit_table
+from pyrocopula.api.scores import checked_table, fit_with_uniforms
 from pyrocopula.api.table import fit_options
 from pyrocopula.checks import Name, State, UserValues, find_variable
 from pyrocopula.data import Data
@@ -26,13 +26,13 @@ from pyrocopula.models.display import along, html_summary
 from pyrocopula.models.joint import JointModel
 from pyrocopula.models.pair import PairModel, fitted_pair
 from pyrocopula.scheduling.schedule import Scheduler
-from pyrocopula.selection.edge import EdgeJob, Screened, Setting
+from pyrocopula.selection.edge import EdgeJob
 from pyrocopula.selection.options import FitOptions
 from pyrocopula.selection.report import Report
 from pyrocopula.selection.screen import Screen
 from pyrocopula.selection.significance import q_values, tested_columns, warn_of_few_groups
+from pyrocopula.selection.task import Screened, Setting, leverages_of
 from pyrocopula.tables.names import write_csv
-from pyrocopula.tables.uniforms import timeline_of
 
 _OF_TREES = ("structure", "order", "weight", "max_trees", "shrink")
 # Their scores are nearly rank correlations, so they get τ about right even where they fit badly.
@@ -79,8 +79,8 @@ class Pairs:
             if fit := self._fits.get((a, b)):
                 rows[-1] |= fit["summary"] | fit["report"]["tests"]
         taus = ["tau", "tau_lower", "tau_upper"]
-        columns = ["first", "second", *taus, *tested_columns(self.basis, True), "mixture", "rows"]
-        return pd.DataFrame(rows, columns=columns)
+        columns = ["first", "second", *taus, *tested_columns(self.basis, True), "mixture"]
+        return pd.DataFrame(rows, columns=[*columns, "rows", "effective_rows"])
 
     def pair(self, first: Name, second: Name) -> PairModel:
         """That pair's model. Swapping the names transposes it."""
@@ -166,12 +166,7 @@ def pairwise(
     table, options = checked_table(data, x, groups, columns, options)
     if table.values.shape[1] < 2:
         raise ValueError("Pairs need two columns or more, but the data has only one to fit.")
-    model = fit_table(table, options | {"max_trees": 0})
-    lower, upper = (ends.to_numpy() for ends in model.intervals(table.labelled(), table.x))
-    basis = model.vine.basis
-    positions = basis.encode(None if basis.is_constant else table.x, len(upper))
-    held = timeline_of(table.values.to_numpy(), table.groups, asked)
-    uniforms = Data(lower, upper, model.names, basis, positions, held)
+    model, uniforms = fit_with_uniforms(table, options | {"max_trees": 0})
     is_quick = not options.keys() & {"select", "mixture", "max_elements"}
     with single_threaded():
         fits = _fit_all(uniforms, asked, is_quick)
@@ -181,11 +176,12 @@ def pairwise(
 
 class _PairJob(EdgeJob):
     def result(self, gp: MixtureGP, report: Report) -> State:
-        summary = _mean_tau(gp, self) | {"mixture": gp.name, "rows": report.rows}
+        summary = _mean_tau(gp, report, self) | {"mixture": gp.name, "rows": report.rows}
+        summary["effective_rows"] = report.effective_rows
         return super().result(gp, report) | {"summary": summary}
 
 
-def _mean_tau(gp: MixtureGP, job: EdgeJob) -> dict[str, float]:
+def _mean_tau(gp: MixtureGP, report: Report, job: EdgeJob) -> dict[str, float]:
     """The average of τ over p(x), and its 95% interval."""
     basis, numbers = job.setting.basis, np.zeros(3)
     is_few = len(basis.mass) <= _MOST_POSITIONS
@@ -196,6 +192,7 @@ def _mean_tau(gp: MixtureGP, job: EdgeJob) -> dict[str, float]:
         latents = list(map(gp.basis.stencil(positions), grids))
         tau = np.average(MixtureTau(gp.elements, latents)(latents), axis=1, weights=mass)
         numbers = np.array([tau[0], *np.quantile(tau[1:], [0.025, 0.975])])
+        numbers = (numbers + np.array([0, -report.leeway[0], report.leeway[1]])).clip(-1, 1)
     return dict(zip(("tau", "tau_lower", "tau_upper"), numbers.tolist(), strict=True))
 
 
@@ -216,7 +213,13 @@ def _fit_all(data: Data, options: FitOptions, is_quick: bool) -> dict[tuple[int,
         verdict = Screened.of(verdicts, k), bool(have_passed[k])
         own = plain if all(lower is upper for lower, upper in (columns[a], columns[b])) else tied
         job = _PairJob(
-            setting, (columns[a], columns[b]), own.for_edge((0, 1)), *verdict, None, True
+            setting,
+            (columns[a], columns[b]),
+            own.for_edge((0, 1)),
+            *verdict,
+            None,
+            True,
+            leverages_of(data, (a, b)),
         )
         if shortage := job.shortage():
             short.append(f"{names[a]!r} and {names[b]!r} ({shortage})")

@@ -72,14 +72,26 @@ def fit(
         bin_size: seconds. Spike times, from a `TsGroup` or an NWB file, are counted in such bins.
         options: those of `FitOptions`, such as `adjust`, `blocks`, `period` or `max_trees`.
     """
-    checked = FitOptions.of("fit", options)
+    given = {"margins": margins, "kinds": kinds, "bounds": bounds, "missing": missing}
+    return fit_whole(data, x, groups, columns, bin_size, options | given)[0]
+
+
+def fit_whole(
+    data: UserValues,
+    x: UserValues,
+    groups: UserValues,
+    columns: UserValues,
+    bin_size: float | None,
+    options: Mapping[str, Any],
+) -> tuple[JointModel, Data]:
+    """`fit`; and the uniforms of its vine, each from a margin that left its row out."""
+    checked = fit_options(options)
     table, x, groups, levels, terms, adjust, _ = split_table(
         data, x, groups, columns, None, bin_size, checked.terms, checked.adjust
     )
     check_room(*table.shape)
     checked = replace(checked, terms=terms or None, adjust=adjust)
-    given = {"margins": margins, "kinds": kinds, "bounds": bounds, "missing": missing}
-    chosen = [_by_column(what, choice, table) for what, choice in given.items()]
+    chosen = [_by_column(what, options.get(what), table) for what in _OF_A_TABLE]
     choices = {str(name): _Choices(*(each.get(name) for each in chosen)) for name in table}
     values = {str(name): choices[name].values(column, name) for name, column in table.items()}
     if columns is None:
@@ -108,11 +120,13 @@ def fit(
         ends = side_by_side([state.pop("ends") for state in states])
         warn_if_shared(Data(*ends, names, wider, positions, held))
         own = np.zeros((len(table), 1)) if basis.is_constant else positions[:, : basis.width]
-        vine = grow_vine(search, Data(*ends, names, basis, own, held), scheduler)
+        leverages = np.array([state["leverage"] for state in states])
+        uniforms = Data(*ends, names, basis, own, held, leverages)
+        vine = grow_vine(search, uniforms, scheduler)
     parts = [*fitted, *vine.gp.edges.values()]
     follow_grids(wider, [latents.basis for latents in parts if wider is basis], positions)
     follow_fits(wider, parts)
-    return JointModel({margin.name: Margin(margin) for margin in fitted}, vine, wider)
+    return JointModel({margin.name: Margin(margin) for margin in fitted}, vine, wider), uniforms
 
 
 def fit_margin(

@@ -66,8 +66,13 @@ class Observations(NamedTuple):
     shift: Tensor
 
 
-def pull(design: Design, precision: Tensor, values: Tensor) -> Tensor:
-    """Hg, for g of shape `(B, K, nodes)`."""
+def pull(
+    design: Design, precision: Tensor, values: Tensor, discount: Tensor | None = None
+) -> Tensor:
+    """Hg, for g of shape `(B, K, nodes)`. A *discount* Q, `(B, r, K, nodes)`, takes QᵀQ from H."""
+    if discount is not None:
+        lost = (discount * values[:, None]).sum((2, 3), keepdim=True)
+        return pull(design, precision, values) - (lost * discount).sum(1)
     if design.places is None:
         return (precision * values[:, None]).sum(2)
     count = values.shape[1]

@@ -54,30 +54,47 @@ def _scale_log_prior(prior: Prior) -> np.ndarray:
 
 
 def log_factors(
-    design: Design, values: Hyperparameters, seen: Observations, mean: Tensor, term: int
+    design: Design,
+    values: Hyperparameters,
+    seen: Observations,
+    mean: Tensor,
+    term: int,
+    discount: Tensor | None = None,
 ) -> Tensor:
     """The log marginal likelihood of each curve in this term less a constant's, `(B, K, rungs,
     scales)`. A latent's mean and its other terms are integrated out; other latents stay at `mean`.
     """
     size, count = mean.shape[:2]
     own = design.curvature(seen.precision.diagonal(0, 1, 2).mT.flatten(0, 1))
-    shift = (seen.shift - pull(design, seen.precision, mean)).flatten(0, 1)[:, None]
-    shift = shift + times(mean.flatten(0, 1)[:, None], own)
+    lost = None if discount is None else discount.transpose(1, 2).flatten(0, 1)
+
+    def pulled_by(vectors: Tensor) -> Tensor:
+        return (
+            times(vectors, own) if lost is None else times(vectors, own) - vectors @ lost.mT @ lost
+        )
+
+    left = seen.shift - pull(design, seen.precision, mean, discount)
+    shift = left.flatten(0, 1)[:, None] + pulled_by(mean.flatten(0, 1)[:, None])
 
     rest = each(lambda field: field.flatten(0, 1)[:, None].clone(), values)
     rest.varies[..., term] = False
     (known,), part = bases(design, rest), design.basis.slices[term]
-    pulled = times(known, own)
+    pulled = pulled_by(known)
     system = pulled @ known.mT
     system.diagonal(0, 1, 2).mul_(1 + 1e-12).add_(1)
     explained = torch.cat([pulled[..., part], known @ shift.mT], -1)
     explained = solve_triangular(cholesky(system), explained, upper=False)
     shift = shift[..., part] - explained[..., -1:].mT @ explained[..., :-1]
-    own = own[..., part] if design.places is None else own[:, part, part]
+    block = own[..., part] if design.places is None else own[:, part, part]
+    taken = (
+        explained[..., :-1]
+        if lost is None
+        else torch.cat([explained[..., :-1], lost[..., part]], 1)
+    )
 
     ladder, variances = design.ladders[term], design.tensor(np.exp(2 * LOG_SCALES))
     ranks = [min(rank, _RANK * design.prior.terms[term].copies) for rank in ladder.ranks.tolist()]
-    shortest = _shortest_rung(design, values, seen, mean, term).flatten()
+    shortest = _shortest_rung(design, values, left[..., part], block, term).flatten()
     tables = mean.new_full((size * count, len(ranks), len(LOG_SCALES)), -torch.inf)
     is_rising = torch.ones_like(shortest, dtype=torch.bool)
     # The short lengthscales cost the most, so they wait for a sign that they may matter.
@@ -85,8 +102,8 @@ def log_factors(
         if not len(some := (is_rising | (shortest <= rung)).nonzero()[:, 0]):
             break
         root = ladder.roots[rung, : ranks[rung]]
-        overlap = explained[some, :, :-1] @ root.T
-        gram = times(root, own[some]) @ root.T - overlap.mT @ overlap
+        overlap = taken[some] @ root.T
+        gram = times(root, block[some]) @ root.T - overlap.mT @ overlap
         spectrum, vectors = torch.linalg.eigh(gram.nan_to_num(0, 0, 0))
         signal = variances[:, None] * spectrum.clamp_min(0)[:, None] + 1
         fit = variances * ((shift[some] @ root.T @ vectors).square() / signal).sum(-1)
@@ -99,17 +116,15 @@ def log_factors(
 
 
 def _shortest_rung(
-    design: Design, values: Hyperparameters, seen: Observations, mean: Tensor, term: int
+    design: Design, values: Hyperparameters, left: Tensor, curvature: Tensor, term: int
 ) -> Tensor:
     """Down to which rung each latent must be examined, `(B, K)`: its present one; or the last of
-    all, if the gradient that is left has more than its share along the finest curves."""
-    root, part = design.ladders[term].roots[0], design.basis.slices[term]
-    left = (seen.shift - pull(design, seen.precision, mean))[..., part]
-    own = design.curvature(seen.precision.diagonal(0, 1, 2).mT.flatten(0, 1))
+    all, if the gradient that is `left` has more than its share along the finest curves."""
+    root = design.ladders[term].roots[0]
     if design.places is None:
-        variance = own[:, 0] @ root.square().T
+        variance = curvature[:, 0] @ root.square().T
     else:
-        variance = (root @ own[:, part, part] * root).sum(-1)
+        variance = (root @ curvature * root).sum(-1)
     squares = (left @ root.T).square() / (variance.view(*left.shape[:2], -1) + 1e-300)
     is_rough = (squares.sum(2) > len(root) + 3 * math.sqrt(2 * len(root))) | (squares.amax(2) > 16)
     present = values.rung[..., term].masked_fill(
@@ -133,14 +148,20 @@ def term_belief(
     seen: Observations,
     mean: Tensor,
     t: int,
+    discount: Tensor | None = None,
 ) -> Belief:
     """The belief in term t. `priors` are `scale_log_prior`'s, `(B, K, terms, scales)`."""
     log_prior = priors[:, :, t, None] + design.ladders[t].log_mass[:, None]
-    return belief(log_factors(design, values, seen, mean, t), log_prior)
+    return belief(log_factors(design, values, seen, mean, t, discount), log_prior)
 
 
 def choose(
-    design: Design, priors: Tensor, values: Hyperparameters, seen: Observations, mean: Tensor
+    design: Design,
+    priors: Tensor,
+    values: Hyperparameters,
+    seen: Observations,
+    mean: Tensor,
+    discount: Tensor | None = None,
 ) -> tuple[Hyperparameters, Tensor]:
     """The hyperparameters that stand for their posterior, term by term; and what integrating over
     them adds to the log marginal likelihood at those, `(B,)`.
@@ -153,7 +174,7 @@ def choose(
         # The labels' own curves could stand in for the one that they share, so they wait.
         values.varies[..., t] &= term.copies == 1
     for t in range(len(design.ladders)):
-        found = term_belief(design, priors, values, seen, mean, t)
+        found = term_belief(design, priors, values, seen, mean, t, discount)
         rung = found.curves.sum(3).argmax(2)
         median = median_scale(found.curves, rung)
         values.varies[..., t] = varies = found.curves.sum((2, 3)) > 0.5

@@ -81,7 +81,13 @@ class System(NamedTuple):
     loc: Tensor
 
     @classmethod
-    def of(cls, design: Design, values: Hyperparameters, seen: Observations) -> "System":
+    def of(
+        cls,
+        design: Design,
+        values: Hyperparameters,
+        seen: Observations,
+        discount: Tensor | None = None,
+    ) -> "System":
         own = bases(design, values)
         size = sum(basis.shape[1] for basis in own)
         matrix = own[0].new_zeros(len(own[0]), size, size)
@@ -90,6 +96,9 @@ class System(NamedTuple):
             for j, right in enumerate(own[: k + 1]):
                 pulled = times(left, design.curvature(seen.precision[:, k, j]))
                 matrix[:, parts[k], parts[j]] = pulled @ right.mT
+        if discount is not None:
+            lost = torch.cat([basis @ discount[:, :, k].mT for k, basis in enumerate(own)], 1)
+            matrix -= lost @ lost.mT
         matrix.diagonal(0, 1, 2).mul_(1 + _ROUNDING).add_(1)
         target = torch.cat([basis @ seen.shift[:, k, :, None] for k, basis in enumerate(own)], 1)
         factor = cholesky(matrix)
@@ -137,17 +146,23 @@ def solve(design: Design, values: Hyperparameters, seen: Observations, is_rough:
     sizes = values.ranks(design).sum((1, 2)).tolist()
     tiers = [(size // _SMALL_SYSTEM).bit_length() for size in sizes]
     if len(set(tiers)) == 1:
-        return _solve(design, values, seen, is_rough)
+        return guide_of(design, values, seen, is_rough)
     groups = [[k for k, own in enumerate(tiers) if own == tier] for tier in set(tiers)]
     found = joined(
-        [_solve(design, take(values, some), take(seen, some), is_rough) for some in groups]
+        [guide_of(design, take(values, some), take(seen, some), is_rough) for some in groups]
     )
     order = [k for some in groups for k in some]
     return take(found, sorted(range(len(order)), key=order.__getitem__))
 
 
-def _solve(design: Design, values: Hyperparameters, seen: Observations, is_rough: bool) -> Guide:
-    system = System.of(design, values, seen)
+def guide_of(
+    design: Design,
+    values: Hyperparameters,
+    seen: Observations,
+    is_rough: bool = False,
+    discount: Tensor | None = None,
+) -> Guide:
+    system = System.of(design, values, seen, discount)
     mean, twice = system.on_grid(system.loc[:, None])[:, 0], system.loc.square().sum(1)
     if is_rough:
         divergence = twice / 2 + system.factor.diagonal(0, 1, 2).log().sum(1)
@@ -156,9 +171,12 @@ def _solve(design: Design, values: Hyperparameters, seen: Observations, is_rough
     for k, (part, basis) in enumerate(zip(system.parts, system.bases, strict=True)):
         # The joint factor begins with the first latent's own.
         factor = cholesky(system.matrix[:, part, part]) if k else system.factor[:, part, part]
-        covariances.append(design.covariance(solve_triangular(factor, basis, upper=False)))
+        root = solve_triangular(factor, basis, upper=False)
+        covariances.append(design.covariance(root))
         # tr Aₖₖ⁻¹ is the rank less tr(HΣ).
         trace = (covariances[k] * seen.precision[:, k, k]).sum(1)
+        if discount is not None:
+            trace -= (root @ discount[:, :, k].mT).square().sum((1, 2))
         twice += 2 * factor.diagonal(0, 1, 2).log().sum(1) - trace
     return Guide(mean, torch.stack(covariances, 1), twice / 2)
 

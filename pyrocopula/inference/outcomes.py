@@ -12,11 +12,14 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from pyrocopula.covariates import Basis
+from pyrocopula.covariates.basis import scrambled
 from pyrocopula.data import Data
 from pyrocopula.distributions.numerics import EPSILON, inside
 from pyrocopula.distributions.pair import PairCopula
 from pyrocopula.distributions.rectangle import Interval, Rectangle
-from pyrocopula.gp.elements import Element
+from pyrocopula.gp.elements import Element, Mixture
+from pyrocopula.gp.mixture import mixture_copula
 from pyrocopula.memory import FORMULA, batches
 
 # No row costs more than this many nats, which keeps the cubics from ringing.
@@ -24,6 +27,7 @@ _FLOOR = -30.0
 _ROUGH_ORDER = 4
 _REACH = 12  # in spreads of the parameter
 _DIFFERENCE = 1e-3
+_INFORMED_ROWS, _STEP, _EMPTY = 1000, 0.02, 1e-9
 # Lagrange's cubic through knots at −1, 0, 1 and 2: each knot's weight, by powers of t.
 _CUBIC = np.array([[0, -2, 3, -1], [6, -3, -6, 3], [0, 6, 3, -3], [0, -1, 0, 1]]) / 6
 
@@ -36,6 +40,29 @@ def are_narrow(data: Data) -> bool:
     low, high = (ndtri(u.clip(EPSILON, 1 - EPSILON)) for u in places)
     spread = np.linalg.det(np.cov((low + high).T / 2)).clip(0) ** 0.5
     return bool(np.mean((2 * (high - low)) ** 4, axis=0).max() ** 0.25 <= spread)
+
+
+def expected_information(
+    elements: Mixture, basis: Basis, latent: np.ndarray, data: Data
+) -> np.ndarray:
+    """The variance that a copula of one latent expects of each row's score, or a little less.
+
+    A row's rectangle cuts the square into nine cells, whose information is Σ (∂P/∂f)² / P. For two
+    values each that is exact. An even sample of the rows stands for the rest, which get 0.
+    """
+    share = min(1, _INFORMED_ROWS / len(data))
+    rows = np.flatnonzero(data.is_complete & (scrambled(len(data)) < share))
+    f = torch.from_numpy(basis.interpolate(latent, data.positions[rows]))
+    u, v = inside(torch.from_numpy(np.stack([data.lower[rows].T, data.upper[rows].T], 1)))
+    table = u.new_zeros(2, 4, 4, len(rows))
+    table[:, 1:3, 3], table[:, 3, 1:3], table[:, 3, 3] = u, v, 1
+    for own, step in zip(table, (-_STEP, _STEP), strict=True):
+        corners = torch.broadcast_tensors(u[:, None], v)
+        own[1:3, 1:3] = mixture_copula(elements, [f + step]).cdf_at(*corners)
+    below, above = table.diff(dim=1).diff(dim=2).numpy()
+    result, cells = np.zeros(len(data)), (below + above).clip(2 * _EMPTY) / 2
+    result[rows] = (np.square((above - below) / (2 * _STEP)) / cells).sum((0, 1)) / share
+    return result
 
 
 class Outcomes:

@@ -84,12 +84,16 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A problem's result. `state` is a batch of one; `log_evidence` is in weighted nats."""
+    """A problem's result. `state` is a batch of one; `log_evidence` is in weighted nats.
+
+    With a `discount`, as in `batch.pull`, the rows say less than their weights claim.
+    """
 
     problem: Problem
     state: engine.State
     log_evidence: float
     converged: bool
+    discount: Tensor | None = None
 
     @cached_property
     def end(self) -> Start:
@@ -102,7 +106,7 @@ class Fit:
 
     @cached_property
     def system(self) -> System:
-        return System.of(self.problem.design, self.state.values, self.state.seen)
+        return System.of(self.problem.design, self.state.values, self.state.seen, self.discount)
 
     def resumed(self) -> Problem:
         """The problem of finishing a rough fit."""

@@ -21,19 +21,22 @@ _LEAST_SHARE = 0.3
 _NEGLIGIBLE = 0.05  # of the variance of a latent's average
 
 
-def spread(fit: Fit, widening: float = 1.0) -> Tensor:
+def spread(fit: Fit, inflation: float, widening: float) -> Tensor:
     """R, `(r, K, nodes)`, such that the latents' error on the grid has the covariance RᵀR.
 
-    The rows say `widening` times less of the latents' averages than their weight claims.
+    The rows say `inflation` times less than the fit has it, and of the latents' averages a further
+    `widening` times less.
     """
     design, state = fit.problem.design, fit.state
     # Where tails outweigh the family's, the variance is the sandwich J/H², not the engine's 1/J.
     share, (precision, shift) = _curvature_share(fit), state.target
-    pulled = pull(design, precision, state.guide.mean)
-    seen = Observations(share**2 * precision, share * (shift - pulled) + share**2 * pulled)
-    values = _settings(fit, seen)
+    pulled, kept = pull(design, precision, state.guide.mean, fit.discount), share**2 / inflation
+    seen = Observations(kept * precision, kept / share * (shift - pulled) + kept * pulled)
+    discount = None if fit.discount is None else kept**0.5 * fit.discount
+    values = _settings(fit, seen, discount)
     count = len(values.rung)
-    system = System.of(design, values, each(lambda part: part.expand(count, *part.shape[1:]), seen))
+    seen = each(lambda part: part.expand(count, *part.shape[1:]), seen)
+    system = System.of(design, values, seen, discount)
     moved = system.on_grid(system.loc[:, None]) - state.guide.mean
     root = torch.cat([_root(_widened(system, widening)), moved], 1).flatten(0, 1)
     return _compressed(fit, root / count**0.5, values)
@@ -61,7 +64,7 @@ def _curvature_share(fit: Fit) -> float:
     return float((hessian / products).nan_to_num(1).clamp(_LEAST_SHARE, 1))
 
 
-def _settings(fit: Fit, seen: Observations) -> Hyperparameters:
+def _settings(fit: Fit, seen: Observations, discount: Tensor | None) -> Hyperparameters:
     """Evenly spaced quantiles of each term's hyperparameters, paired in a fixed, mixed order."""
     design, state = fit.problem.design, fit.state
     if design.basis.size == 1:
@@ -70,7 +73,9 @@ def _settings(fit: Fit, seen: Observations) -> Hyperparameters:
     priors, rng = design.tensor(scale_log_prior(fit.problem.priors))[None], np.random.default_rng(0)
     values = each(lambda field: field.repeat(count, 1, 1), state.values)
     for t in range(len(design.ladders)):
-        curves = term_belief(design, priors, state.values, seen, state.guide.mean, t).curves[0]
+        curves = term_belief(
+            design, priors, state.values, seen, state.guide.mean, t, discount
+        ).curves[0]
         # However sure the evidence is of a constant, a band shows what change it leaves open.
         curves = curves * (0.5 / curves.sum((1, 2), True)).clamp_min(1)
         shares = [(rng.permutation(count) + 0.5) / count for _ in curves]

@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from scipy.special import ndtr
 
 from pyrocopula.checks import State, listing, suggestion
 from pyrocopula.covariates import Basis
 from pyrocopula.covariates.basis import scrambled
-from pyrocopula.data import MIN_ROWS
+from pyrocopula.data import MIN_ROWS, Ends
 from pyrocopula.errors import Message, OptionError, warn
 from pyrocopula.inference.problems import Fit, Search, run
 from pyrocopula.inference.spread import joint_spread
@@ -23,6 +24,7 @@ from pyrocopula.margins.flexible_fit import fit_flexible
 from pyrocopula.margins.form import Form
 from pyrocopula.margins.given import Given, is_frozen
 from pyrocopula.margins.kinds import KINDS, check_kind, detect_kind
+from pyrocopula.margins.left_out import left_out
 from pyrocopula.margins.margin import Column, FittedMargin
 from pyrocopula.margins.parametric_fit import fit_parametric
 from pyrocopula.margins.scales import Bounds, plain_bounds, rank_scores
@@ -74,8 +76,8 @@ class MarginJob:
     def search(self) -> Search[State]:
         """The margin, its rows' intervals, and whether they are too far from uniform."""
         seen = ~np.isnan(self.y)
-        margin, converged = yield from self._fit(seen)
-        lower, upper = margin.predictive().interval(self.y, self.positions)
+        margin, fit = yield from self._fit(seen)
+        (lower, upper), leverage = self._held_out(margin, fit)
         u = lower[seen] + scrambled(int(seen.sum())) * (upper - lower)[seen]
         runs, terms = (
             self.trend.timeline.runs(_RUNS)[seen],
@@ -85,10 +87,21 @@ class MarginJob:
         distance, doubtful = map(max, zip(*checks, strict=True))
         margin.column = replace(margin.column, distance=distance)
         ends = lower if (upper > lower).any() else upper, upper
-        verdicts = {"doubtful": doubtful, "converged": converged}
-        return {"margin": margin.to_state(), "ends": ends, **verdicts}
+        verdicts = {"doubtful": doubtful, "converged": fit is None or fit.converged}
+        return {"margin": margin.to_state(), "ends": ends, "leverage": leverage, **verdicts}
 
-    def _fit(self, seen: np.ndarray) -> Search[tuple[FittedMargin, bool]]:
+    def _held_out(self, margin: FittedMargin, fit: Fit | None) -> tuple[Ends, float]:
+        """Each row's interval under a margin that lacks that row; and the rows' mean leverage."""
+        if fit is None:
+            leverage = math.nan if isinstance(self.method, Given) else 0.0
+            return margin.predictive().interval(self.y, self.positions), leverage
+        mean, variance, leverages = left_out(fit)
+        rows = margin.at_rows(margin.form.predictive(list(mean), list(variance)), self.positions)
+        scored = rows.scored(torch.from_numpy(np.array(self.y)))
+        ends = ndtr(scored.lower.numpy()), ndtr(scored.upper.numpy())
+        return ends, float(leverages.numpy()[~np.isnan(self.y)].mean())
+
+    def _fit(self, seen: np.ndarray) -> Search[tuple[FittedMargin, Fit | None]]:
         method, column, groups = self.method, self.column, self.trend.timeline.groups
         repeats = 1.0 if groups is None else _repeats(self.y[seen], groups[seen])
         values, counts = np.unique(self.y[seen], return_counts=True)
@@ -103,14 +116,14 @@ class MarginJob:
             choices = column.kind, str(method), self.trend, repeats
             form, fit = yield from fit_flexible(self.y, pooled.scores, *choices)
         if fit is None:
-            return FittedMargin(column, form, self.basis), True
+            return FittedMargin(column, form, self.basis), None
         basis, latents, weight = fit.problem.design.basis, fit.latents(), fit.problem.rows.weight
         elbo = fit.elbo(latents) if isinstance(form, Parametric) else math.nan
         column = replace(column, elbo=elbo, rows=float(weight.clamp_max(1).sum()))
         unseen = self.unseen_rows()
         nodes = (unseen[basis.nearest_rows(self.positions)], pooled) if unseen.any() else None
         spread = joint_spread(fit).float().cpu().numpy() if len(basis.terms) > 1 else None
-        return FittedMargin(column, form, basis, latents, spread, nodes), fit.converged
+        return FittedMargin(column, form, basis, latents, spread, nodes), fit
 
     def unseen_rows(self) -> np.ndarray:
         """The rows in stretches of x where the column has no value, beyond chance."""

@@ -9,6 +9,7 @@ import torch
 
 from pyrocopula import control
 from pyrocopula.distributions.numerics import log_normal_density, log_normal_mass
+from pyrocopula.inference.discount import discounted
 from pyrocopula.inference.problems import Fit, Problem, Search
 from pyrocopula.margins.calibration import calibrate
 from pyrocopula.margins.conditional import Shape
@@ -156,16 +157,16 @@ def fit_flexible(
     constant = _log_likelihood(lower, upper, encoded.log_slope)
     constant -= len(ranks.values) / min(1, curves.weight)
     best = yield from _best_scale(best, y, kind, constant + control.STRONG_TREND * len(y))
+    if (fit := discounted(best.fit, trend.effects)) is not best.fit:
+        best = replace(best, fit=fit)
 
     has_trend, shape = bool(np.any(best.fit.end.varies)) and best.score > constant, best.shape
     # In a sum, the shape follows the first term alone.
     basis = best.fit.problem.design.basis
     if free > 1 and len(y) >= control.SHAPE_ROWS:
-        along = (
-            *basis.each_term(best.positions)[0],
-            trend.timeline.folds(2)[seen],
-            trend.timeline.runs(512)[seen],
-        )
+        timeline, effect = trend.timeline, curves.effects(best.fit.scores()[0]).smooth.max()
+        runs = timeline.folds(2, effect)[seen], timeline.blocks(effect)[seen]
+        along = *basis.each_term(best.positions)[0], *runs
         shape = varying_shape(best.points, Halves(*along), method, has_trend, repeats) or shape
     if not has_trend and not shape.varies:
         return Flexible(ranks), None

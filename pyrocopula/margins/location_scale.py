@@ -17,9 +17,9 @@ from pyrocopula.gp.prior import Prior
 from pyrocopula.inference.batch import Derivatives
 from pyrocopula.inference.problems import Fit
 from pyrocopula.margins.flexible import NAMES, floored
+from pyrocopula.margins.left_out import left_out
 
 _DEGREES = (math.inf, 8.0, 4.0, 2.0)
-_MAX_LEVERAGE = 0.9
 
 
 @dataclass(frozen=True)
@@ -119,22 +119,12 @@ class Residuals(NamedTuple):
 
 
 def held_out_residuals(fit: Fit, seen: np.ndarray) -> Residuals:
-    """For the rows that are `seen`. One Newton step takes each out of the fit, and the scale
-    includes its uncertainty."""
-    design, (likelihood, data, weight) = fit.problem.design, fit.problem.rows
+    """For the rows that are `seen`. The scale includes the fit's uncertainty."""
+    (likelihood, data, _), (mean, variance, _) = fit.problem.rows, left_out(fit)
     assert isinstance(likelihood, LocationScale)
-    mean = design.nodes(fit.state.mean[0])[:, None, None, None]
-    variance = design.pairs(fit.state.guide.covariance[0])[:, None, None, None]
-    _, scores, curvature = likelihood.derivatives(data, mean.unbind())
-    # A row stands for its κ correlated neighbours, and they are left out with it.
-    count = min(1.0, float(weight.max()))
-    leverage = count * variance * torch.stack(list(curvature or ())[::2])
-    variance = variance / (1 - leverage.clamp_max(_MAX_LEVERAGE))
-    step = count * variance * torch.stack(list(scores))
     log_scale = torch.zeros_like(mean[0])
     if likelihood.free > 1:
-        free = mean[1] - step[1].clamp(-0.7, 0.7) + variance[1].clamp_max(1)
-        log_scale = floored(free, likelihood.log_floor)
-    log_scale = 0.5 * torch.logaddexp(2 * log_scale, variance[0].log())
-    ends = ((end - mean[0] + step[0]) * (-log_scale).exp() for end in data)
-    return Residuals(*(design.by_row(values[0, 0])[seen] for values in (*ends, log_scale)))
+        log_scale = floored(mean[1] + variance[1].clamp_max(1), likelihood.log_floor)
+    log_scale = 0.5 * torch.logaddexp(2 * log_scale, variance[0].log()).numpy()
+    ends = (fit.problem.design.by_row(end[0, 0]) - mean[0].numpy() for end in data)
+    return Residuals(*((end * np.exp(-log_scale))[seen] for end in ends), log_scale[seen])

@@ -121,6 +121,13 @@ class FittedMargin(LatentSet):
         is_sum = len(self.basis.terms) > 1
         return ConditionalMargin(self, list(grids) if is_sum else self.form.exact(grids))
 
+    def at_rows(
+        self, curves: Sequence[Tensor], positions: np.ndarray | Tensor
+    ) -> ScoredDistribution:
+        """For the form's curves at these positions, and not on the grid."""
+        first = self.basis.terms[0].stencil(positions)
+        return self.form.at(curves, Evaluated(first.index, first.weight, first.size))
+
     def reported(
         self, grids: Sequence[Tensor], positions: np.ndarray | Tensor
     ) -> dict[str, Tensor]:
@@ -178,16 +185,13 @@ class ConditionalMargin:
     def _within(self, positions: np.ndarray | Tensor) -> ScoredDistribution:
         margin, stencil = self.fitted, self.fitted.basis.stencil(positions)
         if len(margin.basis.terms) > 1:
-            values, first = (
-                list(map(stencil, self.curves)),
-                margin.basis.terms[0].stencil(positions),
-            )
+            values = list(map(stencil, self.curves))
             if self.roots:
                 variances = [torch.from_numpy(stencil.variance(root)) for root in self.roots]
                 curves = margin.form.predictive(values, variances)
             else:
                 curves = margin.form.exact(values)
-            return margin.form.at(curves, Evaluated(first.index, first.weight, first.size))
+            return margin.at_rows(curves, positions)
         distribution = margin.form.at(self.curves, stencil)
         if margin.unseen is None:
             return distribution

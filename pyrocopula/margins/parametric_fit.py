@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pyrocopula.gp.prior import Prior
 from pyrocopula.inference.batch import Derivatives
+from pyrocopula.inference.discount import discounted
 from pyrocopula.inference.problems import Fit, Search
 from pyrocopula.margins.families import MarginFamily, Parametric
 from pyrocopula.margins.trend import Curves, Trend
@@ -74,7 +75,7 @@ def fit_parametric(
     curves, fit = yield from Curves(trend, FamilyLikelihood(form, is_smooth), [y], seen).first(
         scores
     )
-    return form, (yield from curves.refined(fit))
+    return form, discounted((yield from curves.refined(fit)), trend.effects)
 
 
 def _constant_fit(family: MarginFamily, y: np.ndarray) -> tuple[Parametric, bool]:

@@ -10,12 +10,13 @@ import torch
 from torch.distributions import Exponential
 
 from pyrocopula.covariates import Basis
+from pyrocopula.effects import CurveEffects, Effects
 from pyrocopula.gp.prior import Prior
 from pyrocopula.inference.batch import Likelihood, Rows
 from pyrocopula.inference.design import Design
 from pyrocopula.inference.problems import Fit, Problem, Search, Start
 from pyrocopula.inference.resolution import refined
-from pyrocopula.timeline import Effects, Timeline
+from pyrocopula.timeline import Timeline
 
 # A fit is repeated if its own residuals lower κ by more than this factor.
 _CHANGE = 1.5
@@ -60,13 +61,6 @@ class Trend:
     def effects(self) -> Effects:
         return Effects(self.timeline, self.basis, self.positions)
 
-    def effect(self, scores: np.ndarray) -> float:
-        """κ, from a column's scores for its location, with NaN at gaps."""
-        residuals = self.effects.residuals(scores)
-        if self.timeline.groups is None and self.timeline.cosines(residuals) is None:
-            return 1.0
-        return self.effects.of_curve(residuals)
-
 
 @dataclass(frozen=True, eq=False)
 class Curves(Generic[L]):
@@ -87,6 +81,9 @@ class Curves(Generic[L]):
             self.likelihood.name, design, rows, self.likelihood.priors(design.prior), start
         )
 
+    def effects(self, scores: np.ndarray) -> CurveEffects:
+        return self.trend.effects.of_curves(np.where(self.seen, scores, np.nan))
+
     def first(self, scores: np.ndarray) -> "Search[tuple[Curves[L], Fit]]":
         """The fit from latents of 0, at which the rows have these scores for their location.
 
@@ -94,14 +91,14 @@ class Curves(Generic[L]):
         """
         design = self.trend.design
         mean = np.zeros((len(self.likelihood.priors(design.prior)), design.basis.size))
-        curves = replace(self, weight=1 / self.trend.effect(np.where(self.seen, scores, np.nan)))
+        curves = replace(self, weight=1 / self.effects(scores).rough)
         (fit,) = yield [curves.pose(design, Start(mean))]
         return (yield from curves.reweighed(fit))
 
     def reweighed(self, fit: Fit) -> "Search[tuple[Curves[L], Fit]]":
         if self.weight * _CHANGE > 1:
             return self, fit
-        effect = self.trend.effect(np.where(self.seen, fit.scores()[0], np.nan))
+        effect = self.effects(fit.scores()[0]).rough
         if effect * self.weight * _CHANGE > 1:
             return self, fit
         curves = replace(self, weight=1 / effect)

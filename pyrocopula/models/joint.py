@@ -90,6 +90,7 @@ class JointModel(nn.Module):
         table = self.vine.summary()
         linked = {*table["first"], *table["second"]}
         blank = {"tree": pd.NA, "second": "", "given": (), "mixture": "independence"}
+        blank["effective_rows"] = np.nan
         alone = [
             {c: np.nan if c[:2] in ("p_", "q_") else 0.0 for c in table} | blank | {"first": name}
             for name in self.names

@@ -92,13 +92,16 @@ class PairModel(CopulaModel):
 
         `p_dependent` tests independence at every x, `p_varies` a constant copula, and `p_differs`
         the same copula for every label of `by=`. Each is NaN where it could not be tested.
+        `effective_rows` is how many independent rows would say as much about the mean dependence.
         """
         first, second = self.names
         row: State = {"first": first, "second": second}
         row |= ({"given": self.given} if self.given else {}) | {"mixture": self.mixture}
         report = self.gp.report
         tests = {name: report.tests.get(name, np.nan) for name in tested_columns(self.basis, False)}
-        return pd.DataFrame([row | report.measures | tests])
+        return pd.DataFrame(
+            [row | report.measures | tests | {"effective_rows": report.effective_rows}]
+        )
 
     def contrast(
         self, x1: UserValues, x2: UserValues, *, draws: int = 2000, seed: int | None = 0
@@ -156,6 +159,9 @@ class PairModel(CopulaModel):
         """
         positions = self.basis.nodes if x is None else self.basis.encode(x)
         table = curve_table(self.gp.edge, positions, check_count("draws", draws), seed)
+        below, above = self.gp.report.leeway
+        table["tau_lower"] = (table["tau_lower"] - below).clip(lower=-1)
+        table["tau_upper"] = (table["tau_upper"] + above).clip(upper=1)
         if (doubt := self._doubt) is not None:
             band = curve_table(doubt, positions, draws, seed)
             table["tau_lower"] = band["tau_lower"].to_numpy().clip(max=0)

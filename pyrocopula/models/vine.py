@@ -113,9 +113,10 @@ class VineModel(CopulaModel):
             given = tuple(self.names[variable] for variable in edge.given)
             row = {"tree": edge.tree, "first": first, "second": second, "given": given}
             row["mixture"] = self.gp.edges[step.pair].name
+            row["effective_rows"] = report.effective_rows
             rows.append(row | report.measures | report.tests)
         scores = ["waic", "gain", "gain_se"] if self.gp.grouped else ["waic"]
-        scores += tested_columns(self.basis, many=True)
+        scores += [*tested_columns(self.basis, many=True), "effective_rows"]
         table = pd.DataFrame(rows, columns=["tree", "first", "second", "given", "mixture", *scores])
         return table.astype({"tree": int} | dict.fromkeys(scores, float))
 

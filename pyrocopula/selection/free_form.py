@@ -80,11 +80,13 @@ def warn_of_unexplained(pairs: Sequence[str]) -> None:
         warn(Message(template, pairs[0], others))
 
 
-def with_grid(scorer: Scorer, base: Candidate, data: Data, action: str) -> Search[Candidate]:
+def with_grid(
+    scorer: Scorer, base: Candidate, data: Data, effect: float, action: str
+) -> Search[Candidate]:
     """The mixture with a grid as one more element. The engine sees its held-out log-density."""
     seen, logs = data.is_complete, np.zeros(len(data))
     assert data.timeline is not None
-    grid, logs[seen] = _estimate(data.complete(), data.timeline.folds(_FOLDS)[seen])
+    grid, logs[seen] = _estimate(data.complete(), data.timeline.folds(_FOLDS, effect)[seen])
     scorer.rows.fixed[grid] = logs
     (found,) = yield from scorer.score([(grid, *base.elements)], action, base)
     if found.fit is None:

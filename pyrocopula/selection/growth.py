@@ -14,7 +14,7 @@ from pyrocopula.errors import Message, warn
 from pyrocopula.gp.elements import INDEPENDENCE
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.vine import PAIR, VineGP
-from pyrocopula.selection.edge import EdgeJob, Screened, Setting
+from pyrocopula.selection.edge import EdgeJob
 from pyrocopula.selection.free_form import Leftover, warn_of_unexplained
 from pyrocopula.selection.options import FitOptions
 from pyrocopula.selection.report import Report
@@ -22,6 +22,7 @@ from pyrocopula.selection.roots import best_root
 from pyrocopula.selection.screen import Screen, Verdicts
 from pyrocopula.selection.sharing import Shared, Sharing
 from pyrocopula.selection.significance import add_q_values, ranked_q_values, warn_of_few_groups
+from pyrocopula.selection.task import Screened, Setting, leverages_of
 from pyrocopula.selection.trees import (
     Column,
     Node,
@@ -170,9 +171,11 @@ class VineSearch:
                 (edge.first.column.ends, edge.second.column.ends),
             )
             options = self.options.for_edge(edge.pair)
-            job = EdgeJob(
-                self._setting, ends, options, screened, self._passes(edge.q_value), shared
+            verdict, leverages = (
+                (screened, self._passes(edge.q_value)),
+                leverages_of(self.data, edge.pair),
             )
+            job = EdgeJob(self._setting, ends, options, *verdict, shared, leverages=leverages)
             if shortage := job.shortage():
                 sparse.append(f"{self._label(tree, edge)} is left independent: {shortage}")
             elif job.has_passed or shared:

@@ -19,6 +19,7 @@ class Report:
         terms: the p-value of each term of a sum, by its label.
         is_shrunk: whether it only serves prediction, with too little evidence to be declared.
         effect: how many rows carry one independent row's evidence about its mean dependence.
+        leeway: how far τ's band reaches beyond the model's own, below and above.
         is_unexplained: whether the pair is plainly dependent, and its model misses most of that.
         doubt: for a lone pair that was found independent, the state of a Gaussian's fit.
     """
@@ -33,8 +34,14 @@ class Report:
     terms: dict[str, float] = field(default_factory=dict)
     is_shrunk: bool = False
     effect: float = float("nan")
+    leeway: tuple[float, float] = (0.0, 0.0)
     is_unexplained: bool = False
     doubt: State | None = field(default=None, compare=False)
+
+    @property
+    def effective_rows(self) -> float:
+        """How many independent rows would say as much about the mean dependence."""
+        return self.rows / self.effect
 
     def transpose(self, families: FamilySpec) -> "Report":
         """The same report, with its mixtures named for the swapped pair."""
@@ -55,6 +62,7 @@ class Report:
             for values in (state["measures"], state.get("tests", {}), state.get("terms", {}))
         )
         history = [dict(step) for step in state["history"]]
+        below, above = map(float, state.get("leeway", (0, 0)))
         return cls(
             cls().measures | measures,
             float(state["elbo"]),
@@ -66,6 +74,7 @@ class Report:
             terms=terms,
             is_shrunk=bool(state.get("is_shrunk")),
             effect=float(state.get("effect", "nan")),
+            leeway=(below, above),
             is_unexplained=bool(state.get("is_unexplained")),
             doubt=state.get("doubt"),
         )

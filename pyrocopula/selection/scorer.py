@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,8 +18,8 @@ from torch import Tensor
 from pyrocopula import control
 from pyrocopula.checks import State
 from pyrocopula.diagnostics.waic import pointwise_waic
-from pyrocopula.gp.elements import INDEPENDENCE, Element, Mixture, mixture_name
-from pyrocopula.gp.mixture import latent_names, latent_priors
+from pyrocopula.gp.elements import GAUSSIAN, INDEPENDENCE, Element, Mixture, mixture_name
+from pyrocopula.gp.mixture import MixtureGP, latent_names, latent_priors
 from pyrocopula.gp.prior import Prior
 from pyrocopula.inference.batch import at_rows
 from pyrocopula.inference.mixture import PairRows
@@ -45,6 +46,13 @@ class Candidate:
     score: float = 0.0
     error: float = 0.0
     cost: float = 0.0
+
+
+class Rival(NamedTuple):
+    """A candidate that the rows cannot rule out. `share` falls from 1 to 0 as it falls behind."""
+
+    candidate: Candidate
+    share: float
 
 
 class Scorer:
@@ -137,6 +145,9 @@ class Scorer:
         waic = score if self.units is None else self.over_rows(logs)
         # Whether there is any dependence is worth knowing however many rows there are.
         cost = score + control.PRICE / self.worth + self.price * (len(fit.problem.priors) - 1)
+        if self.rows.has_wide_ties and GAUSSIAN not in elements:
+            # Wide intervals hardly tell families apart, and a wrong pick among them distorts τ.
+            cost += control.PRICE / self.worth
         candidate = Candidate(elements, fit, waic, score, error, cost)
         return self.record(action, candidate, note or ("" if fit.converged else "not converged"))
 
@@ -175,6 +186,21 @@ class Scorer:
         score, count = float(each_unit.sum()) / self.worth, int((sizes > 0).sum())
         variance = float((each_unit - score * sizes).square().sum()) * count / max(count - 1, 1)
         return score, variance**0.5 / self.worth
+
+    def rivals(self, best: Candidate, effect: float) -> list[Rival]:
+        """The other fitted mixtures, no larger than `best`, that score nearly as well in rows whose
+        κ is `effect`."""
+        rows, found = min(self.worth, self.count / effect), []
+        for other in self._fitted.values():
+            lead = max(0.0, other.score - best.score) * rows / control.PLAUSIBLE
+            is_other = set(other.elements) != set(best.elements) and other.fit is not None
+            if is_other and len(other.elements) <= len(best.elements) and lead < 1:
+                found.append(Rival(other, math.sqrt(1 - lead)))
+        return found
+
+    def gp(self, candidate: Candidate) -> MixtureGP:
+        latents = [] if candidate.fit is None else candidate.fit.latents()
+        return MixtureGP(candidate.elements, self.rows.design.basis, latents)
 
     def free(self, candidate: Candidate) -> Candidate:
         """Without its price: for a mixture that was not picked by looking at these rows."""

@@ -19,8 +19,9 @@ from scipy.special import chdtrc, fdtrc
 from pyrocopula import control
 from pyrocopula.covariates import Basis
 from pyrocopula.data import Data
+from pyrocopula.effects import Effects
 from pyrocopula.memory import FORMULA, batch_size
-from pyrocopula.timeline import Effects, Series
+from pyrocopula.timeline import Series
 
 _TRENDS = 8
 _MAX_BINS, _ROWS_A_BIN = 32, 25

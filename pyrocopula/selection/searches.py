@@ -28,6 +28,8 @@ def auto(scorer: Scorer, candidates: Mixture, most: int) -> Found:
     # A Student imitates many mixtures and would hide them, so it waits for the others' result.
     others = without(tuple(first), STUDENT) or first
     singles = yield from scorer.score(([e] for e in others), "add", None, guesses)
+    if scorer.rows.has_wide_ties and GAUSSIAN in candidates:
+        singles += yield from scorer.score([[GAUSSIAN]], "start", None, guesses)
     best, reason = yield from _grown(scorer, ranker, cheapest(singles), most)
     if STUDENT not in first:
         return best, reason

@@ -7,6 +7,7 @@ at random then gives the null distribution, with no assumption about rows within
 
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,8 +22,7 @@ from pyrocopula.timeline import Timeline
 
 MIN_UNITS = 8
 """With fewer, the signs have too few arrangements for a p-value of 0.01."""
-_FEWEST_RUNS, _MOST_UNITS = 24, 200
-_RUN_LENGTH = 20  # rows, for each unit of κ above 1
+_MOST_UNITS = 200
 _UNITS_A_LABEL = 3
 _FLIPS = (999, 9_999)
 _ENOUGH_HITS = 20
@@ -65,11 +65,33 @@ def warn_of_few_groups(timeline: Timeline | None) -> None:
         warn(Message(template, timeline.groups.max() + 1))
 
 
-class ChangeTests:
-    """The tests on one table's rows.
+class Scores(NamedTuple):
+    """A fit's scores, `(K, n)`, and what the tests must know of them.
 
-    Each takes a fit's scores `(K, n)`, which rows were `seen` by it, and their design `effect`.
+    Attributes:
+        seen: which rows the fit had.
+        effect: their largest κ.
+        inflation: how much more their sums vary than the scores show.
+        expected: for one latent on wide intervals, the variance that the model expects of each.
     """
+
+    values: np.ndarray
+    seen: np.ndarray
+    effect: float
+    inflation: float = 1.0
+    expected: np.ndarray | None = None
+
+    def whitened(self) -> "Scores":
+        """The first direction is the one that the rows tell most about: as a rule, the strength."""
+        values, vectors = np.linalg.eigh(self.values @ self.values.T / self.seen.sum())
+        kept = np.flatnonzero(values > 1e-6 * values[-1])[::-1]
+        expected = None if self.expected is None else self.expected / (values[-1] + 1e-300)
+        white = (vectors[:, kept] / np.sqrt(values[kept])).T @ self.values
+        return self._replace(values=white, expected=expected)
+
+
+class ChangeTests:
+    """The tests on one table's rows."""
 
     def __init__(self, basis: Basis, positions: np.ndarray, timeline: Timeline) -> None:
         self._terms, self._timeline, self._positions = (
@@ -84,43 +106,42 @@ class ChangeTests:
         found = (term.contrasts(positions) for term, positions in self._terms)
         return [(functions / functions.std(0).clip(1e-6), sizes) for functions, sizes in found]
 
-    def varies(self, scores: np.ndarray, seen: np.ndarray, effect: float, has_ties: bool) -> float:
+    def varies(self, scores: Scores, has_ties: bool) -> float:
         """p, for the null that nothing changes with x. The scores are those of a constant fit.
 
         With no ties they then have one distribution at every x, so their tails may be pulled in.
         That brings them nearer to the symmetry which the flips assume.
         """
-        scores = _whitened(scores, seen)
+        scores, seen = scores.whitened(), scores.seen
         if not has_ties:
-            scores = np.arcsinh(scores)
-            scores -= scores.sum(1, keepdims=True) / seen.sum() * seen
+            values = np.arcsinh(scores.values)
+            scores = scores._replace(
+                values=values - values.sum(1, keepdims=True) / seen.sum() * seen
+            )
         every, constant = range(len(self._terms)), np.ones((len(seen), 1))
-        return self._test(scores, every, constant, self._units(seen, effect))
+        return self._test(scores, every, constant, self._units(scores))
 
-    def terms(
-        self, scores: np.ndarray, basis: Basis, mean: np.ndarray, seen: np.ndarray, effect: float
-    ) -> State:
+    def terms(self, scores: Scores, basis: Basis, mean: np.ndarray) -> State:
         """p for each term of a sum given the others, and "p_differs" for all that go with `by=`.
 
         One Newton step takes the terms out of the fit, whose latents on `basis` are `mean`. That is
         exact where they are small.
         """
-        matrix, curvature = basis.stencil(self._positions).matrix(), scores @ scores.T / seen.sum()
+        values, seen = scores.values, scores.seen
+        matrix, curvature = basis.stencil(self._positions).matrix(), values @ values.T / seen.sum()
 
         def p_value(tested: Sequence[int]) -> float:
             parts = [basis.slices[t] for t in tested]
             own = sum(matrix[:, part] @ mean[:, part].T for part in parts)
-            without = scores + curvature @ (own - np.mean(own, axis=0)).T * seen
-            return self._given_others(_whitened(without, seen), tested, seen, effect)
+            without = values + curvature @ (own - np.mean(own, axis=0)).T * seen
+            return self._given_others(scores._replace(values=without).whitened(), tested)
 
         result = {term.label: p_value([t]) for t, term in enumerate(basis.terms)}
         by = {term.names[-1] for term in basis.terms if term.copies > 1}
         differing = [t for t, term in enumerate(basis.terms) if term.names[-1] in by]
         return {"terms": result} | ({"p_differs": p_value(differing)} if by else {})
 
-    def _given_others(
-        self, scores: np.ndarray, tested: Sequence[int], seen: np.ndarray, effect: float
-    ) -> float:
+    def _given_others(self, scores: Scores, tested: Sequence[int]) -> float:
         own = [self._terms[t] for t in tested]
         labels = [at[:, -1] for term, at in own if term.copies > 1 or term.is_labels]
         # A curve for each label is no rival to the curve, or the offsets, that they share.
@@ -130,16 +151,17 @@ class ChangeTests:
             if t not in tested
             and (term.copies == 1 or not any(set(o.names) <= set(term.names) for o, _ in own))
         ]
-        nuisance = np.hstack([np.ones((len(seen), 1)), *others])
-        return self._test(scores, tested, nuisance, self._units(seen, effect, *labels[:1]))
+        nuisance = np.hstack([np.ones((len(scores.seen), 1)), *others])
+        return self._test(scores, tested, nuisance, self._units(scores, *labels[:1]))
 
-    def _units(
-        self, seen: np.ndarray, effect: float, labels: np.ndarray | None = None
-    ) -> np.ndarray | None:
+    def _units(self, scores: Scores, labels: np.ndarray | None = None) -> np.ndarray | None:
         """Runs that are long beside the rows' memory, dealt into units; None if those are too few,
-        in all or for a typical label."""
-        for count in (max(_FEWEST_RUNS, len(seen) / (1 + _RUN_LENGTH * (effect - 1))), len(seen)):
-            runs = self._timeline.runs(int(count))
+        in all or for a typical label. If they can, they hold whole stretches of one label."""
+        timeline, seen = self._timeline, scores.seen
+        choices = [timeline.long_runs(scores.effect), timeline.runs(len(seen))]
+        if labels is not None and timeline.is_serial:
+            choices = [timeline.by_stretch(labels, runs) for runs in choices] + choices
+        for runs in choices:
             if runs.max() >= _MOST_UNITS:
                 runs = (scrambled(runs.max() + 1) * _MOST_UNITS).astype(int)[runs]
             each = float(_UNITS_A_LABEL)
@@ -150,28 +172,33 @@ class ChangeTests:
         return None
 
     def _test(
-        self,
-        scores: np.ndarray,
-        tested: Sequence[int],
-        nuisance: np.ndarray,
-        units: np.ndarray | None,
+        self, scores: Scores, tested: Sequence[int], nuisance: np.ndarray, units: np.ndarray | None
     ) -> float:
-        if units is None or not len(scores):
+        if units is None or not len(scores.values):
             return float("nan")
-        sums, subsets = list[np.ndarray](), []
+        sums, totals, subsets = list[np.ndarray](), list[np.ndarray](), []
         for functions, sizes in (self._contrasts[t] for t in tested):
-            own = _unit_sums(scores, functions, nuisance, units)
+            own = _unit_sums(scores.values, functions, nuisance, units)
             places = sum(s.shape[1] for s in sums) + np.arange(own[0].size).reshape(own[0].shape)
-            subsets += [places[:k, :size].ravel() for size in sizes for k in {1, len(scores)}]
+            subsets += [places[:k, :size].ravel() for size in sizes for k in {1, len(own[0])}]
             sums.append(own.reshape(len(own), -1))
-        return _smallest_p(np.hstack(sums), subsets)
+            squares = np.square(own.sum(0)) / scores.inflation
+            if scores.expected is not None:
+                # Counts that never coincide have tiny scores of one sign, which only look sure.
+                floor, found = (
+                    _variances(scores.expected, functions, nuisance),
+                    np.square(own).sum(0),
+                )
+                squares *= found / (np.maximum(found, floor) + 1e-300)
+            totals.append(squares.ravel())
+        return _smallest_p(np.hstack(sums), np.concatenate(totals), subsets)
 
 
-def _whitened(scores: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """The first direction is the one that the rows tell most about: as a rule, the strength."""
-    values, vectors = np.linalg.eigh(scores @ scores.T / seen.sum())
-    kept = np.flatnonzero(values > 1e-6 * values[-1])[::-1]
-    return (vectors[:, kept] / np.sqrt(values[kept])).T @ scores
+def _variances(expected: np.ndarray, functions: np.ndarray, nuisance: np.ndarray) -> np.ndarray:
+    """Of Σ s f, less what a fit of the nuisance would take, for scores with these variances."""
+    rows = expected > 0
+    own, known = (f[rows] * np.sqrt(expected[rows, None]) for f in (functions, nuisance))
+    return np.square(own - known @ np.linalg.lstsq(known, own, 1e-6)[0]).sum(0)
 
 
 def _unit_sums(
@@ -192,8 +219,9 @@ def _unit_sums(
     return left.reshape(-1, len(scores), functions.shape[1])
 
 
-def _smallest_p(sums: np.ndarray, subsets: Sequence[np.ndarray]) -> float:
-    """The chance that some subset of the columns of `sums` is as extreme as the most extreme is.
+def _smallest_p(sums: np.ndarray, squares: np.ndarray, subsets: Sequence[np.ndarray]) -> float:
+    """The chance that some subset of the columns of `sums` is as extreme as the most extreme is,
+    whose squared totals were found to be `squares`.
 
     A subset's statistic is ‖εᵀ sums‖² for signs ε. Over its largest possible value, its tail is
     about a beta's, or lighter. Flips count the chance where they can; beyond their reach,
@@ -210,7 +238,7 @@ def _smallest_p(sums: np.ndarray, subsets: Sequence[np.ndarray]) -> float:
         largest[k] = np.linalg.eigvalsh(part.T @ part if count > len(own) else part @ part.T)[-1]
     freedom = np.minimum(np.square(sums).sum(0) @ members / largest, count - 1)
     shapes, members = (freedom / 2, (count - freedom) / 2), members / (largest * count)
-    least = betaincc(*shapes, (np.square(sums.sum(0)) @ members).clip(max=1)).min()
+    least = betaincc(*shapes, (squares @ members).clip(max=1)).min()
     bound, p_value, limits = len(subsets) * least, 1.0, betainccinv(*shapes, least) * (1 - 1e-5)
     for flips in _FLIPS if bound >= 1 / _FLIPS[-1] else ():
         flipped = sums.T.astype(np.float32) @ _flips()[:count, :flips]

@@ -53,7 +53,9 @@ def test_ctrl_c_says_how_to_resume_and_the_rerun_keeps_finished_edges(run, tmp_p
     pc.simulate.recording(trials=20).drop(columns="trial").to_csv(data, index=False)
     words = ["fit", data, "--x", "position", "--margins", "ranks", "--max-trees", "1", "--quiet"]
     words += ["--select", "greedy", "--workers", "1", "--out", tmp_path]
-    done = subprocess.run([sys.executable, "-c", INTERRUPTED, *words], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", INTERRUPTED, *words], capture_output=True, text=True
+    )
     last = done.stderr.splitlines()[-1]
     assert done.returncode == 130
     assert last.startswith("Interrupted.") and "run the same command again" in last

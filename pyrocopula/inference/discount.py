@@ -1,0 +1,54 @@
+"""Take from a fit what slow noise may have put there.
+
+A row's weight suits the fine part of a curve. Along a smooth function g whose design effect is k
+times larger, the rows' precision gᵀHg and their shift gᵀb are each divided by k. That is the same
+as fitting a second curve, of noise, and integrating it out.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch.linalg import solve_triangular
+
+from pyrocopula.effects import Effects
+from pyrocopula.inference.batch import Observations, pull
+from pyrocopula.inference.evidence import choose, scale_log_prior
+from pyrocopula.inference.guide import cholesky, guide_of
+from pyrocopula.inference.problems import Fit
+
+# A smaller excess changes an error by under a twentieth.
+_NEGLIGIBLE = 1.1
+
+
+def discounted(fit: Fit, effects: Effects) -> Fit:
+    """The fit that allows for each function's own κ. Its curves are chosen again, unless held."""
+    problem, state, design = fit.problem, fit.state, fit.problem.design
+    if design.basis.is_constant:
+        return fit
+    weight = design.by_row(problem.rows.weight[0, 0])
+    scores = np.where(weight > 0, fit.scores(), np.nan)
+    excess = np.column_stack([effects.of_curves(own).smooth for own in scores]) * weight.max()
+    # The mean over x is no part of a curve.
+    excess[0] = 1
+    if not len(noisy := np.flatnonzero(excess.max(1) > _NEGLIGIBLE)):
+        return fit
+    functions = effects.on_grid(design.basis)[: noisy[-1] + 1]
+    # Each function in each latent: (functions × K, K, nodes).
+    alone = functions[:, None, None] * np.eye(len(scores))[..., None]
+    directions, (precision, shift) = design.tensor(alone).flatten(0, 1), state.target
+    pulled = pull(design, precision, directions).flatten(1)
+    gram = pulled @ directions.flatten(1).T
+    gram.diagonal().add_(1e-8 * gram.diagonal().max() + 1e-12)
+    both = torch.column_stack([pulled, directions.flatten(1) @ shift.flatten()])
+    shares = design.tensor(1 - 1 / excess[: len(functions)].clip(1).reshape(-1, 1))
+    both = shares.sqrt() * solve_triangular(cholesky(gram), both, upper=False)
+    discount = both[:, :-1].view(1, *directions.shape).contiguous()
+    seen = Observations(precision, shift - (both[:, -1] @ both[:, :-1]).view(shift.shape))
+    values = state.values
+    if not problem.start.is_held:
+        priors = design.tensor(scale_log_prior(problem.priors))[None]
+        values = choose(design, priors, values, seen, state.guide.mean, discount)[0]
+    guide = guide_of(design, values, seen, discount=discount)
+    state = state._replace(values=values, seen=seen, guide=guide, target=seen)
+    return replace(fit, state=state, discount=discount)
