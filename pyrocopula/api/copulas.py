@@ -150,10 +150,8 @@ def _fit_alone(data: Data, options: FitOptions) -> tuple[MixtureGP, Report]:
     if options.elements is None and not gp.latents:
         plain = replace(own, engine="natural", batch_size=None, folds=None)
         described = result(replace(job, options=plain, has_passed=False, describes=True))
-        tests = described["report"]["tests"]
-        report = replace(
-            report, doubt=described["gp"], tests=tests, terms=described["report"]["terms"]
-        )
+        findings = {name: described["report"][name] for name in ("tests", "terms", "loose")}
+        report = replace(report, doubt=described["gp"], **findings)
     is_missed = not has_passed and Leftover.of(None, data).outweighs(0, job.screened.effect)
     if report.is_unexplained or is_missed:
         warn_of_unexplained(["{!r} and {!r}".format(*data.names)])

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from pyrocopula.covariates import Basis
 from pyrocopula.covariates.beyond import draws_at
 from pyrocopula.gp.mixture import MixtureGP
+from pyrocopula.gp.posterior import SpreadPosterior
 from pyrocopula.gp.tau import MixtureTau
 from pyrocopula.memory import batches
 
@@ -23,12 +24,27 @@ class Contrast(NamedTuple):
 
 
 def tau_contrast(
-    gp: MixtureGP, first: np.ndarray, second: np.ndarray, draws: int, seed: int | None
+    gp: MixtureGP,
+    first: np.ndarray,
+    second: np.ndarray,
+    loose: np.ndarray | None,
+    draws: int,
+    seed: int | None,
 ) -> np.ndarray:
-    """The value, lower and upper bound, `(3, n)`, for two sets of n positions."""
+    """The value, lower and upper bound, `(3, n)`, for two sets of n positions.
+
+    Smoothing pulls a curve's extremes together, so the interval is that of the fit's `loose`
+    posterior, if it has one: an offset to the latents' mean, and then a root of their covariance.
+    """
     if not gp.latents:
         return np.zeros((3, len(first)))
-    means, drawn = gp.posterior.mean(), gp.posterior.draws(draws, np.random.default_rng(seed))
+    posterior, rng = gp.posterior, np.random.default_rng(seed)
+    means, drawn = posterior.mean(), posterior.draws(draws, rng)
+    if loose is not None and isinstance(posterior, SpreadPosterior):
+        offsets = loose[0] + np.tensordot(
+            rng.standard_normal((draws, len(loose) - 1)), loose[1:], 1
+        )
+        drawn = list((torch.stack(means) + torch.from_numpy(offsets)).unbind(1))
 
     def part(rows: slice) -> np.ndarray:
         at = np.vstack([first[rows], second[rows]])
@@ -38,7 +54,8 @@ def tau_contrast(
         ]
         before, after = np.hsplit(MixtureTau(gp.elements, latents)(latents), 2)
         change = after - before
-        return np.vstack([change[0], np.quantile(change[1:], ndtr([-2, 2]), axis=0)])
+        lower, upper = np.quantile(change[1:], ndtr([-2, 2]), axis=0)
+        return np.vstack([change[0], np.minimum(lower, change[0]), np.maximum(upper, change[0])])
 
     return np.hstack([part(rows) for rows in batches(len(first), 32 * draws)])
 

@@ -5,6 +5,8 @@ averages their joint covariance over the hyperparameters' posterior, in which a 
 place, and adds how far each setting's mean lies from the fit's.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -17,29 +19,44 @@ from pyrocopula.inference.problems import Fit
 _SETTINGS, _FEWEST_SETTINGS = 8, 4
 _SETTING_BUDGET = 1500  # settings times the size of the system
 _STEP = 0.05
+# The loose prior has so many times the usual scales, and at most this lengthscale.
+_LOOSER, _SHORT = 2.0, 0.16
 _LEAST_SHARE = 0.3
 _NEGLIGIBLE = 0.05  # of the variance of a latent's average
 
 
-def spread(fit: Fit, inflation: float, widening: float) -> Tensor:
-    """R, `(r, K, nodes)`, such that the latents' error on the grid has the covariance RᵀR.
+class Spread(NamedTuple):
+    """Of the latents on their grid.
 
-    The rows say `inflation` times less than the fit has it, and of the latents' averages a further
-    `widening` times less.
+    Attributes:
+        root: R, `(r, K, nodes)`, such that their error has the covariance RᵀR.
+        loose: their posterior under a prior that hardly smooths, `(1 + r, K, nodes)`: how far
+            its mean lies from the fit's, and then its root. A contrast between a curve's extremes
+            needs it, since smoothing pulls those together.
     """
+
+    root: Tensor
+    loose: Tensor
+
+
+def spread(fit: Fit, inflation: float, widening: float) -> Spread:
+    """The rows say `inflation` times less than the fit has it, and of the latents' averages a
+    further `widening` times less."""
     design, state = fit.problem.design, fit.state
     # Where tails outweigh the family's, the variance is the sandwich J/H², not the engine's 1/J.
     share, (precision, shift) = _curvature_share(fit), state.target
     pulled, kept = pull(design, precision, state.guide.mean, fit.discount), share**2 / inflation
     seen = Observations(kept * precision, kept / share * (shift - pulled) + kept * pulled)
     discount = None if fit.discount is None else kept**0.5 * fit.discount
-    values = _settings(fit, seen, discount)
-    count = len(values.rung)
+    values, looser = _settings(fit, seen, discount)
+    count, free = len(values.rung), System.of(design, looser, seen, discount)
+    offset = free.on_grid(free.loc[:, None])[0] - state.guide.mean
+    loose = torch.cat([offset, _compressed(fit, _root(free)[0], looser)])
     seen = each(lambda part: part.expand(count, *part.shape[1:]), seen)
     system = System.of(design, values, seen, discount)
     moved = system.on_grid(system.loc[:, None]) - state.guide.mean
     root = torch.cat([_root(_widened(system, widening)), moved], 1).flatten(0, 1)
-    return _compressed(fit, root / count**0.5, values)
+    return Spread(_compressed(fit, root / count**0.5, values), loose)
 
 
 def joint_spread(fit: Fit) -> Tensor:
@@ -64,11 +81,15 @@ def _curvature_share(fit: Fit) -> float:
     return float((hessian / products).nan_to_num(1).clamp(_LEAST_SHARE, 1))
 
 
-def _settings(fit: Fit, seen: Observations, discount: Tensor | None) -> Hyperparameters:
-    """Evenly spaced quantiles of each term's hyperparameters, paired in a fixed, mixed order."""
+def _settings(
+    fit: Fit, seen: Observations, discount: Tensor | None
+) -> tuple[Hyperparameters, Hyperparameters]:
+    """Evenly spaced quantiles of each term's hyperparameters, paired in a fixed, mixed order; and
+    one looser setting, in which every term has a curve."""
     design, state = fit.problem.design, fit.state
+    looser = each(Tensor.clone, state.values._replace(mean_sd=_LOOSER * state.values.mean_sd))
     if design.basis.size == 1:
-        return state.values
+        return state.values, looser
     count = int(np.clip(_SETTING_BUDGET // fit.system.loc.shape[1], _FEWEST_SETTINGS, _SETTINGS))
     priors, rng = design.tensor(scale_log_prior(fit.problem.priors))[None], np.random.default_rng(0)
     values = each(lambda field: field.repeat(count, 1, 1), state.values)
@@ -86,7 +107,12 @@ def _settings(fit: Fit, seen: Observations, discount: Tensor | None) -> Hyperpar
         own, scales = state.values, design.tensor(np.exp(LOG_SCALES))
         creep = scales[median_scale(curves[None], own.rung[..., t])] / own.scale[..., t]
         values.scale[..., t] = scales[cell % len(LOG_SCALES)] / creep.where(own.varies[..., t], 1)
-    return values
+        rung, ladder = curves[None].sum(3).argmax(2), design.ladders[t]
+        short = np.abs(np.log(design.prior.terms[t].lengthscales[ladder.indices] / _SHORT)).argmin()
+        looser.varies[..., t], looser.rung[..., t] = True, rung.clamp_max(int(short))
+        place = torch.maximum(median_scale(curves[None], rung), priors[:, :, t].argmax(2))
+        looser.scale[..., t] = _LOOSER * scales[place]
+    return values, looser
 
 
 def _widened(system: System, widening: float) -> System:

@@ -113,7 +113,9 @@ class PairModel(CopulaModel):
         self._warn_if_unfitted()
         first, second = np.broadcast_arrays(*positions)
         doubt, draws = self._doubt, check_count("draws", draws, 2)
-        values = tau_contrast(doubt or self.gp.edge, first, second, draws, seed)
+        values = tau_contrast(
+            doubt or self.gp.edge, first, second, self.gp.report.loose, draws, seed
+        )
         if doubt is not None:
             values = np.stack([0 * values[0], values[1].clip(max=0), values[2].clip(min=0)])
         is_single = self.basis.is_single(x1) and self.basis.is_single(x2)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 from scipy.special import ndtr, stdtrit
+from torch import Tensor
 
 from pyrocopula.checks import State
 from pyrocopula.data import Data
@@ -37,7 +38,7 @@ def finished(
     task, data = pair.task, pair.data
     if best.fit is not None and pair.is_correlated:
         best = replace(best, fit=discounted(best.fit, task.setting.effects))
-    fit, gp, elbo, leeway = best.fit, scorer.gp(best), 0.0, (0.0, 0.0)
+    fit, gp, elbo, leeway, loose = best.fit, scorer.gp(best), 0.0, (0.0, 0.0), None
     is_shrunk = task.shared is not None and not task.has_passed
     tests: State = {"p_dependent": task.screened.p_value}
     if fit is not None:
@@ -49,12 +50,13 @@ def finished(
         elbo = own.elbo(gp.latents)
     if fit is not None and not is_shrunk:
         tau = _tau(best)
-        inflation, leeway = pair.inflation(tau), _leeway(pair, tau, rivals)
+        inflation = pair.inflation(tau)
         nulls = [best, *(rival.candidate for rival in rivals if scorer.rows.has_wide_ties)]
         tests |= yield from _tests(pair, nulls, scorer.rows.has_wide_ties, inflation)
         # A variance that rests on few degrees of freedom needs Student's quantile.
         reach = stdtrit(max(pair.freedom, 2), ndtr(2)) / 2
-        root = spread(fit, inflation, pair.effect * pair.weight * reach**2)
+        root, free = spread(fit, inflation, pair.effect * pair.weight * reach**2)
+        leeway, loose = _leeway(tau, _tau(best, free[0]), rivals), free.float().cpu().numpy()
         gp = gp.with_latents(gp.latents, root.float().cpu().numpy())
         offsets = torch.tensordot(root.new_tensor(signs(_FINAL_PAIRS, len(root))), root, 1)
         logs = scorer.log_likelihood(own, offsets, _FINAL_VALUES)
@@ -72,23 +74,25 @@ def finished(
     scorer.history[-1] |= measures
     outcome = elbo, scorer.count, fit is None or fit.converged, scorer.history, data.has_ties
     terms = tests.pop("terms", {})
-    return gp, Report(measures, *outcome, tests, terms, is_shrunk, pair.effect, leeway)
+    return gp, Report(measures, *outcome, tests, terms, is_shrunk, pair.effect, leeway, loose)
 
 
-def _tau(candidate: Candidate) -> np.ndarray:
-    """Kendall's τ at some positions that stand for p(x)."""
-    if (fit := candidate.fit) is None:
-        return np.zeros(1)
-    basis = fit.problem.design.basis
-    at = basis.long_run()[::_THINNING] if fit.state.values.varies.any() else basis.typical()
-    latents = basis.stencil(at)(fit.state.mean[0].cpu())
-    return mixture_copula(candidate.elements, list(latents)).tau_with_order(_TAU_ORDER).numpy()
+def _tau(candidate: Candidate, offset: Tensor | float = 0.0) -> np.ndarray:
+    """Kendall's τ at some positions that stand for p(x), with an offset to the latents."""
+    assert candidate.fit is not None
+    basis = candidate.fit.problem.design.basis
+    latents = basis.stencil(basis.long_run()[::_THINNING])(
+        (candidate.fit.state.mean[0] + offset).cpu()
+    )
+    copula = mixture_copula(candidate.elements, list(latents))
+    return copula.tau_with_order(_TAU_ORDER).numpy()
 
 
-def _leeway(pair: WeighedPair, tau: np.ndarray, rivals: Sequence[Rival]) -> tuple[float, float]:
-    """How much further τ may lie below and above its band, as another family may be right."""
-    offsets = [0.0, *(share * (_tau(rival).mean() - tau.mean()) for rival, share in rivals)]
-    return float(-min(offsets)), float(max(offsets))
+def _leeway(tau: np.ndarray, loosened: np.ndarray, rivals: Sequence[Rival]) -> tuple[float, float]:
+    """How far τ may lie below and above its band, under a looser prior or another family."""
+    others = [(loosened, 1.0), *((_tau(rival), share) for rival, share in rivals)]
+    changes = [0.0, *(share * float(own.mean() - tau.mean()) for own, share in others)]
+    return -min(changes), max(changes)
 
 
 def _tests(

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from pyrocopula.checks import State
 from pyrocopula.gp.elements import FamilySpec, mixture_name, parse_mixture
 
@@ -20,6 +22,7 @@ class Report:
         is_shrunk: whether it only serves prediction, with too little evidence to be declared.
         effect: how many rows carry one independent row's evidence about its mean dependence.
         leeway: how far τ's band reaches beyond the model's own, below and above.
+        loose: the posterior for contrasts, as in `inference.spread.Spread`.
         is_unexplained: whether the pair is plainly dependent, and its model misses most of that.
         doubt: for a lone pair that was found independent, the state of a Gaussian's fit.
     """
@@ -35,6 +38,7 @@ class Report:
     is_shrunk: bool = False
     effect: float = float("nan")
     leeway: tuple[float, float] = (0.0, 0.0)
+    loose: np.ndarray | None = field(default=None, compare=False)
     is_unexplained: bool = False
     doubt: State | None = field(default=None, compare=False)
 
@@ -75,6 +79,7 @@ class Report:
             is_shrunk=bool(state.get("is_shrunk")),
             effect=float(state.get("effect", "nan")),
             leeway=(below, above),
+            loose=state.get("loose"),
             is_unexplained=bool(state.get("is_unexplained")),
             doubt=state.get("doubt"),
         )

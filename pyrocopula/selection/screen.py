@@ -27,7 +27,7 @@ _TRENDS = 8
 _MAX_BINS, _ROWS_A_BIN = 32, 25
 _WIDE_BINS, _ROWS_A_WIDE_BIN = 8, 200
 # (products used, cosines used): its share of the level. The first product is the correlation.
-_TESTS = {(1, 1): 0.3, (1, 4): 0.2, (1, None): 0.15, (4, 1): 0.15, (4, 4): 0.1, (4, None): 0.1}
+_TESTS = {(1, 1): 0.75, (1, 4): 0.08, (1, None): 0.05, (4, 1): 0.06, (4, 4): 0.03, (4, None): 0.03}
 _LEVELLED_SHARE = 0.2
 _LEAST_SHARE = 0.005
 
@@ -226,6 +226,9 @@ class Bins:
             return scores
         # Products of sparse counts are skewed, so their own spread is used where it is larger.
         seen = np.tensordot(self.waves.T**2, sums(a * a, b * b) / (shared - 1).clip(1), 1)
+        # For the plain sum, this blend of the two makes k coincidences about as unlikely as a
+        # Poisson count has them.
+        seen[0, 0] = (seen[0, 0] + 2) / 3
         tied = (
             np.array([own.has_ties for own in left])[i] | np.array([o.has_ties for o in right])[j]
         )
