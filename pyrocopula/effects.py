@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag, solve_triangular
 from scipy.optimize import isotonic_regression
+from scipy.stats import rankdata
 
 from pyrocopula import control
 from pyrocopula.covariates import Basis
@@ -19,6 +20,7 @@ from pyrocopula.timeline import Series, Timeline, octaves
 _MAX_LEVERAGE = 0.9
 # A function of x counts as differing between groups if their means hold this share of it.
 _BETWEEN = 0.1
+_SAMPLED_COLUMNS = 64
 _SLOWEST_BAND = 4  # cosines of time
 
 
@@ -184,10 +186,17 @@ class Effects:
             rough = self._of_autoregression(residuals)
             is_known = ~self._passes_once[terms] & (np.arange(len(terms)) > 0)
             return CurveEffects(np.where(is_known, sizes.clip(rough), rough), rough)
-        own = sizes[terms == 0]
-        rough = float(own[len(own) // 2 :].mean())
+        # A later term of labels has no function that is rougher than those here.
+        each = (sizes[terms == t] for t in np.unique(terms) if t == 0 or self._basis.terms[t].axes)
+        rough = max(float(own[len(own) // 2 :].mean()) for own in each)
         rough = rough if 0.01 < rough < 0.5 and timeline.groups is not None else max(rough, 1.0)
         return CurveEffects(sizes.clip(rough), rough)
+
+    def of_columns(self, values: np.ndarray) -> float:
+        """The largest κ of the ranks of a table's columns, `(n, d)`; in a wide one, of a sample."""
+        some = values[:, :: -(-values.shape[1] // _SAMPLED_COLUMNS)]
+        ranks = rankdata(some, axis=0, nan_policy="omit")
+        return max(1.0, *(float(self.of_curves(own).smooth.max()) for own in ranks.T))
 
     def _by_units(self, residuals: np.ndarray) -> np.ndarray:
         """The variance of the units' sums over that of the rows'. Few units make that noisy, so
@@ -239,3 +248,10 @@ class Effects:
         return float(
             min((1 + memory) / (1 - memory), max(1, len(series) / control.SMOOTH_FUNCTIONS))
         )
+
+
+def independent_runs(values: np.ndarray, basis: Basis, positions: np.ndarray) -> np.ndarray | None:
+    """Runs of rows that stand in for a table's groups; or None if it has no memory."""
+    timeline = Timeline.of(values, None)
+    effect = Effects(timeline, basis, positions).of_columns(values)
+    return timeline.long_runs(effect) if effect > 1 else None

@@ -13,7 +13,6 @@ from pyrocopula.api.scores import checked_table, fit_table, held_out
 from pyrocopula.api.table import fit_options
 from pyrocopula.checks import UserValues, check_choice, check_count
 from pyrocopula.data import Table
-from pyrocopula.errors import warn
 from pyrocopula.groups import group_codes
 from pyrocopula.information.baselines import BASELINES, baseline_entropy, baseline_information
 from pyrocopula.information.estimate import Estimate
@@ -61,7 +60,7 @@ def mutual_information(
         hidden: the units in each of MINE's two hidden layers.
         options: passed to `fit`. With `margins="uniform"` the columns are taken to be uniform
             at every x, and the result is the vine's own. For "held_out", `folds` is the number
-            of fits. The last three methods fit no model, and read only `period`.
+            of fits. The last three methods fit no model, and read only `period` and `serial`.
     """
     check_choice("method", method, METHODS)
     how = Integration(tolerance, seed, progress)
@@ -69,7 +68,7 @@ def mutual_information(
         raise ValueError("Pass x: the name of the column to measure information about, or values.")
     options |= {"blocks": blocks, "seed": seed, "progress": progress}
     table, options = checked_table(data, x, groups, columns, options)
-    basis, wider = bases(table.x, table.terms, table.adjust, fit_options(options))
+    basis, wider = bases(table.x, table.terms, table.adjust, checked := fit_options(options))
     if method not in ("integrated", "held_out") and (
         wider is not basis or (method in BASELINES and len(basis.terms) > 1)
     ):
@@ -77,7 +76,7 @@ def mutual_information(
             f"method={method!r} takes one covariate. For more, use 'integrated' or 'held_out'."
         )
     if method in BASELINES:
-        return baseline_information(table, basis, method, neighbours, hidden, how)
+        return baseline_information(table, basis, method, neighbours, hidden, how, checked.serial)
     if method == "held_out":
         return held_out(table, options).information()
     if method == "estimated" and options.get("checkpoint") is not None:
@@ -162,7 +161,7 @@ def information_by_size(
     for method in methods or [""]:
         check_choice("methods", method, _METHODS)
     how = Integration(tolerance, seed, progress)
-    FitOptions.of("information_by_size", options)
+    serial = FitOptions.of("information_by_size", options).serial
     if "order" in options or "structure" in options:
         raise ValueError("The vine without x follows vine.order: leave order= and structure= out.")
     sizes, basis = _checked_sizes(sizes, len(vine.names)), vine.basis
@@ -192,13 +191,11 @@ def information_by_size(
         static = fit_vine(first, lower=starts[list(first)], groups=codes, **options)
         for k in sizes:
             results[k, "estimated"] = entropy_drop(static.gp.first(k), vine.gp.first(k), how)
-    if codes is not None and {"ksg", "bi-ksg"} & set(methods):
-        warn("KSG treats rows as independent, and is too high if rows of one group are alike.")
     jobs = [(k, method) for k in sizes for method in methods if method in BASELINES]
     for k, method in tqdm(jobs, desc="baselines", disable=not progress, leave=False):
-        table = Table(frame.iloc[:, :k], axes.squeeze(axis=1), codes if method == "mine" else None)
+        table = Table(frame.iloc[:, :k], axes.squeeze(axis=1), codes)
         results[k, method] = baseline_information(
-            table, basis, method, neighbours, hidden, replace(how, progress=False)
+            table, basis, method, neighbours, hidden, replace(how, progress=False), serial
         )
     rows = [
         {"size": k, "variable": vine.order[k - 1], "method": method}

@@ -7,7 +7,13 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from pyrocopula.api.table import fit_options, fit_whole, usable_columns, with_gaps
+from pyrocopula.api.table import (
+    fit_options,
+    fit_whole,
+    usable_columns,
+    with_gaps,
+    without_codes_of_x,
+)
 from pyrocopula.checks import UserValues
 from pyrocopula.covariates import Basis
 from pyrocopula.data import Data, Table
@@ -123,7 +129,7 @@ def cross_validate(
 
     Args:
         data, x, groups, columns: as in `fit`. With no x, only the log-density is scored. With no
-            groups or `blocks`, rows are dealt at random, which flatters a time series.
+            groups or `blocks`, rows that have memory are held out in long runs.
         options: those of `fit`. `folds` is the number of fits, 5 by default.
     """
     table, options = checked_table(data, x, groups, columns, options)
@@ -142,7 +148,8 @@ def checked_table(
     bin_size = options.pop("bin_size", None)
     fit_options(options)
     formulas = options.pop("terms", None), options.pop("adjust", None)
-    table = split_table(data, x, groups, columns, None, bin_size, *formulas)
+    table = split_table(data, x, groups, columns, None, bin_size, *formulas, options.get("missing"))
+    options = without_codes_of_x(options, table.x)
     blocks = options.pop("blocks", None)
     for what in options.keys() & _BY_COLUMN:
         if isinstance(options[what], Mapping):
@@ -182,4 +189,4 @@ def held_out(table: Table, options: dict[str, Any]) -> HeldOut:
             return model.fitted.at_mean(), model.basis
 
         basis, wider = bases(table.x, table.terms, table.adjust, checked)
-        return HeldOut(table, basis, wider, checked.folds, checked.seed, fit_fold)
+        return HeldOut(table, basis, wider, checked.folds, checked.seed, checked.serial, fit_fold)

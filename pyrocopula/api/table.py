@@ -9,7 +9,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from pyrocopula.api.copulas import grow_vine
-from pyrocopula.checks import UserValues, listing
+from pyrocopula.checks import State, UserValues, listing
 from pyrocopula.covariates.spacing import follow_grids
 from pyrocopula.data import MIN_ROWS, Data, side_by_side
 from pyrocopula.errors import OptionError, warn
@@ -17,8 +17,10 @@ from pyrocopula.gp.latents import follow_fits
 from pyrocopula.groups import group_codes
 from pyrocopula.isolation import single_threaded
 from pyrocopula.limits import check_size, check_vine_size
+from pyrocopula.margins.derived import derived_columns
 from pyrocopula.margins.estimate import MarginJob, checked_column, checked_method
 from pyrocopula.margins.leftovers import warn_if_shared
+from pyrocopula.margins.sharing import follow_x
 from pyrocopula.margins.trend import Trend
 from pyrocopula.memory import check_room
 from pyrocopula.models.joint import JointModel
@@ -35,6 +37,7 @@ from pyrocopula.tables.codes import (
     warn_of_gap_codes,
     warn_of_repeated_rows,
     without_codes,
+    x_without_codes,
 )
 from pyrocopula.tables.names import find_column
 from pyrocopula.tables.observations import column_values
@@ -87,9 +90,18 @@ def fit_whole(
     """`fit`; and the uniforms of its vine, each from a margin that left its row out."""
     checked = fit_options(options)
     table, x, groups, levels, terms, adjust, _ = split_table(
-        data, x, groups, columns, None, bin_size, checked.terms, checked.adjust
+        data,
+        x,
+        groups,
+        columns,
+        None,
+        bin_size,
+        checked.terms,
+        checked.adjust,
+        options.get("missing"),
     )
     check_room(*table.shape)
+    options = without_codes_of_x(options, x)
     checked = replace(checked, terms=terms or None, adjust=adjust)
     chosen = [_by_column(what, options.get(what), table) for what in _OF_A_TABLE]
     choices = {str(name): _Choices(*(each.get(name) for each in chosen)) for name in table}
@@ -106,16 +118,15 @@ def fit_whole(
     rows = Trend(wider, positions, held, checked.grid_size is None, str(checked.device)), checked
     jobs = [choices[name].job(y, name, levels.get(name, []), *rows) for name, y in values.items()]
     check_copies(values)
-    search = VineSearch(names, basis, checked)
+    derived = np.flatnonzero(derived_columns(matrix)).tolist()
+    for k in derived:
+        jobs[k] = replace(jobs[k], column=replace(jobs[k].column, is_derived=True))
+    search = VineSearch(names, basis, checked, derived)
     warn_of_gap_codes(values)
     warn_of_repeated_rows(matrix, positions)
     del matrix
     with single_threaded(), Scheduler(checked) as scheduler:
-        labelled = {f"The margin of {name!r}": job for name, job in zip(names, jobs, strict=True)}
-        with tqdm(
-            desc="margins", total=len(jobs), disable=not checked.progress, leave=False
-        ) as bar:
-            states = scheduler.run(labelled, bar.update, checkpoint=False)
+        states = _fit_margins(jobs, scheduler, checked.progress)
         fitted = [job.finish(state) for job, state in zip(jobs, states, strict=True)]
         ends = side_by_side([state.pop("ends") for state in states])
         warn_if_shared(Data(*ends, names, wider, positions, held))
@@ -127,6 +138,22 @@ def fit_whole(
     follow_grids(wider, [latents.basis for latents in parts if wider is basis], positions)
     follow_fits(wider, parts)
     return JointModel({margin.name: Margin(margin) for margin in fitted}, vine, wider), uniforms
+
+
+def _fit_margins(jobs: list[MarginJob], scheduler: Scheduler, progress: bool) -> list[State]:
+    """Each by itself; and again, without x, if the other columns show its curve to be chance."""
+    labels = [f"The margin of {job.column.name!r}" for job in jobs]
+    with tqdm(desc="margins", total=len(jobs), disable=not progress, leave=False) as bar:
+        states = scheduler.run(dict(zip(labels, jobs, strict=True)), bar.update, checkpoint=False)
+    evidence = np.array([state["evidence"] for state in states])
+    judged = np.flatnonzero(~np.isnan(evidence))
+    chance = [
+        k for k in judged[~follow_x(evidence[judged])] if states[k]["varies"] and len(judged) > 1
+    ]
+    again = {labels[k]: replace(jobs[k], is_flat=True) for k in chance}
+    for k, state in zip(chance, scheduler.run(again, lambda: None, checkpoint=False), strict=True):
+        states[k] = state
+    return states
 
 
 def fit_margin(
@@ -165,7 +192,10 @@ def fit_margin(
     check_size(len(values), 1)
     check_room(len(values), 1)
     codes = group_codes(groups, checked.blocks, len(values))
-    x, kept, codes = rows_with_x(named_columns(x, checked.terms), codes, len(values), repr(name))
+    x = named_columns(x, checked.terms)
+    if missing is not None and np.ndim(x) == 1:
+        x = x_without_codes(pd.Series(x, name=getattr(x, "name", "x")), missing)
+    x, kept, codes = rows_with_x(x, codes, len(values), repr(name))
     values, basis = values[kept], bases(x, checked.terms, None, checked)[0]
     rows = basis.encode(x, len(values)), timeline_of(values[:, None], codes, checked)
     trend = Trend(basis, *rows, checked.grid_size is None, str(checked.device))
@@ -227,6 +257,13 @@ class _Choices(NamedTuple):
 def fit_options(options: Mapping[str, Any]) -> FitOptions:
     """Check keyword arguments that are to be passed on to `fit`."""
     return FitOptions.of("fit", {k: v for k, v in options.items() if k not in _OF_A_TABLE})
+
+
+def without_codes_of_x(options: Mapping[str, Any], x: UserValues) -> dict[str, Any]:
+    """The options, once `missing` has been applied to x."""
+    if x is None or not isinstance(missing := options.get("missing"), Mapping):
+        return dict(options)
+    return {**options, "missing": {k: v for k, v in missing.items() if k not in pd.DataFrame(x)}}
 
 
 def _by_column(what: str, choice: UserValues, table: pd.DataFrame) -> dict[str, Any]:

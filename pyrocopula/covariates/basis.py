@@ -77,8 +77,8 @@ class Basis(ABC):
         """Its name as a term."""
         return self.names[0] if len(self.names) == 1 else f"s({', '.join(self.names)})"
 
-    def with_first(self, term: "Basis") -> "Basis":
-        """The same x, with its first term on another grid."""
+    def with_term(self, number: int, term: "Basis") -> "Basis":
+        """The same x, with one of its terms on another grid."""
         return term
 
     def each_term(self, positions: np.ndarray) -> "list[tuple[Basis, np.ndarray]]":

@@ -100,6 +100,7 @@ def _empty_basis(table: pd.DataFrame, period: float | None, shape: tuple[int, ..
             raise OptionError(
                 "{period} must be a positive number, and x a single column of numbers."
             )
+        _check_unit(finite_numbers(table, names), names[0], float(period))
         return Circle(names=names, shape=shape, period=float(period))
     clock = None
     if len(names) == 1 and content in (
@@ -124,6 +125,28 @@ def _empty_basis(table: pd.DataFrame, period: float | None, shape: tuple[int, ..
     if len(names) == 2:
         return Plane(names=names, shape=shape, low=low, high=high)
     return Line(names=names, shape=shape, low=low, high=high, clock=clock)
+
+
+def _check_unit(angles: np.ndarray, name: str, period: float) -> None:
+    """Refuse degrees with a period in radians. Four directions span three quarters of a turn."""
+    low, high, turn = angles.min(), angles.max(), round(np.degrees(period))
+    spans = [
+        span
+        for span in (180, 360)
+        if -span / 2 <= low and high <= span and 0.75 * span <= high - low <= span
+    ]
+    if turn in (180, 360) and spans:
+        raise OptionError(
+            "{!r} runs from {:g} to {:g}, like degrees, so a {period} of {:.4g} would wrap it "
+            "{:.0f} times. For degrees, make the period {}. If they are radians, pass their "
+            "remainder after division by the period.",
+            name,
+            low,
+            high,
+            period,
+            (high - low) / period,
+            spans[0],
+        )
 
 
 def _clock(dates: pd.DatetimeIndex) -> str:

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from pyrocopula.checks import State, UserValues, listing
 from pyrocopula.covariates.basis import MAX_GRID_NODES, Basis, scrambled
-from pyrocopula.covariates.labels import Labels
 
 _SUPPORT_ROWS = 1024
 
@@ -114,7 +113,8 @@ class Composite(Basis):
 
 @dataclass(eq=False, kw_only=True)
 class Deviations(Composite):
-    """A curve for each label. `parts` holds the curves' basis and the labels'."""
+    """A curve for each label; or for each of a few nodes of a second covariate, between which it is
+    interpolated. `parts` holds the curves' basis, and that of the labels or nodes."""
 
     kind = "deviations"
 
@@ -127,7 +127,7 @@ class Deviations(Composite):
 
     @property
     def label(self) -> str:
-        return f"s({', '.join(self.parts[0].names)}, by={self.parts[1].names[0]})"
+        return f"s({', '.join(self.parts[0].names)}, by={self.parts[1].label})"
 
     @property
     def nodes(self) -> np.ndarray:
@@ -135,8 +135,9 @@ class Deviations(Composite):
         return np.hstack([np.tile(curve, (len(labels), 1)), labels.repeat(len(curve), axis=0)])
 
     def corners(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        (index, weight), (label, _) = (part.corners(own) for part, own in self.split(positions))
-        return index + self.parts[0].size * label, weight
+        (index, weight), (copy, share) = (part.corners(own) for part, own in self.split(positions))
+        index, weight = index + self.parts[0].size * copy[:, None], weight * share[:, None]
+        return index.flatten(0, 1), weight.flatten(0, 1)
 
     def distances(self) -> list[np.ndarray]:
         return self.parts[0].distances()
@@ -147,11 +148,13 @@ class Deviations(Composite):
     def bins(self, positions: np.ndarray, count: int) -> np.ndarray:
         (curve, along), (labels, label) = self.split(positions)
         bins = curve.bins(along, max(2, count // labels.size))
-        return np.unique(bins + (bins.max() + 1) * labels.bins(label, 0), return_inverse=True)[1]
+        return np.unique(
+            bins + (bins.max() + 1) * labels.bins(label, labels.size), return_inverse=True
+        )[1]
 
     def smooth_functions(self, positions: np.ndarray, count: int) -> np.ndarray:
         (curve, along), (labels, label) = self.split(positions)
-        each = labels.smooth_functions(label, 0)
+        each = labels.smooth_functions(label, labels.size)
         waves = curve.smooth_functions(along, max(2, count // each.shape[1]))
         return (waves[:, :, None] * each[:, None]).reshape(len(positions), -1)
 
@@ -163,7 +166,11 @@ class Deviations(Composite):
         return products.reshape(len(positions), -1), [size * each.shape[1] for size in sizes]
 
     def is_sound(self) -> bool:
-        return len(self.parts) == 2 and isinstance(self.parts[1], Labels) and super().is_sound()
+        return (
+            len(self.parts) == 2
+            and not any(isinstance(p, Composite) for p in self.parts)
+            and super().is_sound()
+        )
 
 
 @dataclass(eq=False, kw_only=True)
@@ -194,14 +201,19 @@ class Sum(Composite):
         moved = [index + part.start for index, part in zip(indices, self.slices, strict=True)]
         return torch.cat(moved), torch.cat(weights)
 
-    def with_first(self, term: Basis) -> Self:
-        return self if term is self.parts[0] else replace(self, parts=(term, *self.parts[1:]))
+    def with_term(self, number: int, term: Basis) -> Self:
+        parts = *self.parts[:number], term, *self.parts[number + 1 :]
+        return self if term is self.parts[number] else replace(self, parts=parts)
 
     def grid_state(self) -> State:
-        return self.parts[0].grid_state()
+        first, *later = (part.grid_state() for part in self.parts)
+        return first | {"later": later}
 
     def with_grid(self, state: State | None) -> Self:
-        return self.with_first(self.parts[0].with_grid(state))
+        grid = self
+        for number, own in enumerate([] if state is None else [state, *state.get("later", ())]):
+            grid = grid.with_term(number, self.parts[number].with_grid(own))
+        return grid
 
     def each_term(self, positions: np.ndarray) -> list[tuple[Basis, np.ndarray]]:
         return list(self.split(positions))

@@ -8,6 +8,7 @@ from pyrocopula.checks import UserValues
 from pyrocopula.data import Data
 from pyrocopula.diagnostics.uniformity import JOINT_TERMS, worst_column, worst_pair
 from pyrocopula.distributions.rectangle import Interval, place_within
+from pyrocopula.effects import independent_runs
 from pyrocopula.errors import warn
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.mixture import MixtureGP
@@ -101,6 +102,7 @@ def uniformity_by_bin(
     basis, names, positions = data.basis, data.names, data.positions
     transformed = vine.rosenblatt(data)
     members = basis.bins(positions, bins)
+    codes = independent_runs(transformed, basis, positions) if codes is None else codes
     table, centres, scarce = [], [], False
     for number in range(members.max() + 1):
         rows = np.flatnonzero(members == number)

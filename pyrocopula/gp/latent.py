@@ -107,11 +107,6 @@ class Latent(nn.Module):
         return self._samples is not None or bool(self.loc.any())
 
     @property
-    def freedom(self) -> float:
-        """The effective number of parameters that its change along x has taken from the data."""
-        return float((1 - self.scale_tril[1:].square().sum(1)).clamp_min(0).sum())
-
-    @property
     def samples(self) -> Sites | None:
         """Posterior samples that stand in for the guide, until the guide is trained again."""
         is_current = self._samples is not None and torch.allclose(self._samples[1], self.loc)

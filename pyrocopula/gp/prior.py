@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch.distributions import Distribution, Normal
 
+from pyrocopula import control
 from pyrocopula.checks import State
 from pyrocopula.covariates import Basis
 from pyrocopula.errors import OptionError
@@ -89,15 +90,15 @@ class Prior:
         scale_prior: Choices = None,
         fine: bool = False,
     ) -> "Prior":
-        """The prior on a basis's grid. If `fine`, lengthscales go down to a few of its cells."""
+        """The prior on a basis's grid. If `fine`, one that has grown gets shorter lengthscales."""
         if len(basis.terms) > 1:
             choices = kernel, lengthscale_prior, mean_prior, scale_prior
-            first, *later = (cls.on(t, *choices, fine and t is basis.terms[0]) for t in basis.terms)
+            first, *later = (cls.on(term, *choices, fine) for term in basis.terms)
             parts = first, *(replace(term, centred=True) for term in later)
             return replace(first, size=basis.size, parts=parts)
         distances = basis.distances()
         lengthscales = _LENGTHSCALES[len(distances)]
-        if fine:
+        if fine and basis.axes == 1 and basis.size in control.FINER_GRIDS:
             lengthscales = np.geomspace(2 / basis.size, lengthscales[-1], len(lengthscales))
         # With no continuous axis the options have no effect, but a wrong one is still an error.
         tabulate(kernel, np.array([[0.0, 1.0]]))

@@ -4,6 +4,7 @@ A search is a generator. It yields a list of problems, is sent their fits, and r
 So it reads as if it ran alone, and its result is the same beside any others.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +21,7 @@ from pyrocopula.gp.prior import Prior
 from pyrocopula.inference import engine
 from pyrocopula.inference.batch import Rows, at_rows
 from pyrocopula.inference.design import Design
-from pyrocopula.inference.evidence import scale_log_prior
+from pyrocopula.inference.evidence import scale_log_prior, term_belief
 from pyrocopula.inference.guide import Hyperparameters, System, cholesky, joined, take
 from pyrocopula.memory import batches
 
@@ -107,6 +108,16 @@ class Fit:
     @cached_property
     def system(self) -> System:
         return System.of(self.problem.design, self.state.values, self.state.seen, self.discount)
+
+    def log_bayes_factor(self) -> float:
+        """Of some latent having a curve, against all being constants."""
+        design, state = self.problem.design, self.state
+        priors = design.tensor(scale_log_prior(self.problem.priors))[None]
+        known = design, priors, state.values, state.target, state.guide.mean
+        each = (term_belief(*known, t, self.discount) for t in range(len(design.ladders)))
+        total = float(sum(found.log_evidence.sum() for found in each))
+        none = control.CONSTANT_SHARE ** state.values.varies.numel()
+        return total + math.log(max(1 - none * math.exp(-total), 1e-9) / (1 - none))
 
     def resumed(self) -> Problem:
         """The problem of finishing a rough fit."""

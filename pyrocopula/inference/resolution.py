@@ -12,6 +12,7 @@ import numpy as np
 
 from pyrocopula import control
 from pyrocopula.covariates import Basis
+from pyrocopula.covariates.basis import MAX_GRID_NODES
 from pyrocopula.gp.prior import Prior
 from pyrocopula.inference.design import Design
 from pyrocopula.inference.problems import Fit, Problem, Search, Start
@@ -25,21 +26,32 @@ _SHORT = 4.5
 
 Pose = Callable[[Design, Start], Problem]
 """The same rows and likelihood on another design."""
+FinerPrior = Callable[[Basis], Prior]
 
 
-def refined(fit: Fit, pose: Pose, finer_prior: Callable[[Basis], Prior] | None) -> Search[Fit]:
-    """The fit on the best grid along one axis; in a sum, that of its first term.
+def refined(fit: Fit, pose: Pose, finer_prior: FinerPrior | None) -> Search[Fit]:
+    """The fit on the best grid, for each term that has one axis.
 
     `finer_prior` gives the prior on a grid with more nodes; with None, their number is fixed.
     """
-    base = fit.problem.design.basis.terms[0]
-    for _ in range(_MAX_ROUNDS * (base.axes == 1)):
+    for t, term in enumerate(fit.problem.design.basis.terms):
+        if term.axes == 1:
+            fit = yield from _along(fit, t, pose, finer_prior)
+    return fit
+
+
+def _along(fit: Fit, t: int, pose: Pose, finer_prior: FinerPrior | None) -> Search[Fit]:
+    base = fit.problem.design.basis.terms[t]
+    for _ in range(_MAX_ROUNDS):
         old, problems = fit.problem.design, []
-        for basis, prior in _proposals(fit, base, finer_prior):
-            start, nodes = fit.end, basis.terms[0].nodes
-            first = old.basis.terms[0].interpolate(start.mean.T, nodes).T
-            mean = np.hstack([first, start.mean[:, old.basis.terms[0].size :]])
-            problems.append(pose(old.on(basis, prior), replace(start, mean=mean)))
+        for term, is_finer in _proposals(fit, t, base, finer_prior is not None):
+            basis, means = (
+                old.basis.with_term(t, term),
+                [fit.end.mean[:, s] for s in old.basis.slices],
+            )
+            prior = finer_prior(basis) if finer_prior and is_finer else old.prior
+            means[t] = old.basis.terms[t].interpolate(means[t].T, term.nodes).T
+            problems.append(pose(old.on(basis, prior), replace(fit.end, mean=np.hstack(means))))
         best = max((yield problems) if problems else [fit], key=lambda own: own.log_evidence)
         gain = best.log_evidence - fit.log_evidence
         fit = best if gain > control.GRID_PRICE else fit
@@ -48,32 +60,30 @@ def refined(fit: Fit, pose: Pose, finer_prior: Callable[[Basis], Prior] | None) 
     return fit
 
 
-def _proposals(
-    fit: Fit, base: Basis, finer_prior: Callable[[Basis], Prior] | None
-) -> Iterator[tuple[Basis, Prior]]:
-    """Other grids, where a curve is short or neighbouring rows' scores still agree."""
+def _proposals(fit: Fit, t: int, base: Basis, may_grow: bool) -> Iterator[tuple[Basis, bool]]:
+    """Other grids for a term, where its curve is short or neighbouring rows' scores still agree;
+    and whether each has more nodes."""
     design, end = fit.problem.design, fit.end
-    whole, prior = design.basis, design.prior
-    basis, first = whole.terms[0], whole.slices[0]
-    excess, is_everywhere = _excess(fit)
-    varies = np.asarray(end.varies)[:, 0]
-    length = np.where(varies, np.asarray(end.lengthscale)[:, 0], np.inf).min()
-    if length < _SHORT * prior.lengthscales[0] or excess.any():
+    (basis, positions), part = design.basis.each_term(design.positions)[t], design.basis.slices[t]
+    shortest, varies = design.prior.terms[t].lengthscales[0], np.asarray(end.varies)[:, t]
+    excess, is_everywhere = _excess(fit, basis, positions)
+    length = np.where(varies, np.asarray(end.lengthscale)[:, t], np.inf).min()
+    if length < _SHORT * shortest or excess.any():
         known = fit.state.target.precision[0].sum(-1).diagonal().cpu().numpy()
-        change = np.sqrt(known) * varies @ np.abs(np.gradient(end.mean[:, first], axis=1))
-        yield whole.with_first(_moved(basis, base, [change, excess[first]])), prior
+        change = np.sqrt(known) * varies @ np.abs(np.gradient(end.mean[:, part], axis=1))
+        yield _moved(basis, base, [change, excess]), False
     sizes = [size for size in control.FINER_GRIDS if size > basis.size]
-    is_needed = is_everywhere or length == prior.lengthscales[0]
-    if finer_prior and sizes and is_needed and len(np.unique(design.positions[:, 0])) > basis.size:
-        finer = whole.with_first((base if is_everywhere else basis).with_size(sizes[0]))
-        yield finer, finer_prior(finer)
+    has_room = sizes and design.basis.size + sizes[0] - basis.size <= MAX_GRID_NODES
+    is_needed = is_everywhere or length == shortest
+    if may_grow and has_room and is_needed and len(np.unique(positions)) > basis.size:
+        yield (base if is_everywhere else basis).with_size(sizes[0]), True
 
 
-def _excess(fit: Fit) -> tuple[np.ndarray, bool]:
-    """At each node, how far the scores of neighbouring rows agree beyond chance, which is what a
-    finer curve could still explain; and whether they do so all along x."""
+def _excess(fit: Fit, basis: Basis, positions: np.ndarray) -> tuple[np.ndarray, bool]:
+    """At each of a term's nodes, how far the scores of neighbouring rows agree beyond chance, which
+    is what a finer curve could still explain; and whether they do so all along it."""
     design, weight = fit.problem.design, fit.problem.rows.weight
-    order = design.rows.T[design.rows.T >= 0]
+    order = positions[:, 0].argsort(kind="stable")
     order = order[design.by_row(weight[0, 0])[order] > 0]
     excess, is_everywhere = np.zeros(len(design.positions)), False
     rows = np.column_stack([design.positions, fit.scores().T])[order]
@@ -94,8 +104,8 @@ def _excess(fit: Fit) -> tuple[np.ndarray, bool]:
             excess[order[:used]] += (found / window).repeat(window)
             is_everywhere |= bool(is_spread)
     if not excess.any():
-        return np.zeros(design.basis.size), False
-    return excess @ design.basis.stencil(design.positions).matrix(), is_everywhere
+        return np.zeros(basis.size), False
+    return excess @ basis.stencil(positions).matrix(), is_everywhere
 
 
 def _moved(basis: Basis, base: Basis, needs: list[np.ndarray]) -> Basis:

@@ -10,10 +10,12 @@ from scipy.special import digamma, ndtri
 from pyrocopula.checks import check_count
 from pyrocopula.covariates import Basis, infer_basis
 from pyrocopula.data import Table
-from pyrocopula.errors import OptionError, warn
+from pyrocopula.effects import Effects
+from pyrocopula.errors import OptionError
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import BITS, Integration
 from pyrocopula.information.mine import PARTS, mine
+from pyrocopula.timeline import Timeline
 
 BASELINES = ("ksg", "bi-ksg", "mine")
 MAX_HIDDEN = 4096
@@ -21,27 +23,36 @@ _MINE_ROWS = 100
 
 
 def baseline_information(
-    table: Table, basis: Basis, method: str, neighbours: int, hidden: int, how: Integration
+    table: Table,
+    basis: Basis,
+    method: str,
+    neighbours: int,
+    hidden: int,
+    how: Integration,
+    serial: bool,
 ) -> Estimate:
-    """I(X; Y) from the ranks of each column. `table.groups` holds group codes."""
+    """I(X; Y) from the ranks of each column. `table.groups` holds group codes.
+
+    Rows that resemble each other would vouch for each other. So MINE holds them out together, and
+    the neighbours of a row are sought only among every κ-th row.
+    """
     rng, name = np.random.default_rng(how.seed), f"I(X; Y), {method.upper()}"
     y = spread_ranks(_complete(table.values, method), rng)
     positions = basis.encode(table.x)
+    timeline = Timeline.of(y, table.groups, serial)
+    effect = Effects(timeline, basis, positions).of_columns(y)
     if method == "mine":
         _check_mine(len(y), table.groups, hidden)
         x = _features(basis, positions, rng)
-        value, error = mine(
-            x, ndtri(y), table.groups, hidden=hidden, rng=rng, progress=how.progress
-        )
+        runs = timeline.long_runs(effect) if table.groups is None else table.groups
+        value, error = mine(x, ndtri(y), runs, hidden=hidden, rng=rng, progress=how.progress)
         return Estimate(name=name, value=value, se=error)
     _check_neighbours(neighbours, len(y))
-    if table.groups is not None:
-        warn(
-            f"method={method!r} treats rows as independent, whatever their groups, and is too high "
-            "if rows of one group are alike. method='held_out' respects groups."
-        )
     x = _coordinates(basis, positions, rng, reach=math.sqrt(y.shape[1]))
-    return Estimate(name=name, value=(ksg if method == "ksg" else bi_ksg)(x, y, neighbours))
+    step = max(1, min(round(effect), len(y) // (4 * neighbours)))
+    parts = (timeline.order[first::step] for first in range(step))
+    bits = [(ksg if method == "ksg" else bi_ksg)(x[rows], y[rows], neighbours) for rows in parts]
+    return Estimate(name=name, value=np.mean(bits))
 
 
 def baseline_entropy(table: Table, neighbours: int, seed: int) -> Estimate:

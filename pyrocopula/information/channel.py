@@ -50,6 +50,9 @@ class Channel:
 
     Args:
         rows: how many rows the support of `wider` stands for.
+
+    Attributes:
+        variance: of one row's log p(x | y) − log p(x), in bits², as the last `information` found it.
     """
 
     def __init__(self, basis: Basis, wider: Basis | None = None, rows: float = 0) -> None:
@@ -58,7 +61,7 @@ class Channel:
                 "This model was fitted without x, so it has no information about x. Fit it with x, "
                 "or use entropy() for the dependence among the variables."
             )
-        self.basis, self.wider = basis, wider or basis
+        self.basis, self.wider, self.variance = basis, wider or basis, 0.0
         self.candidates = Candidates(basis.decode(basis.support), self.wider)
         self.candidates.positions[:, : basis.width] = basis.support
         self._prior = PriorOfX(basis, basis.support, basis.mass, self.wider, rows)
@@ -90,7 +93,7 @@ class Channel:
         wider, candidates, count = self.wider, self.candidates, len(self.basis.mass)
         subsets = _deal(count, how)
         subset_of = subsets.ravel().argsort()[:count] // subsets.shape[1]
-        members = np.eye(len(subsets))[subset_of]
+        members, moments = np.eye(len(subsets))[subset_of], np.zeros(3)
 
         def integrand(points: np.ndarray) -> np.ndarray:
             z = wider.support[pick(wider.mass, points[:, -2])]
@@ -103,7 +106,10 @@ class Channel:
                 posterior, prior = self.beliefs(log_prob, y[rows], at[rows], own)
                 whole = posterior.reshape(-1, *posterior.shape[-2:])[-1]
                 chance[rows] = _chance(np.square(whole).sum(-1))
-                return rel_entr(posterior, prior).sum(-1).T
+                terms = rel_entr(posterior, prior)
+                last = terms.reshape(-1, *whole.shape)[-1]
+                moments[:] += len(whole), last.sum(), (last**2 / whole.clip(1e-300)).sum()
+                return terms.sum(-1).T
 
             def between(rows: np.ndarray) -> np.ndarray:
                 posterior, prior = self.beliefs(log_prob, y[rows], at[rows])
@@ -120,4 +126,7 @@ class Channel:
 
         # With enough points, the least chance still samples the second term.
         first = FIRST_POINTS if len(subsets) == 1 else 4 * FIRST_POINTS
-        return integrate(integrand, dimensions + 3, how, first=first)
+        found = integrate(integrand, dimensions + 3, how, first=first)
+        mean, square = moments[1:] / moments[0]
+        self.variance = BITS**2 * max(0.0, square - mean**2)
+        return found

@@ -15,6 +15,7 @@ from scipy.special import log_softmax, softmax
 
 from pyrocopula.covariates import Basis
 from pyrocopula.data import Table
+from pyrocopula.effects import independent_runs
 from pyrocopula.errors import CopulaWarning, OptionError
 from pyrocopula.groups import MIN_GROUPS, assign_folds, independent_units, standard_error
 from pyrocopula.information.candidates import Candidates, PriorOfX, in_chunks, nearest, subject
@@ -42,6 +43,7 @@ class HeldOut:
 
     Args:
         basis, wider: those of x, and of x with the adjusted covariates.
+        serial: whether rows that have no groups may have memory. Runs of them are then held out.
 
     Attributes:
         folds: each row's fold, `(n,)`.
@@ -56,13 +58,16 @@ class HeldOut:
         wider: Basis,
         fold_count: int | None,
         seed: int,
+        serial: bool,
         fit: Callable[[Table], tuple[ConditionalJoint, Basis]],
     ) -> None:
         codes, rows = table.groups, len(table.values)
         self._values, self._rng = table.values, np.random.default_rng(seed)
+        self._positions = positions = wider.encode(table.x, rows)
+        if codes is None and serial:
+            codes = independent_runs(table.values.to_numpy(), wider, positions)
         self._codes = self._rng.permutation(rows) if codes is None else codes
         self._units = None if codes is None else independent_units(codes)
-        self._positions = positions = wider.encode(table.x, rows)
         self._binning, self.subject = partial(wider.bins, positions), subject(basis, wider)
         self.folds = assign_folds(self._codes, fold_count, partial(wider.strata, positions))
         used, self._true = np.unique(nearest(basis, basis.support, positions), return_inverse=True)
@@ -76,7 +81,7 @@ class HeldOut:
         self._fitted = []
         for fold in range(self.folds.max() + 1):
             train = self.folds != fold
-            x, groups = (part if part is None else part[train] for part in (table.x, codes))
+            x, groups = (part if part is None else part[train] for part in (table.x, table.groups))
             model, own = fit(table._replace(values=table.values[train], x=x, groups=groups))
             y = table.values[[margin.fitted.name for margin in model.margins]].to_numpy()
             with warnings.catch_warnings():

@@ -94,7 +94,7 @@ def _train(
 def mine(
     x: np.ndarray,
     y: np.ndarray,
-    groups: np.ndarray | None,
+    codes: np.ndarray,
     *,
     hidden: int,
     rng: np.random.Generator,
@@ -102,9 +102,8 @@ def mine(
 ) -> tuple[float, float]:
     """The bound in bits on rows that the network never saw, and its sampling error.
 
-    x and y are `(n, columns)`, of about unit scale. Groups, at least `PARTS` of them, stay whole.
+    x and y are `(n, columns)`, of about unit scale. The groups that `codes` number stay whole.
     """
-    codes = np.arange(len(x)) if groups is None else groups
     part = (rng.permutation(codes.max() + 1) % PARTS)[codes]
 
     def take(rows: np.ndarray) -> tuple[Tensor, Tensor]:

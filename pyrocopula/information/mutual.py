@@ -1,17 +1,15 @@
 """Mutual information between x and a fitted distribution: the paper's equations 4 and 5."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 
-from pyrocopula.checks import listing
 from pyrocopula.covariates import Basis
 from pyrocopula.distributions.vine import walk
 from pyrocopula.errors import Message, warn
 from pyrocopula.gp.conditional import ConditionalVine
-from pyrocopula.gp.latents import LatentSet
 from pyrocopula.gp.vine import VineGP
 from pyrocopula.information.candidates import LogProb, subject
 from pyrocopula.information.channel import Channel
@@ -25,6 +23,8 @@ from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import BITS, Integral, Integration
 from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.margins.margin import ConditionalMargin
+
+_FEW = 4
 
 
 def _of_whole(
@@ -47,11 +47,21 @@ def _of_margins(
     return sum_over_margins([m for m in margins if m.fitted.varies], information, how)
 
 
-def copula_information(vine: ConditionalVine, basis: Basis, how: Integration) -> Estimate:
-    """I(X; U), in bits."""
+def _sampling_error(channel: Channel, rows: float, parts: int) -> float:
+    """√(variance / rows), in bits, as for any mean over independent rows. Even with no information,
+    each of a few degrees of freedom in each of the model's parts could hide 1 / 2 rows nats."""
+    unseen = BITS * math.sqrt(2 * _FEW * parts) / (2 * rows)
+    return math.hypot(math.sqrt(channel.variance / rows), unseen) if rows < math.inf else math.nan
+
+
+def copula_information(
+    vine: ConditionalVine, basis: Basis, how: Integration, rows: float
+) -> Estimate:
+    """I(X; U), in bits, of a vine that was fitted to as much as so many independent rows."""
     channel = Channel(basis)
     value, error = _of_whole(channel, vine, vine.log_prob, how) if vine.edges else (0, 0)
-    return Estimate(name="I(X; U), integrated", value=value, mc_se=error)
+    se = _sampling_error(channel, rows, max(1, len(vine.edges)))
+    return Estimate(name="I(X; U), integrated", value=value, mc_se=error, se=se)
 
 
 def joint_information(
@@ -59,15 +69,25 @@ def joint_information(
 ) -> Estimate:
     """I(X; Y | Z) in bits: equation 4 on the full density. Z are the further covariates of the
     margins' basis, `wider`. The sum over single columns comes with it."""
-    channel = Channel(basis, wider, joint.independent_rows)
+    channel, derived = Channel(basis, wider, joint.independent_rows), joint.derived
+
+    def log_prob(y: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        return joint.log_prob(np.where(derived, np.nan, y) if derived.any() else y, positions)
+
     value, error = margins, margins_error = _of_margins(channel, joint.margins, how.part(0.5))
     how.warn_if_unmet(margins_error)
-    if joint.vine.edges or sum(margin.fitted.varies for margin in joint.margins) > 1:
-        value, error = _of_whole(channel, joint, joint.log_prob, how)
+    varying = [margin.fitted for margin in joint.margins if margin.fitted.varies]
+    if joint.vine.edges or len(varying) > 1:
+        value, error = _of_whole(channel, joint, log_prob, how)
     else:
         _warn_near_ceiling(value, basis)
-    name = f"{subject(basis, channel.wider)}, integrated"
-    return Estimate(name=name, value=value, mc_se=error, margins=margins, copula=value - margins)
+    rows = np.median([own.column.rows for own in varying or (m.fitted for m in joint.margins)])
+    se, name = (
+        _sampling_error(channel, float(rows), joint.dimensions),
+        subject(basis, channel.wider),
+    )
+    shares = {"margins": margins, "copula": value - margins}
+    return Estimate(name=f"{name}, integrated", value=value, mc_se=error, se=se, **shares)
 
 
 def estimated_information(
@@ -127,23 +147,6 @@ def _warn_near_ceiling(value: np.ndarray, basis: Basis) -> None:
             "hold, so it may be too low. Fit with a larger {grid_size}."
         )
         warn(Message(template, float(value), ceiling, len(basis.mass)))
-
-
-def warn_if_few_rows(bits: float, parts: Mapping[str, tuple[LatentSet, float]]) -> None:
-    """A fitted parameter finds about 1 / 2n nats in n rows of noise. `parts` hold their n."""
-    chance = {
-        name: BITS * sum(latent.freedom for latent in latents.latents) / (2 * rows)
-        for name, (latents, rows) in parts.items()
-    }
-    if (total := sum(chance.values())) > max(0.05, bits / 5) and bits > 0.05:
-        names = sorted(
-            (name for name in chance if chance[name] > 1e-3), key=lambda name: -chance[name]
-        )
-        warn(
-            f"The information, {bits:.2f} bits, rests on too few rows: noise alone would give the "
-            f"curves of {listing(names or list(chance), 5)} about {total:.2f} bits. Report "
-            "mutual_information(..., method='held_out'), or add rows."
-        )
 
 
 def warn_if_determined(bits: float, edge: str) -> None:

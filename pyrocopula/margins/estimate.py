@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from scipy.special import ndtr
+from scipy.stats import rankdata
 
 from pyrocopula.checks import State, listing, suggestion
 from pyrocopula.covariates import Basis
@@ -28,11 +29,12 @@ from pyrocopula.margins.left_out import left_out
 from pyrocopula.margins.margin import Column, FittedMargin
 from pyrocopula.margins.parametric_fit import fit_parametric
 from pyrocopula.margins.scales import Bounds, plain_bounds, rank_scores
+from pyrocopula.margins.tabular import tabular_margin
 from pyrocopula.margins.trend import Trend
 from pyrocopula.margins.uniformity import check_uniformity
 
 METHODS = (*ESTIMATORS, "ranks", "uniform", *FAMILIES)
-_RUNS = 512
+_SLOW = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,7 @@ class MarginJob:
     Attributes:
         method: a flexible method's name, a family, or a given distribution.
         bounds: None finds them.
+        is_flat: whether a flexible margin is to ignore x.
     """
 
     y: np.ndarray
@@ -50,6 +53,7 @@ class MarginJob:
     bounds: Bounds | None
     trend: Trend
     max_steps: int | None
+    is_flat: bool = False
 
     @property
     def basis(self) -> Basis:
@@ -76,19 +80,21 @@ class MarginJob:
     def search(self) -> Search[State]:
         """The margin, its rows' intervals, and whether they are too far from uniform."""
         seen = ~np.isnan(self.y)
-        margin, fit = yield from self._fit(seen)
+        sizes = self.trend.effects.of_curves(rankdata(self.y, nan_policy="omit")).smooth
+        margin, fit, evidence = yield from self._fit(seen, sizes.max())
         (lower, upper), leverage = self._held_out(margin, fit)
         u = lower[seen] + scrambled(int(seen.sum())) * (upper - lower)[seen]
-        runs, terms = (
-            self.trend.timeline.runs(_RUNS)[seen],
-            self.basis.each_term(self.positions[seen]),
-        )
+        runs = self.trend.timeline.blocks(sizes.max())[seen]
+        terms = self.basis.each_term(self.positions[seen])
         checks = [check_uniformity(u, *term, runs) for term in terms]
         distance, doubtful = map(max, zip(*checks, strict=True))
-        margin.column = replace(margin.column, distance=distance)
+        # Most of a curve lies along its slowest functions.
+        rows = float(seen.sum() / max(1, sizes[len(sizes) > 1 :][:_SLOW].mean()))
+        margin.column = replace(margin.column, distance=distance, rows=rows)
         ends = lower if (upper > lower).any() else upper, upper
-        verdicts = {"doubtful": doubtful, "converged": fit is None or fit.converged}
-        return {"margin": margin.to_state(), "ends": ends, "leverage": leverage, **verdicts}
+        verdicts: State = {"doubtful": doubtful, "converged": fit is None or fit.converged}
+        verdicts |= {"leverage": leverage, "evidence": evidence, "varies": margin.varies}
+        return {"margin": margin.to_state(), "ends": ends, **verdicts}
 
     def _held_out(self, margin: FittedMargin, fit: Fit | None) -> tuple[Ends, float]:
         """Each row's interval under a margin that lacks that row; and the rows' mean leverage."""
@@ -101,7 +107,10 @@ class MarginJob:
         ends = ndtr(scored.lower.numpy()), ndtr(scored.upper.numpy())
         return ends, float(leverages.numpy()[~np.isnan(self.y)].mean())
 
-    def _fit(self, seen: np.ndarray) -> Search[tuple[FittedMargin, Fit | None]]:
+    def _fit(
+        self, seen: np.ndarray, effect: float
+    ) -> Search[tuple[FittedMargin, Fit | None, float]]:
+        """With the log Bayes factor for following x; NaN where the user's choice settles that."""
         method, column, groups = self.method, self.column, self.trend.timeline.groups
         repeats = 1.0 if groups is None else _repeats(self.y[seen], groups[seen])
         values, counts = np.unique(self.y[seen], return_counts=True)
@@ -110,20 +119,25 @@ class MarginJob:
         pooled = Flexible(rank_scores(values, counts, column.kind, knots, bounds, repeats))
         form: Form = method if isinstance(method, Given) else pooled
         fit: Fit | None = None
+        evidence = math.nan
         if isinstance(method, MarginFamily):
             form, fit = yield from fit_parametric(self.y, method, self.trend)
-        elif method in ESTIMATORS and not self.basis.is_constant:
+        elif method in ESTIMATORS and not self.basis.is_constant and not self.is_flat:
+            halves = self.trend.timeline.folds(2, effect)[seen]
+            if table := tabular_margin(self.y[seen], self.basis, self.positions[seen], halves):
+                return FittedMargin(replace(column, kind="discrete"), *table), None, math.inf
             choices = column.kind, str(method), self.trend, repeats
-            form, fit = yield from fit_flexible(self.y, pooled.scores, *choices)
+            form, fit, evidence = yield from fit_flexible(self.y, pooled.scores, *choices)
         if fit is None:
-            return FittedMargin(column, form, self.basis), None
-        basis, latents, weight = fit.problem.design.basis, fit.latents(), fit.problem.rows.weight
-        elbo = fit.elbo(latents) if isinstance(form, Parametric) else math.nan
-        column = replace(column, elbo=elbo, rows=float(weight.clamp_max(1).sum()))
+            return FittedMargin(column, form, self.basis), None, evidence
+        basis, latents = fit.problem.design.basis, fit.latents()
+        column = replace(
+            column, elbo=fit.elbo(latents) if isinstance(form, Parametric) else math.nan
+        )
         unseen = self.unseen_rows()
         nodes = (unseen[basis.nearest_rows(self.positions)], pooled) if unseen.any() else None
         spread = joint_spread(fit).float().cpu().numpy() if len(basis.terms) > 1 else None
-        return FittedMargin(column, form, basis, latents, spread, nodes), fit
+        return FittedMargin(column, form, basis, latents, spread, nodes), fit, evidence
 
     def unseen_rows(self) -> np.ndarray:
         """The rows in stretches of x where the column has no value, beyond chance."""

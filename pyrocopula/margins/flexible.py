@@ -25,7 +25,7 @@ class Flexible:
     Attributes:
         free: how many of `NAMES` are latents. The others are 0, or those of `fixed`.
         log_floor: the scale is at least this, the resolution of the column's values.
-        fixed: both curves on the grid, `(2, size)`, in a margin of format version 1.
+        fixed: both curves on the grid, `(2, size)`, in a margin with no latents.
     """
 
     scores: Scores

@@ -140,8 +140,9 @@ def _log_floor(encoded: Encoded) -> float:
 
 def fit_flexible(
     y: np.ndarray, ranks: Scores, kind: str, method: str, trend: Trend, repeats: float
-) -> Search[tuple[Flexible, Fit | None]]:
-    """The form, and the fit of its latents. With no evidence for x, the ranks are all of it.
+) -> Search[tuple[Flexible, Fit | None, float]]:
+    """The form, the fit of its latents, and the log Bayes factor for its following x. With too
+    little of that, the ranks are all of it.
 
     y has NaN at its gaps. Every `repeats` rows are copies of one measurement, or nearly so.
     """
@@ -162,18 +163,20 @@ def fit_flexible(
 
     has_trend, shape = bool(np.any(best.fit.end.varies)) and best.score > constant, best.shape
     # In a sum, the shape follows the first term alone.
-    basis = best.fit.problem.design.basis
+    basis, evidence = best.fit.problem.design.basis, best.fit.log_bayes_factor()
     if free > 1 and len(y) >= control.SHAPE_ROWS:
         timeline, effect = trend.timeline, curves.effects(best.fit.scores()[0]).smooth.max()
         runs = timeline.folds(2, effect)[seen], timeline.blocks(effect)[seen]
         along = *basis.each_term(best.positions)[0], *runs
-        shape = varying_shape(best.points, Halves(*along), method, has_trend, repeats) or shape
+        found, errors = varying_shape(best.points, Halves(*along), method, has_trend, repeats)
+        # Two errors, which admit a shape, then count as much as the factor that admits a curve.
+        shape, evidence = found or shape, max(evidence, errors * abs(errors) / 2 - 1)
     if not has_trend and not shape.varies:
-        return Flexible(ranks), None
+        return Flexible(ranks), None, min(evidence, 0.0)
     form = Flexible(best.scores, shape, free, best.curves.likelihood.log_floor)
     if len(basis.terms) == 1 and np.array_equal(best.scores.scores, ranks.scores):
         form = yield from calibrate(form, best.curves, best.fit, y)
-    return replace(form, shape=(form.shape or shape).compact()), best.fit
+    return replace(form, shape=(form.shape or shape).compact()), best.fit, evidence
 
 
 def _best_scale(ranks: _Candidate, y: np.ndarray, kind: str, strong: float) -> Search[_Candidate]:

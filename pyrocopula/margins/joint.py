@@ -61,6 +61,18 @@ class ConditionalJoint:
         """How many its training rows are worth."""
         return max(margin.fitted.column.rows for margin in self.margins)
 
+    @property
+    def derived(self) -> np.ndarray:
+        """Which columns are computed from others, and can be left out as gaps: `(d,)`. One that a
+        dependent edge between others is conditioned on cannot."""
+        found = np.array([margin.fitted.column.is_derived for margin in self.margins])
+        edges = (
+            self.vine.structure.edge(*pair)
+            for pair in self.vine.edges
+            if not found[list(pair)].any()
+        )
+        return found & (not found.any() or not any(found[list(edge.given)].any() for edge in edges))
+
     def around(self, vine: ConditionalVine) -> "ConditionalJoint":
         return replace(self, vine=vine)
 

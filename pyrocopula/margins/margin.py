@@ -39,6 +39,7 @@ class Column:
         distance: the worst Kolmogorov distance of its training rows from uniform, among bins of x.
         elbo: in nats, for the latents' likelihood.
         rows: how many independent rows its training rows are worth.
+        is_derived: whether it is computed from the columns before it.
     """
 
     name: str
@@ -50,6 +51,7 @@ class Column:
     distance: float = float("nan")
     elbo: float = float("nan")
     rows: float = float("inf")
+    is_derived: bool = False
 
     def __post_init__(self) -> None:
         check_count("stream", self.stream, 0)

@@ -67,26 +67,26 @@ class Halves:
     half: np.ndarray
     groups: np.ndarray
 
-    def support(self, gains: np.ndarray, errors: float) -> bool:
-        """Whether the rows' held-out gains in log-likelihood exceed so many standard errors."""
-        return bool(gains.mean() > errors * standard_error(gains, self.groups))
+    def errors(self, gains: np.ndarray) -> float:
+        """The rows' mean held-out gain in log-likelihood, in standard errors."""
+        return float(gains.mean() / (standard_error(gains, self.groups) + 1e-300))
 
 
 def varying_shape(
     residuals: np.ndarray, rows: Halves, method: str, has_trend: bool, repeats: float
-) -> Shape | None:
-    """A shape that changes along x, if held-out rows support one."""
+) -> tuple[Shape | None, float]:
+    """A shape that changes along x, if held-out rows support one; and by how many errors they do."""
     pooled = _pooled(residuals, repeats)
     if pooled is None:
-        return None
+        return None, 0.0
     w = pooled.forward(residuals)[0]
     # The kernel estimate is the cheaper by far, so it screens for the other.
     for estimator in dict.fromkeys(["kernel", method]):
         shapes = _VaryingShapes(w.clip(-6, 6), pooled.scores, rows, estimator)
         scores = _choose(shapes, pooled, residuals, rows, has_trend and repeats == 1)
         if len(scores) == 1 or not (np.diff(scores) > 0).all():
-            return None
-    return Shape(pooled.values, scores)
+            return None, 0.0
+    return Shape(pooled.values, scores), rows.errors(shapes.gains(shapes.ranking[0]))
 
 
 class _VaryingShapes:
@@ -143,13 +143,13 @@ def _choose(
 
     # Two errors, since this is the best of many, and the two halves' gains move together.
     best = shapes.ranking[0]
-    is_supported = rows.support(shapes.gains(best), errors=2)
+    is_supported = rows.errors(shapes.gains(best)) > 2
     shape = shapes.knot_scores(best) if is_supported else pooled.scores[None]
     if not has_trend or evens(shape):
         return shape
     # A copula reads uneven uniforms as dependence. So where x is known to matter, take the best
     # estimate that evens them, unless held-out rows speak clearly against it.
-    allowed = (k for k in shapes.ranking if rows.support(shapes.gains(k), errors=-2))
+    allowed = (k for k in shapes.ranking if rows.errors(shapes.gains(k)) > -2)
     return next(filter(evens, map(shapes.knot_scores, allowed)), shape)
 
 

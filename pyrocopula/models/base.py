@@ -208,8 +208,8 @@ class CopulaModel(nn.Module):
         """I(X; U) in bits: the paper's equation 4. `tolerance` bounds `.mc_se`."""
         self._warn_if_unfitted()
         how = Integration(tolerance, seed, progress)
-        estimate = copula_information(self.gp.at_mean(), self.basis, how)
-        self.gp.warn_if_fragile(estimate.value, self.names, {})
+        estimate = copula_information(self.gp.at_mean(), self.basis, how, self.gp.independent_rows)
+        self.gp.warn_if_fragile(estimate.value, self.names)
         return estimate
 
     def waic(
@@ -305,7 +305,7 @@ class CopulaModel(nn.Module):
         Each bin, indexed by its mean x, gives its least uniform `variable`, with its Kolmogorov
         `distance` and `p_value`; and its least independent `pair`, with `joint_distance` (on the
         scale of a correlation) and `joint_p_value`. The p-values allow for the number of
-        variables or pairs, but not of bins. Where rows are correlated, pass `groups` or `blocks`.
+        variables or pairs, but not of bins. Memory in the rows' order is allowed for.
         """
         u, lower, x, groups = aligned(u=u, lower=lower, x=x, groups=groups)
         data = self._data(u, x, lower)

@@ -1,16 +1,18 @@
 """The one inner object of each model: what the package's own layers use, and users do not."""
 
-from collections.abc import Mapping
+import math
+import statistics
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from pyrocopula.checks import Name
 from pyrocopula.distributions.vine import Pair
 from pyrocopula.errors import warn
 from pyrocopula.gp.elements import INDEPENDENCE
-from pyrocopula.gp.latents import JointDraws, LatentSet
+from pyrocopula.gp.latents import JointDraws
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.vine import VineGP
-from pyrocopula.information.mutual import warn_if_determined, warn_if_few_rows
+from pyrocopula.information.mutual import warn_if_determined
 from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.margins.margin import FittedMargin
 from pyrocopula.selection.report import Report
@@ -50,19 +52,20 @@ class FittedVine(VineGP):
                 "uniforms with no ties, pass lower=u."
             )
 
+    @property
+    def independent_rows(self) -> float:
+        """How many its training rows are worth, to a typical edge; ∞ if that is not known."""
+        found = [r.effective_rows for r in self.reports.values() if r.effective_rows > 0]
+        return statistics.median(found or [math.inf])
+
     def warn_if_fragile(
-        self, bits: float, names: tuple[Name, ...], margins: Mapping[str, FittedMargin]
+        self, bits: float, names: tuple[Name, ...], skipped: Collection[int] = ()
     ) -> None:
-        """For information that the fit's own errors may explain."""
-        parts: dict[str, tuple[LatentSet, float]]
-        parts = {name: (margin, margin.column.rows) for name, margin in margins.items()}
+        """For information that the fit's own errors may explain, in columns that were not `skipped`."""
         for (a, b), gp in self.edges.items():
-            name, report = f"{names[a]} with {names[b]}", self.reports.get((a, b), Report())
-            if report.rows:
-                parts[name] = gp, report.rows
-            if report.measures["waic"] < _NEARLY_DETERMINED and any(f.varies for f in gp.latents):
-                warn_if_determined(bits, name)
-        warn_if_few_rows(bits, parts)
+            is_close = self.reports.get((a, b), Report()).measures["waic"] < _NEARLY_DETERMINED
+            if is_close and any(f.varies for f in gp.latents) and not {a, b} & set(skipped):
+                warn_if_determined(bits, f"{names[a]} with {names[b]}")
 
 
 @dataclass(frozen=True, eq=False)

@@ -276,8 +276,10 @@ class JointModel(nn.Module):
     ) -> Estimate:
         """I(X; Y) in bits; with `adjusted` covariates Z, I(X; Y | Z), what y adds to them."""
         how = Integration(tolerance, seed, progress)
-        estimate = joint_information(self.fitted.at_mean(), self.vine.basis, how, self.basis)
-        self.vine.gp.warn_if_fragile(estimate.value, self.names, self._fitted)
+        estimate = joint_information(
+            joint := self.fitted.at_mean(), self.vine.basis, how, self.basis
+        )
+        self.vine.gp.warn_if_fragile(estimate.value, self.names, np.flatnonzero(joint.derived))
         return estimate
 
     def waic(

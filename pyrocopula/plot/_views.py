@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from pyrocopula.checks import UserValues, listing
 from pyrocopula.covariates import Basis
+from pyrocopula.covariates.terms import Deviations
 from pyrocopula.plot._canvas import MOST_LINES, line_style
 from pyrocopula.plot._maps import draw_map
 from pyrocopula.plot._text import (
@@ -192,7 +193,8 @@ def views(basis: Basis, x: UserValues = None, most: int = 1025, split: bool = Tr
     for term in reversed(basis.terms):
         typical |= _by_name(term.decode(term.typical()))
     held = {name: fixed.get(name, typical[name][0]) for name in basis.names}
-    splits = {t.names[:-1]: t.parts[1] for t in basis.terms if t.copies > 1 and split}  # type: ignore[attr-defined]
+    crossed = (term.parts for term in basis.terms if isinstance(term, Deviations) and split)
+    splits = {t.names: by for t, by in crossed if by.is_labels and by.names != basis.terms[0].names}
     free = given.keys() - fixed.keys()
     plain = [term for term in basis.terms if term.copies == 1]
     chosen = [term for term in plain if free & set(term.names)]

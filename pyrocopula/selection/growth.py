@@ -1,6 +1,6 @@
 """Grow a vine tree by tree: screen the candidates, choose the edges, fit those that pass."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -61,10 +61,15 @@ class Edge(NamedTuple):
 
 
 class VineSearch:
-    """The search for one vine. Making it checks the options against the columns and x."""
+    """The search for one vine. Making it checks the options against the columns and x.
 
-    def __init__(self, names: tuple[Name, ...], basis: Basis, options: FitOptions) -> None:
-        self.options, self.prior = options, options.prior(basis)
+    The variables that come `last` are a C-vine's roots only once no others are left.
+    """
+
+    def __init__(
+        self, names: tuple[Name, ...], basis: Basis, options: FitOptions, last: Sequence[int] = ()
+    ) -> None:
+        self.options, self.prior, self._last = options, options.prior(basis), last
         self.rule = StructureRule.of(options, names)
         limit = len(names) if options.max_trees is None else options.max_trees
         self.max_trees = min(len(names) - 1, limit)
@@ -96,7 +101,11 @@ class VineSearch:
                 fits |= found
             else:
                 # The remaining edges are independent, but a structure still has to name them.
-                edges = [Edge(h[a], h[b]) for h in groups for a, b in self.rule.edges(tree, h)]
+                edges = [
+                    Edge(h[a], h[b])
+                    for h in groups
+                    for a, b in self.rule.edges(tree, h, root=self._early(h)[0])
+                ]
             trees.append([edge.pair for edge in edges])
             nodes = [
                 joined(k, e.first, e.second, self._outputs(e, fits)) for k, e in enumerate(edges)
@@ -105,6 +114,11 @@ class VineSearch:
         edges_fitted = {pair: gp for pair, (gp, _) in fits.items()}
         vine = VineGP(data.basis, self.rule.structure(trees), edges_fitted)
         return vine, {pair: report for pair, (_, report) in fits.items()}
+
+    def _early(self, siblings: list[Sibling]) -> list[int]:
+        """The places of those that may be the root."""
+        places = [k for k, sibling in enumerate(siblings) if sibling.variable not in self._last]
+        return places or list(range(len(siblings)))
 
     def _passes(self, q_value: float) -> bool:
         return bool(q_value <= self.options.level) or self.options.elements is not None
@@ -117,14 +131,16 @@ class VineSearch:
         chosen, own, candidates = [], [], []
         for siblings in groups:
             p_values, weights = self._screenings.of([sibling.column for sibling in siblings])
-            is_open, root = not self.rule.is_given(tree) and len(siblings) > 2, 0
+            is_open = not self.rule.is_given(tree) and len(siblings) > 2
+            early = self._early(siblings)
+            root = early[0]
             if is_open and self.options.weight == "tau":
                 weights = np.abs(kendall_matrix([np.add(*s.column.ends) for s in siblings]))
                 np.fill_diagonal(weights, 0)
-                root = int(weights.sum(1).argmax())
+                root = early[weights[early].sum(1).argmax()]
             elif is_open and self.rule.kind == "cvine":
                 features = [sibling.column.features for sibling in siblings]
-                root = best_root(self.screen, features, p_values, weights)
+                root = best_root(self.screen, features, p_values, weights, early)
             for a, b in self.rule.edges(tree, siblings, weights, root):
                 chosen.append((siblings[a], siblings[b]))
                 own.append(p_values[a, b])

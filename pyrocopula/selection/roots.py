@@ -17,11 +17,15 @@ _LEVEL = 1e-3  # the screen's p-value that makes two variables neighbours
 
 
 def best_root(
-    screen: Screen, features: Sequence[Features], p_values: np.ndarray, weights: np.ndarray
+    screen: Screen,
+    features: Sequence[Features],
+    p_values: np.ndarray,
+    weights: np.ndarray,
+    allowed: list[int],
 ) -> int:
     """The position of the candidate that removes the most dependence; if they tie, the strongest.
 
-    `p_values` and `weights` are the screen's, `(columns, columns)`.
+    `p_values` and `weights` are the screen's, `(columns, columns)`. The root is one of `allowed`.
     """
 
     def removed(root: int) -> float:
@@ -33,7 +37,8 @@ def best_root(
         each_term = screen.correlations([features[k] for k in (root, *near)])
         return sum(explained(correlations) for correlations in each_term)
 
-    return int(max(np.argsort(-weights.sum(1), kind="stable")[:_CANDIDATES], key=removed))
+    strongest = np.argsort(-weights.sum(1)[allowed], kind="stable")[:_CANDIDATES]
+    return max((allowed[k] for k in strongest), key=removed)
 
 
 def explained(correlations: np.ndarray) -> float:

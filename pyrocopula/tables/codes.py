@@ -9,6 +9,7 @@ import pandas as pd
 from pyrocopula.checks import UserValues, as_array, listing
 from pyrocopula.errors import Message, OptionError, warn
 
+_APART = 4  # times the widest step between values
 Levels = list[str | int | float]
 _NINES = re.compile(r"-9+(\.9+)?|99+(\.9+)?")
 
@@ -50,6 +51,20 @@ def without_codes(y: np.ndarray, codes: Sequence[float]) -> np.ndarray:
     # A code may have passed through float32.
     found = np.isclose(y[:, None], codes, rtol=1e-7, atol=0).any(1) if len(codes) else False
     return np.where(found, np.nan, y)
+
+
+def x_without_codes(x: pd.Series, missing: UserValues) -> pd.Series:
+    """A covariate with NaN at its gaps. A dict names its codes. A code for all columns, such as 0,
+    may be a true value of x, so it counts only where it lies well outside x's other values."""
+    is_named = isinstance(missing, Mapping)
+    codes = gap_codes(missing.get(x.name) if is_named else missing)
+    if not codes or x.dtype.kind not in "iuf":
+        return x
+    values = x.to_numpy(float, na_value=np.nan)
+    is_code = np.isnan(without_codes(values, codes))
+    if not is_named and len(rest := np.unique(values[~is_code])) > 1:
+        is_code &= np.abs(values - values.clip(rest[0], rest[-1])) > _APART * np.diff(rest).max()
+    return x.mask(is_code) if is_named or len(rest) > 1 else x
 
 
 def warn_of_gap_codes(columns: Mapping[str, np.ndarray]) -> None:

@@ -24,6 +24,7 @@ class Observations(NamedTuple):
     values: np.ndarray
     index: pd.Index
     levels: Mapping[str, Levels]
+    missing: list[float]
 
     @classmethod
     def checked(cls, data: UserValues, margins: Mapping[str, FittedMargin]) -> "Observations":
@@ -40,7 +41,8 @@ class Observations(NamedTuple):
                 column_values(table.iloc[:, number], margin.name), margin.column.missing
             )
             margin.warn_if_impossible(values[:, number])
-        return cls(data, values, table.index, _levels(margins))
+        shared = set.intersection(*(set(margin.column.missing) for margin in margins.values()))
+        return cls(data, values, table.index, _levels(margins), sorted(shared))
 
     def locate(self, x: UserValues, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
         """The numbers of the rows that have an x, and their positions.
@@ -68,7 +70,9 @@ class Observations(NamedTuple):
         """The numbers of the rows that have these covariates, and their values."""
         rows = np.arange(len(self.values))
         try:
-            table = split_table(self.data, names, rows, list(self.levels), self.levels)
+            table = split_table(
+                self.data, names, rows, list(self.levels), self.levels, missing=self.missing
+            )
         except ValueError as error:
             raise ValueError(f"This model needs {what}. {error}") from None
         return np.asarray(table.groups), table.x

@@ -17,7 +17,7 @@ from pyrocopula.tables.alignment import as_pandas, has_labels, on_rows
 from pyrocopula.tables.arrays import RAGGED, table_from_array, table_from_columns
 from pyrocopula.tables.body import ReadOptions
 from pyrocopula.tables.cells import SOURCE, place
-from pyrocopula.tables.codes import Levels, level_numbers, ordered_levels
+from pyrocopula.tables.codes import Levels, level_numbers, ordered_levels, x_without_codes
 from pyrocopula.tables.columns import checked_values, variable_numbers, why_not_variable, x_column
 from pyrocopula.tables.files import read_numbered
 from pyrocopula.tables.formula import TermSpec
@@ -35,6 +35,7 @@ def split_table(
     bin_size: float | None = None,
     terms: UserValues = None,
     adjust: UserValues = None,
+    missing: UserValues = None,
 ) -> Table:
     """Check the data, and take x and the groups out of it.
 
@@ -48,6 +49,7 @@ def split_table(
         levels: the labels of columns that are ordered categories. By default, their dtypes say.
         bin_size: seconds, to bin pynapple's objects or an NWB file.
         terms, adjust: as in `FitOptions`. They name columns of x or of the data.
+        missing: as in `fit`. Here it marks the gaps in x alone.
     """
     columns = [columns] if isinstance(columns, str | int) else columns
     frame, is_named, x, groups = _matched(data, x, groups, bin_size)
@@ -65,6 +67,7 @@ def split_table(
     else:
         variables = _named_variables(frame, list(columns), roles)
 
+    axes = [x_without_codes(axis, missing) for axis in axes]
     keep = _rows_with_x(axes, frame)
     kept = pd.Series(keep, None if SOURCE in frame.attrs else frame.index)
     index = kept.index[keep]

@@ -45,7 +45,10 @@ def bases(
     parts: dict[str, Basis] = {}
     _add_terms(parts, own, x, options.grid_size)
     inner = _summed(parts, x)
+    known = set(parts)
     _add_terms(parts, others, x, options.grid_size)
+    if known:
+        _add_interactions(parts, [term for label, term in parts.items() if label not in known], x)
     wider = _summed(parts, x) if others else inner
     if isinstance(wider, Sum) and wider is not inner:
         wider.observe(wider.encode(x), most=_ADJUSTED_ROWS)
@@ -131,6 +134,26 @@ def _add_terms(
             curve = term(spec.columns, spec.period, min(nodes, grid_size or nodes))
             made += [labels, Deviations(parts=(curve, labels))]
         for basis in made:
+            parts.setdefault(basis.label, basis)
+
+
+def _add_interactions(parts: dict[str, Basis], adjusted: list[Basis], x: pd.DataFrame) -> None:
+    """The curve along x's first term may differ with each adjusted covariate, as with `by=`."""
+
+    def on_nodes(term: Basis, nodes: float) -> Basis:
+        size, period = (
+            int(np.clip(nodes ** (1 / max(1, term.axes)), 4, 48)),
+            getattr(term, "period", None),
+        )
+        return infer_basis(x[list(term.names)], period=period, grid_size=size)
+
+    first = next(iter(parts.values()))
+    adjusted = [t for t in adjusted if t.copies == 1 and not set(t.names) & set(first.names)]
+    for term in adjusted:
+        curve, by = (term, first) if first.is_labels else (first, term)
+        by = on_nodes(by, 0)
+        basis = Deviations(parts=(on_nodes(curve, _DEVIATION_NODES / len(adjusted) / by.size), by))
+        if sum(own.size for own in parts.values()) + basis.size <= MAX_GRID_NODES // 2:
             parts.setdefault(basis.label, basis)
 
 
