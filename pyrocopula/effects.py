@@ -41,14 +41,16 @@ class CurveEffects(NamedTuple):
 def _serial_effect(a: np.ndarray, b: np.ndarray) -> Effect:
     """Of the correlation r of two series, from their `Timeline.cosines` A and B.
 
-    It is Bartlett's mean(A²E²), where E = (B − rA)/√(1 − r²) is what A leaves of B. With w the
-    product of their smoothed spectra, it has (Σw)²/Σw² degrees of freedom.
+    It is Bartlett's mean(A²E²), where E = (B − rA)/√(1 − r²) is what A leaves of B. A cosine that
+    holds the share h of A has drawn r to itself, so its E is divided by 1 − h. With w the product
+    of their smoothed spectra, κ has (Σw)²/Σw² degrees of freedom.
     """
     left = b - (a @ b / len(a)) * a
     left /= np.sqrt(np.mean(left**2) + 1e-300)
     (first, sizes), (second, _) = octaves(a), octaves(left)
     both = first * second
-    return Effect(np.mean((a * left) ** 2), (both @ sizes) ** 2 / (both**2 @ sizes + 1e-300))
+    size = np.mean((a * left / (1 - (a * a / len(a)).clip(max=_MAX_LEVERAGE))) ** 2)
+    return Effect(size, (both @ sizes) ** 2 / (both**2 @ sizes + 1e-300))
 
 
 class Effects:

@@ -52,7 +52,7 @@ class Channel:
         rows: how many rows the support of `wider` stands for.
 
     Attributes:
-        variance: of one row's log p(x | y) − log p(x), in bits², as the last `information` found it.
+        variance: of one row's log p(x | y) − log p(x), in bits², from the last `information`.
     """
 
     def __init__(self, basis: Basis, wider: Basis | None = None, rows: float = 0) -> None:

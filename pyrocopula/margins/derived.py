@@ -12,8 +12,8 @@ _ROWS_A_COLUMN = 4
 
 
 def derived_columns(values: np.ndarray) -> np.ndarray:
-    """Which columns of `(n, d)` are linear in those before them: as they are, or in their squares or
-    logarithms. Rows with a gap are passed over."""
+    """Which columns of `(n, d)` are linear in those before them: as they are, or in their squares
+    or logarithms. Rows with a gap are passed over."""
     values, found = values[~np.isnan(values).any(1)], np.zeros(values.shape[1], dtype=bool)
     if len(values) < _ROWS_A_COLUMN * values.shape[1]:
         return found

@@ -75,7 +75,7 @@ class Halves:
 def varying_shape(
     residuals: np.ndarray, rows: Halves, method: str, has_trend: bool, repeats: float
 ) -> tuple[Shape | None, float]:
-    """A shape that changes along x, if held-out rows support one; and by how many errors they do."""
+    """A shape that changes along x, if held-out rows support one, and by how many errors."""
     pooled = _pooled(residuals, repeats)
     if pooled is None:
         return None, 0.0

@@ -61,7 +61,7 @@ class FittedVine(VineGP):
     def warn_if_fragile(
         self, bits: float, names: tuple[Name, ...], skipped: Collection[int] = ()
     ) -> None:
-        """For information that the fit's own errors may explain, in columns that were not `skipped`."""
+        """For information that the fit's own errors may explain. It `skipped` some columns."""
         for (a, b), gp in self.edges.items():
             is_close = self.reports.get((a, b), Report()).measures["waic"] < _NEARLY_DETERMINED
             if is_close and any(f.varies for f in gp.latents) and not {a, b} & set(skipped):

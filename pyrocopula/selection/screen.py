@@ -80,7 +80,11 @@ class Screen:
         kinds = bool(np.isnan(upper).any()), bool((upper > lower).any())
         series, levelled = list(map(timeline.series, plain)), None
         if series[0].cosines is not None:
-            levelled = (values := timeline.levelled(series[0].cosines)), timeline.series(values)
+            values, order = timeline.levelled(series[0].cosines), self.terms[0].order
+            # Centring along x has copied a little of the slow swings into every frequency.
+            values[order] = self.terms[0].centred(values[None, order], ~np.isnan(upper[order]))[0]
+            values /= np.sqrt(np.mean(values**2) + 1e-30)
+            levelled = values, timeline.series(values)
         return Features(binned, series, levelled, *kinds)
 
     def correlations(self, features: Sequence[Features]) -> list[np.ndarray]:
@@ -179,18 +183,23 @@ class Bins:
         """A column's two features, `(2, n)`, in the order of the bins. Gaps are exactly 0."""
         centred, width = (lower + upper)[self.order] / 2 - 0.5, (upper - lower)[self.order]
         features, present = np.stack([centred, centred**2 + width**2 / 12]), ~np.isnan(centred)
-        trends, projector, counts = self._trends, self._projector, self._sums(1.0 * present)
-        if not present.all():
-            features[:, ~present], trends = 0, trends * present[:, None]
-            projector = _projector(trends)
-        features -= (features @ trends) @ projector @ trends.T
-        features -= self._by_row(self._sums(features) / counts.clip(1)) * present
+        features, counts = self.centred(features, present), self._sums(1.0 * present)
         if has_ties := (width > 0).any():
             features[1] = self._beyond(*features)
         variance = self._sums(features**2) / (counts - 1).clip(1)
         if has_ties:  # where a unit is nearly silent, one chance coincidence must count for little
             variance = np.maximum(variance, np.average(variance, 1, counts)[:, None] / 2)
         return (features / self._by_row(np.sqrt(variance).clip(1e-9))).astype(np.float32)
+
+    def centred(self, values: np.ndarray, present: np.ndarray) -> np.ndarray:
+        """Values `(k, n)`, less their trend along x and their mean in each bin; 0 at gaps."""
+        trends, projector = self._trends, self._projector
+        if not present.all():
+            values, trends = np.where(present, values, 0), trends * present[:, None]
+            projector = _projector(trends)
+        values = values - (values @ trends) @ projector @ trends.T
+        means = self._sums(values) / self._sums(1.0 * present).clip(1)
+        return values - self._by_row(means) * present
 
     def _beyond(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """What the second feature adds to the first, in each bin. Two values leave nothing."""
