@@ -1,14 +1,16 @@
 """Take from a fit what slow noise may have put there.
 
-A row's weight suits the fine part of a curve. Along a smooth function g whose design effect is k
-times larger, the rows' precision gᵀHg and their shift gᵀb are each divided by k. That is the same
-as fitting a second curve, of noise, and integrating it out.
+A row's weight suits the fine part of one latent's curve, and another latent's may need less.
+Along a smooth function g whose design effect is k times larger, the rows' precision gᵀHg and their
+shift gᵀb are each divided by k. That is the same as fitting a second curve, of noise, and
+integrating it out.
 """
 
 from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.linalg import solve_triangular
 
 from pyrocopula.effects import Effects
@@ -28,15 +30,19 @@ def discounted(fit: Fit, effects: Effects) -> Fit:
         return fit
     weight = design.by_row(problem.rows.weight[0, 0])
     scores = np.where(weight > 0, fit.scores(), np.nan)
-    excess = np.column_stack([effects.of_curves(own).smooth for own in scores]) * weight.max()
+    found = [effects.of_curves(own) for own in scores]
+    rough = np.array([max(1, own.rough * weight.max()) for own in found])
+    excess = np.column_stack([own.smooth for own in found]) * weight.max() / rough
     # The mean over x is no part of a curve.
     excess[0] = 1
-    if not len(noisy := np.flatnonzero(excess.max(1) > _NEGLIGIBLE)):
+    noisy = np.flatnonzero(excess.max(1) > _NEGLIGIBLE)
+    if not len(noisy) and rough.max() < _NEGLIGIBLE:
         return fit
-    functions = effects.on_grid(design.basis)[: noisy[-1] + 1]
+    precision, shift = _scaled(fit, design.tensor(1 / rough))
+    functions = effects.on_grid(design.basis)[: noisy.max(initial=0) + 1]
     # Each function in each latent: (functions × K, K, nodes).
     alone = functions[:, None, None] * np.eye(len(scores))[..., None]
-    directions, (precision, shift) = design.tensor(alone).flatten(0, 1), state.target
+    directions = design.tensor(alone).flatten(0, 1)
     pulled = pull(design, precision, directions).flatten(1)
     gram = pulled @ directions.flatten(1).T
     gram.diagonal().add_(1e-8 * gram.diagonal().max() + 1e-12)
@@ -52,3 +58,11 @@ def discounted(fit: Fit, effects: Effects) -> Fit:
     guide = guide_of(design, values, seen, discount=discount)
     state = state._replace(values=values, seen=seen, guide=guide, target=seen)
     return replace(fit, state=state, discount=discount)
+
+
+def _scaled(fit: Fit, shares: Tensor) -> Observations:
+    """The observations, had each latent's rows only this share of their weight, `(K,)`."""
+    design, (precision, shift), mean = fit.problem.design, fit.state.target, fit.state.guide.mean
+    gradient = shares[:, None] * (shift - pull(design, precision, mean))
+    precision = precision * torch.outer(shares, shares).sqrt()[..., None]
+    return Observations(precision, gradient + pull(design, precision, mean))

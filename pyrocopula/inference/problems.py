@@ -235,10 +235,13 @@ def _fit_batch(problems: list[Problem], max_steps: int) -> list[Fit | Exception]
     ]
 
 
-def constant(problem: Problem, mean: np.ndarray) -> Problem:
-    """The same problem with no curves, started at the average of these latents on the grid."""
-    design = problem.design
-    average = design.basis.interpolate(mean.T, design.centres).mean(0)
-    flat = np.zeros_like(mean)
-    flat[:, design.basis.slices[0]] = average[:, None]
-    return problem.anew(Start(flat, varies=False, is_held=True))
+def without_terms(fit: Fit, dropped: Sequence[int]) -> Problem:
+    """The same problem with no curve along these terms. The others' hyperparameters are held."""
+    (design, end), slices = (fit.problem.design, fit.end), fit.problem.design.basis.slices
+    mean, varies = end.mean.copy(), np.array(end.varies)
+    for t in dropped:
+        mean[:, slices[t]], varies[:, t] = 0, False
+    # The first term takes over their average.
+    lost = design.basis.interpolate((end.mean - mean).T, design.centres).mean(0)
+    mean[:, slices[0]] += lost[:, None]
+    return fit.problem.anew(replace(end, mean=mean, varies=varies, is_held=True))

@@ -184,6 +184,8 @@ def _entropy_estimate(
     if len(drawn):
         spread = drawn.std(axis=0, ddof=1)
         lower, upper = _band(drawn)
+        # Any error looks like dependence: once in the fit's mean, and again in the draws around it.
+        upper = np.maximum(upper, np.minimum(upper + 2 * (value - drawn.mean(axis=0)), 0))
         numbers = {
             "value": drawn.mean(axis=0),
             "mc_se": np.hypot(error, spread / math.sqrt(len(drawn))),

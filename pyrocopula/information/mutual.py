@@ -47,10 +47,11 @@ def _of_margins(
     return sum_over_margins([m for m in margins if m.fitted.varies], information, how)
 
 
-def _sampling_error(channel: Channel, rows: float, parts: int) -> float:
-    """√(variance / rows), in bits, as for any mean over independent rows. Even with no information,
-    each of a few degrees of freedom in each of the model's parts could hide 1 / 2 rows nats."""
-    unseen = BITS * math.sqrt(2 * _FEW * parts) / (2 * rows)
+def _sampling_error(bits: float, channel: Channel, rows: float, parts: int) -> float:
+    """√(variance / rows), in bits, as for any mean over independent rows. Beside that, a few
+    degrees of freedom in each part of the model hide 1 / 2 rows nats each, until x is well known.
+    """
+    unseen = BITS * _FEW * parts / (2 * rows) * 2.0**-bits
     return math.hypot(math.sqrt(channel.variance / rows), unseen) if rows < math.inf else math.nan
 
 
@@ -60,7 +61,7 @@ def copula_information(
     """I(X; U), in bits, of a vine that was fitted to as much as so many independent rows."""
     channel = Channel(basis)
     value, error = _of_whole(channel, vine, vine.log_prob, how) if vine.edges else (0, 0)
-    se = _sampling_error(channel, rows, max(1, len(vine.edges)))
+    se = _sampling_error(float(value), channel, rows, max(1, len(vine.edges)))
     return Estimate(name="I(X; U), integrated", value=value, mc_se=error, se=se)
 
 
@@ -83,7 +84,7 @@ def joint_information(
         _warn_near_ceiling(value, basis)
     rows = np.median([own.column.rows for own in varying or (m.fitted for m in joint.margins)])
     se, name = (
-        _sampling_error(channel, float(rows), joint.dimensions),
+        _sampling_error(float(value), channel, float(rows), joint.dimensions),
         subject(basis, channel.wider),
     )
     shares = {"margins": margins, "copula": value - margins}

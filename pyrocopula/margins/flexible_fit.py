@@ -165,7 +165,8 @@ def fit_flexible(
     # In a sum, the shape follows the first term alone.
     basis, evidence = best.fit.problem.design.basis, best.fit.log_bayes_factor()
     if free > 1 and len(y) >= control.SHAPE_ROWS:
-        timeline, effect = trend.timeline, curves.effects(best.fit.scores()[0]).smooth.max()
+        effect = max(curves.effects(scores).smooth.max() for scores in best.fit.scores())
+        timeline = trend.timeline
         runs = timeline.folds(2, effect)[seen], timeline.blocks(effect)[seen]
         along = *basis.each_term(best.positions)[0], *runs
         found, errors = varying_shape(best.points, Halves(*along), method, has_trend, repeats)

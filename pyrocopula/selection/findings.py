@@ -6,29 +6,28 @@ from dataclasses import replace
 import numpy as np
 import torch
 from scipy.special import ndtr, stdtrit
+from scipy.stats import kendalltau
 from torch import Tensor
 
 from pyrocopula.checks import State
 from pyrocopula.data import Data
-from pyrocopula.gp.elements import (
-    Mixture,
-)
 from pyrocopula.gp.mixture import MixtureGP, mixture_copula
 from pyrocopula.gp.vine import PAIR, VineGP
 from pyrocopula.groups import assign_folds, standard_error
 from pyrocopula.inference.batch import at_rows
 from pyrocopula.inference.discount import discounted
 from pyrocopula.inference.outcomes import expected_information
-from pyrocopula.inference.problems import Fit, Search, Start, constant
+from pyrocopula.inference.problems import Fit, Search, Start, without_terms
 from pyrocopula.inference.spread import spread
 from pyrocopula.selection.report import Report
 from pyrocopula.selection.scorer import Candidate, Rival, Scorer, signs
-from pyrocopula.selection.significance import Scores
+from pyrocopula.selection.significance import Scores, terms_by_label
 from pyrocopula.selection.weighed import WeighedPair
 
 # For the WAIC that is reported: pairs of posterior draws, and about how many of those times rows.
 _FINAL_PAIRS, _FINAL_VALUES = 16, 48_000
-_THINNING, _TAU_ORDER = 4, 8
+_TAU_ORDER = 8
+_BINS, _ROWS_A_BIN = 4, 500
 
 
 def finished(
@@ -56,7 +55,7 @@ def finished(
         # A variance that rests on few degrees of freedom needs Student's quantile.
         reach = stdtrit(max(pair.freedom, 2), ndtr(2)) / 2
         root, free = spread(fit, inflation, pair.effect * pair.weight * reach**2)
-        leeway, loose = _leeway(tau, _tau(best, free[0]), rivals), free.float().cpu().numpy()
+        leeway, loose = _leeway(data, tau, _tau(best, free[0]), rivals), free.float().cpu().numpy()
         gp = gp.with_latents(gp.latents, root.float().cpu().numpy())
         offsets = torch.tensordot(root.new_tensor(signs(_FINAL_PAIRS, len(root))), root, 1)
         logs = scorer.log_likelihood(own, offsets, _FINAL_VALUES)
@@ -77,49 +76,74 @@ def finished(
     return gp, Report(measures, *outcome, tests, terms, is_shrunk, pair.effect, leeway, loose)
 
 
-def _tau(candidate: Candidate, offset: Tensor | float = 0.0) -> np.ndarray:
-    """Kendall's τ at some positions that stand for p(x), with an offset to the latents."""
+def _tau(candidate: Candidate, offset: Tensor | None = None) -> np.ndarray:
+    """Kendall's τ at some positions that stand for p(x), with any offset to the latents."""
     assert candidate.fit is not None
-    basis = candidate.fit.problem.design.basis
-    latents = basis.stencil(basis.long_run()[::_THINNING])(
-        (candidate.fit.state.mean[0] + offset).cpu()
-    )
-    copula = mixture_copula(candidate.elements, list(latents))
-    return copula.tau_with_order(_TAU_ORDER).numpy()
+    basis, state = candidate.fit.problem.design.basis, candidate.fit.state
+    is_flat = offset is None and not state.values.varies.any()
+    stencil = basis.stencil(basis.typical() if is_flat else basis.long_run())
+    latents = stencil((state.mean[0] + (0 if offset is None else offset)).cpu())
+    return mixture_copula(candidate.elements, list(latents)).tau_with_order(_TAU_ORDER).numpy()
 
 
-def _leeway(tau: np.ndarray, loosened: np.ndarray, rivals: Sequence[Rival]) -> tuple[float, float]:
-    """How far τ may lie below and above its band, under a looser prior or another family."""
-    others = [(loosened, 1.0), *((_tau(rival), share) for rival, share in rivals)]
-    changes = [0.0, *(share * float(own.mean() - tau.mean()) for own, share in others)]
+def _leeway(
+    data: Data, tau: np.ndarray, loosened: np.ndarray, rivals: Sequence[Rival]
+) -> tuple[float, float]:
+    """How far τ may lie below and above its band: under a looser prior, under a rival family, or,
+    where no ties hide it, with no family at all."""
+    others = [(loosened.mean(), 1.0), *((_tau(rival).mean(), share) for rival, share in rivals)]
+    if not data.has_ties:
+        others.append((_sample_tau(data.complete()), 1.0))
+    changes = [0.0, *(share * float(own - tau.mean()) for own, share in others)]
     return -min(changes), max(changes)
+
+
+def _sample_tau(data: Data) -> float:
+    """The rows' own Kendall's τ, averaged over a few bins of x."""
+    ranks = data.positions[:, 0].argsort(kind="stable")
+    parts = np.array_split(data.upper[ranks], int(np.clip(len(data) // _ROWS_A_BIN, 1, _BINS)))
+    return float(np.nanmean([kendalltau(*part.T).statistic for part in parts]))
 
 
 def _tests(
     pair: WeighedPair, candidates: Sequence[Candidate], has_wide_ties: bool, inflation: float
 ) -> Search[State]:
-    """A change is found only if every candidate, with constant parameters, is rejected."""
+    """A change is found only if every candidate is rejected without it. The first is the model."""
     data, tests = pair.data, pair.task.setting.tests
     if data.basis.is_constant:
         return {}
 
-    def scores(elements: Mixture, fit: Fit) -> Scores:
-        expected = None
+    terms = data.basis.terms
+    every, by = tuple(range(len(terms))), terms_by_label(data.basis)
+    singles = [(t,) for t in every if len(terms) > 1]
+    asked = [(own, every) for own in candidates] + [(candidates[0], own) for own in singles]
+    asked += [(own, by) for own in candidates if by]
+    fits = {key: key[0].fit for key in asked if key[0].fit is not None}
+    posed = {
+        key: replace(without_terms(fit, key[1]), is_rough=True)
+        for key, fit in fits.items()
+        if fit.state.values.varies[..., key[1]].any()
+    }
+    fits |= dict(zip(posed, (yield list(posed.values())) if posed else [], strict=True))
+
+    def scores(candidate: Candidate, dropped: tuple[int, ...]) -> Scores:
+        fit, expected = fits[candidate, dropped], None
         if has_wide_ties and len(fit.problem.priors) == 1:
             grid = fit.problem.design.basis, fit.end.mean[0]
-            expected = expected_information(elements, *grid, data) / pair.weight
-        return Scores(fit.scores(), data.is_complete, pair.largest_effect, inflation, expected)
+            expected = expected_information(candidate.elements, *grid, data) / pair.weight
+        rows = data.is_complete, data.has_ties
+        return Scores(fit.scores(), *rows, pair.largest_effect, inflation, expected)
 
-    fits = [(own.elements, own.fit) for own in candidates if own.fit is not None]
-    varying = [fit for _, fit in fits if fit.state.values.varies.any()]
-    posed = [replace(constant(fit.problem, fit.end.mean), is_rough=True) for fit in varying]
-    nulls = dict(zip(varying, (yield posed) if posed else [], strict=True))
-    each = (scores(elements, nulls.get(fit, fit)) for elements, fit in fits)
-    found = {"p_varies": float(np.max([tests.varies(own, data.has_ties) for own in each]))}
-    if len(data.basis.terms) == 1:
-        return found
-    elements, fit = fits[0]
-    return found | tests.terms(scores(elements, fit), fit.problem.design.basis, fit.end.mean)
+    p_varies = np.max([tests.varies(scores(own, every)) for own in candidates])
+    each = {
+        terms[own[0]].label: tests.given_others(scores(candidates[0], own), own) for own in singles
+    }
+    found: State = {"p_varies": float(p_varies), "terms": each}
+    if by:
+        found["p_differs"] = float(
+            np.max([tests.given_others(scores(own, by), by) for own in candidates])
+        )
+    return found
 
 
 def _missed(data: Data, fit: Fit, gp: MixtureGP) -> float:

@@ -3,6 +3,7 @@
 from itertools import combinations
 
 from pyrocopula import control
+from pyrocopula.distributions import ClaytonCopula
 from pyrocopula.gp.elements import GAUSSIAN, INDEPENDENCE, STUDENT, Element, Mixture, parse_mixture
 from pyrocopula.inference.problems import Search
 from pyrocopula.selection.ranking import Ranker, weights_on_grid
@@ -29,7 +30,11 @@ def auto(scorer: Scorer, candidates: Mixture, most: int) -> Found:
     others = without(tuple(first), STUDENT) or first
     singles = yield from scorer.score(([e] for e in others), "add", None, guesses)
     if scorer.rows.has_wide_ties and GAUSSIAN in candidates:
-        singles += yield from scorer.score([[GAUSSIAN]], "start", None, guesses)
+        # Wide intervals leave the family open. Between them, these span the values of τ.
+        extremes = [e for e in guesses if e.family is ClaytonCopula][:2]
+        singles += yield from scorer.score(
+            ([e] for e in (GAUSSIAN, *extremes)), "start", None, guesses
+        )
     best, reason = yield from _grown(scorer, ranker, cheapest(singles), most)
     if STUDENT not in first:
         return best, reason

@@ -14,7 +14,6 @@ from scipy import sparse
 from scipy.special import betaincc, betainccinv
 
 from pyrocopula import control
-from pyrocopula.checks import State
 from pyrocopula.covariates import Basis
 from pyrocopula.covariates.basis import scrambled
 from pyrocopula.errors import Message, warn
@@ -55,6 +54,12 @@ def tested_columns(basis: Basis, many: bool) -> list[str]:
     return [f"{kind}_{name}" for kind in "pq"[: 1 + many] for name in names]
 
 
+def terms_by_label(basis: Basis) -> tuple[int, ...]:
+    """The terms that go with `by=`: the labels' offsets, and their deviations."""
+    by = {term.names[-1] for term in basis.terms if term.copies > 1}
+    return tuple(t for t, term in enumerate(basis.terms) if term.names[-1] in by)
+
+
 def warn_of_few_groups(timeline: Timeline | None) -> None:
     if timeline and timeline.groups is not None and timeline.groups.max() + 1 < MIN_UNITS:
         template = (
@@ -77,16 +82,23 @@ class Scores(NamedTuple):
 
     values: np.ndarray
     seen: np.ndarray
+    has_ties: bool
     effect: float
     inflation: float = 1.0
     expected: np.ndarray | None = None
 
-    def whitened(self) -> "Scores":
-        """The first direction is the one that the rows tell most about: as a rule, the strength."""
+    def standard(self, nuisance: np.ndarray) -> "Scores":
+        """Whitened. The first direction is the best known: as a rule, the strength.
+
+        With no ties their distribution depends on the nuisance functions alone, so their tails may
+        be pulled in. That brings them nearer to the symmetry which the flips assume.
+        """
         values, vectors = np.linalg.eigh(self.values @ self.values.T / self.seen.sum())
         kept = np.flatnonzero(values > 1e-6 * values[-1])[::-1]
         expected = None if self.expected is None else self.expected / (values[-1] + 1e-300)
         white = (vectors[:, kept] / np.sqrt(values[kept])).T @ self.values
+        if not self.has_ties:
+            white = _beyond(np.arcsinh(white).T, nuisance, self.seen).T * self.seen
         return self._replace(values=white, expected=expected)
 
 
@@ -106,42 +118,13 @@ class ChangeTests:
         found = (term.contrasts(positions) for term, positions in self._terms)
         return [(functions / functions.std(0).clip(1e-6), sizes) for functions, sizes in found]
 
-    def varies(self, scores: Scores, has_ties: bool) -> float:
-        """p, for the null that nothing changes with x. The scores are those of a constant fit.
-
-        With no ties they then have one distribution at every x, so their tails may be pulled in.
-        That brings them nearer to the symmetry which the flips assume.
-        """
-        scores, seen = scores.whitened(), scores.seen
-        if not has_ties:
-            values = np.arcsinh(scores.values)
-            scores = scores._replace(
-                values=values - values.sum(1, keepdims=True) / seen.sum() * seen
-            )
-        every, constant = range(len(self._terms)), np.ones((len(seen), 1))
+    def varies(self, scores: Scores) -> float:
+        """p, for the null that nothing changes with x. The scores are those of a constant fit."""
+        every, constant = range(len(self._terms)), np.ones((len(scores.seen), 1))
         return self._test(scores, every, constant, self._units(scores))
 
-    def terms(self, scores: Scores, basis: Basis, mean: np.ndarray) -> State:
-        """p for each term of a sum given the others, and "p_differs" for all that go with `by=`.
-
-        One Newton step takes the terms out of the fit, whose latents on `basis` are `mean`. That is
-        exact where they are small.
-        """
-        values, seen = scores.values, scores.seen
-        matrix, curvature = basis.stencil(self._positions).matrix(), values @ values.T / seen.sum()
-
-        def p_value(tested: Sequence[int]) -> float:
-            parts = [basis.slices[t] for t in tested]
-            own = sum(matrix[:, part] @ mean[:, part].T for part in parts)
-            without = values + curvature @ (own - np.mean(own, axis=0)).T * seen
-            return self._given_others(scores._replace(values=without).whitened(), tested)
-
-        result = {term.label: p_value([t]) for t, term in enumerate(basis.terms)}
-        by = {term.names[-1] for term in basis.terms if term.copies > 1}
-        differing = [t for t, term in enumerate(basis.terms) if term.names[-1] in by]
-        return {"terms": result} | ({"p_differs": p_value(differing)} if by else {})
-
-    def _given_others(self, scores: Scores, tested: Sequence[int]) -> float:
+    def given_others(self, scores: Scores, tested: Sequence[int]) -> float:
+        """p, for the null that these terms of a sum are nothing. The scores' fit lacks them."""
         own = [self._terms[t] for t in tested]
         labels = [at[:, -1] for term, at in own if term.copies > 1 or term.is_labels]
         # A curve for each label is no rival to the curve, or the offsets, that they share.
@@ -174,49 +157,36 @@ class ChangeTests:
     def _test(
         self, scores: Scores, tested: Sequence[int], nuisance: np.ndarray, units: np.ndarray | None
     ) -> float:
-        if units is None or not len(scores.values):
+        if units is None or not len((scores := scores.standard(nuisance)).values):
             return float("nan")
         sums, totals, subsets = list[np.ndarray](), list[np.ndarray](), []
+        members = [
+            sparse.csc_array((own, units, np.arange(len(units) + 1))) for own in scores.values
+        ]
+        weights = scores.seen if scores.expected is None else scores.expected
         for functions, sizes in (self._contrasts[t] for t in tested):
-            own = _unit_sums(scores.values, functions, nuisance, units)
+            functions = _beyond(functions, nuisance, weights)
+            own = np.stack([member @ functions for member in members], 1)
             places = sum(s.shape[1] for s in sums) + np.arange(own[0].size).reshape(own[0].shape)
             subsets += [places[:k, :size].ravel() for size in sizes for k in {1, len(own[0])}]
             sums.append(own.reshape(len(own), -1))
-            squares = np.square(own.sum(0)) / scores.inflation
+            # The null's fit has taken about one unit's worth of the variance.
+            squares = np.square(own.sum(0)) / scores.inflation * (1 - 1 / len(own))
             if scores.expected is not None:
                 # Counts that never coincide have tiny scores of one sign, which only look sure.
-                floor, found = (
-                    _variances(scores.expected, functions, nuisance),
-                    np.square(own).sum(0),
-                )
-                squares *= found / (np.maximum(found, floor) + 1e-300)
+                found = np.square(own).sum(0)
+                squares *= found / (np.maximum(found, weights @ functions**2) + 1e-300)
             totals.append(squares.ravel())
         return _smallest_p(np.hstack(sums), np.concatenate(totals), subsets)
 
 
-def _variances(expected: np.ndarray, functions: np.ndarray, nuisance: np.ndarray) -> np.ndarray:
-    """Of Σ s f, less what a fit of the nuisance would take, for scores with these variances."""
-    rows = expected > 0
-    own, known = (f[rows] * np.sqrt(expected[rows, None]) for f in (functions, nuisance))
-    return np.square(own - known @ np.linalg.lstsq(known, own, 1e-6)[0]).sum(0)
-
-
-def _unit_sums(
-    scores: np.ndarray, functions: np.ndarray, nuisance: np.ndarray, units: np.ndarray
-) -> np.ndarray:
-    """Σ s f within each unit, less what a fit of the nuisance would take: `(units, K, m)`."""
-    places = units, np.arange(len(units) + 1)
-    members = [sparse.csc_array((own, *places)) for own in scores]
-    known, sums = (np.hstack([own @ f for own in members]) for f in (nuisance, functions))
-    pulled = [own[:, None] * nuisance for own in scores]
-    gram, overlap = (
-        np.block([[(left * right[:, None]).T @ f for right in scores] for left in pulled])
-        for f in (nuisance, functions)
-    )
-    left = sums - known @ (np.linalg.pinv(gram, 1e-9, hermitian=True) @ overlap)
+def _beyond(functions: np.ndarray, nuisance: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Functions `(n, m)`, less their weighted least-squares fit by the nuisance functions."""
+    weighted = nuisance.T * weights
+    inverse = np.linalg.pinv(weighted @ nuisance, 1e-9, hermitian=True)
+    left = functions - nuisance @ (inverse @ (weighted @ functions))
     # What is left of a function that the nuisance explains is only rounding.
-    left *= np.square(left).sum(0) > 1e-10 * np.square(sums).sum(0)
-    return left.reshape(-1, len(scores), functions.shape[1])
+    return left * (weights @ left**2 > 1e-10 * (weights @ functions**2))
 
 
 def _smallest_p(sums: np.ndarray, squares: np.ndarray, subsets: Sequence[np.ndarray]) -> float:

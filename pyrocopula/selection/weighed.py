@@ -33,11 +33,10 @@ class WeighedPair:
         z = np.where(seen, z - z.mean(1, where=seen, keepdims=True), 0)
         a, b = z / np.linalg.norm(z, axis=1, keepdims=True).clip(1e-150)
         size, freedom = effects.of_pair(a, b)
-        is_plain = size == 1 and effects.timeline.groups is None
-        if is_plain or data.basis.is_constant or effects.is_series:
-            return size, freedom, 1 / size
-        scores = np.where(seen, a * b - (a @ b) * (a * a + b * b) / 2, np.nan)
-        return size, freedom, 1 / max(1.0, effects.of_curves(scores).rough)
+        # Bartlett's formula misses a memory that lies in the values' sizes alone, as in volatility.
+        found = effects.of_curves(np.where(seen, a * b - (a @ b) * (a * a + b * b) / 2, np.nan))
+        rough = size if data.basis.is_constant or effects.is_series else max(1.0, found.rough)
+        return max(size, found.smooth[0]), freedom, 1 / rough
 
     def rows(self, design: Design) -> PairRows:
         return PairRows(design, self.data, self.weight * self.data.is_complete)
