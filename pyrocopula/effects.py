@@ -17,9 +17,12 @@ from pyrocopula import control
 from pyrocopula.covariates import Basis
 from pyrocopula.timeline import Series, Timeline, octaves
 
+NEGLIGIBLE = 1.1
+"""A smaller κ changes an error by under a twentieth."""
 _MAX_LEVERAGE = 0.9
 # A function of x counts as differing between groups if their means hold this share of it.
 _BETWEEN = 0.1
+_FEW_UNITS = 3
 _SAMPLED_COLUMNS = 64
 _SLOWEST_BAND = 4  # cosines of time
 
@@ -181,6 +184,8 @@ class Effects:
         has_memory, terms = timeline.cosines(residuals) is not None, self._orthonormal[2]
         if timeline.groups is None and not has_memory:
             return CurveEffects(np.ones(len(terms)), 1.0)
+        if timeline.is_sorted and timeline.groups is None:
+            residuals = timeline.without_slowest(residuals)
         sizes = self._by_units(residuals)
         if has_memory:
             sizes = np.maximum(sizes, self._by_order(residuals))
@@ -191,7 +196,8 @@ class Effects:
         # A later term of labels has no function that is rougher than those here.
         each = (sizes[terms == t] for t in np.unique(terms) if t == 0 or self._basis.terms[t].axes)
         rough = max(float(own[len(own) // 2 :].mean()) for own in each)
-        rough = rough if 0.01 < rough < 0.5 and timeline.groups is not None else max(rough, 1.0)
+        is_plain = rough > NEGLIGIBLE or 0.01 < rough < 0.5 and timeline.groups is not None
+        rough = rough if is_plain else 1.0
         return CurveEffects(sizes.clip(rough), rough)
 
     def of_columns(self, values: np.ndarray) -> float:
@@ -215,7 +221,8 @@ class Effects:
                 if is_pooled
                 else isotonic_regression(sizes[own], increasing=False).x
             )
-        return sizes
+        # As Student's quantile would, a few units make the excess count for more.
+        return sizes + (sizes - 1).clip(0) * _FEW_UNITS / max(1, units.max() - _FEW_UNITS)
 
     @cached_property
     def _leverage(self) -> np.ndarray:

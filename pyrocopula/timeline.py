@@ -100,6 +100,13 @@ class Timeline:
         size = fft.next_fast_len(len(self.order), True)
         return fft.dct(values[..., self.order], n=size, norm="ortho")
 
+    def without_slowest(self, values: np.ndarray) -> np.ndarray:
+        """Values `(n,)`, less the slow waves that sorting by a column gives to the others."""
+        found, result = self.transform(values), np.empty_like(values)
+        found[: 1 + control.SMOOTH_FUNCTIONS] = 0
+        result[self.order] = fft.idct(found, norm="ortho")[: len(values)]
+        return result
+
     def cosines(self, values: np.ndarray) -> np.ndarray | None:
         """The cosine transform of centred values `(n,)`, scaled to a mean square of 1; or None if
         no octave of it, and no run of the lowest octaves, has more than its share."""

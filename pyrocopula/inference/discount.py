@@ -13,14 +13,11 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from pyrocopula.effects import Effects
+from pyrocopula.effects import NEGLIGIBLE, Effects
 from pyrocopula.inference.batch import Observations, pull
 from pyrocopula.inference.evidence import choose, scale_log_prior
 from pyrocopula.inference.guide import cholesky, guide_of
 from pyrocopula.inference.problems import Fit
-
-# A smaller excess changes an error by under a twentieth.
-_NEGLIGIBLE = 1.1
 
 
 def discounted(fit: Fit, effects: Effects) -> Fit:
@@ -35,8 +32,8 @@ def discounted(fit: Fit, effects: Effects) -> Fit:
     excess = np.column_stack([own.smooth for own in found]) * weight.max() / rough
     # The mean over x is no part of a curve.
     excess[0] = 1
-    noisy = np.flatnonzero(excess.max(1) > _NEGLIGIBLE)
-    if not len(noisy) and rough.max() < _NEGLIGIBLE:
+    noisy = np.flatnonzero(excess.max(1) > NEGLIGIBLE)
+    if not len(noisy) and rough.max() < NEGLIGIBLE:
         return fit
     precision, shift = _scaled(fit, design.tensor(1 / rough))
     functions = effects.on_grid(design.basis)[: noisy.max(initial=0) + 1]

@@ -10,7 +10,7 @@ import torch
 from pyrocopula import control
 from pyrocopula.distributions.numerics import log_normal_density, log_normal_mass
 from pyrocopula.inference.discount import discounted
-from pyrocopula.inference.problems import Fit, Problem, Search
+from pyrocopula.inference.problems import Fit, Problem, Search, without_terms
 from pyrocopula.margins.calibration import calibrate
 from pyrocopula.margins.conditional import Shape
 from pyrocopula.margins.flexible import Flexible
@@ -162,8 +162,13 @@ def fit_flexible(
         best = replace(best, fit=fit)
 
     has_trend, shape = bool(np.any(best.fit.end.varies)) and best.score > constant, best.shape
-    # In a sum, the shape follows the first term alone.
     basis, evidence = best.fit.problem.design.basis, best.fit.log_bayes_factor()
+    if has_trend and len(y) < control.SHAPE_ROWS:
+        # A curve can pass through all of a few rows, and the scale that it leaves flatters it.
+        (flat,) = yield [without_terms(best.fit, range(len(basis.terms)))]
+        gain = best.fit.log_evidence - flat.log_evidence
+        evidence, has_trend = min(evidence, gain - math.log(1 - control.CONSTANT_SHARE)), gain > 0
+    # In a sum, the shape follows the first term alone.
     if free > 1 and len(y) >= control.SHAPE_ROWS:
         effect = max(curves.effects(scores).smooth.max() for scores in best.fit.scores())
         timeline = trend.timeline

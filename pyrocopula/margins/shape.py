@@ -139,7 +139,9 @@ def _choose(
     def evens(shape: np.ndarray) -> bool:
         at = torch.from_numpy(residuals), rows.basis.stencil(rows.positions)
         u = ndtr(Shape(pooled.values, shape).forward(*at)[0].numpy())
-        return not check_uniformity(u, rows.basis, rows.positions, None, 0.9 * control.HARMLESS)[1]
+        return not check_uniformity(
+            u, rows.basis, rows.positions, rows.groups, 0.9 * control.HARMLESS
+        )[1]
 
     # Two errors, since this is the best of many, and the two halves' gains move together.
     best = shapes.ranking[0]

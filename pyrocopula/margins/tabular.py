@@ -25,7 +25,8 @@ def tabular_margin(
 ) -> tuple[Flexible, Basis] | None:
     """The form, and a grid with a node at each x; or None if the values are not of that sort.
 
-    They are if most recur in the other of two `halves` of the rows, yet belong to one x or two.
+    They are if most recur in the other of two `halves` of the rows, yet belong to one x or two; and
+    if those of different x interleave, so that no location and scale can part them.
     """
     if len(basis.terms) > 1 or basis.axes > 1 or basis.is_constant:
         return None
@@ -36,14 +37,16 @@ def tabular_margin(
         return None
     cell = place * len(values) + value
     recurs = pd.Series(halves).groupby(cell).transform("nunique").to_numpy() > 1
-    cells = len(np.unique(cell))
-    if recurs.mean() < 0.5 or not 1.5 * len(places) < cells < len(values) * min(
-        2, 0.75 * len(places)
+    counts = np.bincount(cell, minlength=len(places) * len(values)).reshape(len(places), -1)
+    is_own = np.count_nonzero(counts) < len(values) * min(2, 0.75 * len(places))
+    if (
+        recurs.mean() < 0.5
+        or not is_own
+        or np.count_nonzero(np.diff(counts.argmax(0))) < 1.5 * len(places)
     ):
         return None
     if basis.axes:
         basis = basis.with_cell_ends(np.union1d(places, [0, 1]))
-    counts = np.bincount(cell, minlength=len(places) * len(values)).reshape(len(places), -1)
     nearest = np.abs(basis.nodes - places).argmin(1)
     below = (counts[nearest] + _UNSEEN / len(values)).cumsum(1)
     # The scores are the edges between the pooled atoms, and a table maps each to its place at an x.

@@ -55,7 +55,9 @@ def finished(
         # A variance that rests on few degrees of freedom needs Student's quantile.
         reach = stdtrit(max(pair.freedom, 2), ndtr(2)) / 2
         root, free = spread(fit, inflation, pair.effect * pair.weight * reach**2)
-        leeway, loose = _leeway(data, tau, _tau(best, free[0]), rivals), free.float().cpu().numpy()
+        loose = free.float().cpu().numpy()
+        if task.options.elements is None:
+            leeway = _leeway(data, tau, _tau(best, free[0]), rivals)
         gp = gp.with_latents(gp.latents, root.float().cpu().numpy())
         offsets = torch.tensordot(root.new_tensor(signs(_FINAL_PAIRS, len(root))), root, 1)
         logs = scorer.log_likelihood(own, offsets, _FINAL_VALUES)
