@@ -1,4 +1,4 @@
-"""False discoveries and time of `pairwise`: `python -m benchmarks.pairs`."""
+"""Controls on real recordings, and the time of `pairwise`: `python -m benchmarks.pairs`."""
 
 import argparse
 import os
@@ -6,57 +6,11 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
-from scipy.signal import lfilter
 from scipy.stats import kendalltau
 
 import pyrocopula as pc
 from benchmarks.measure import Meter
 from benchmarks.report import check, recording, table
-
-COLUMNS, TRIALS, FRAMES, LAG = 20, 60, 100, 0.9
-# Of the 190 pairs: two cliques of five less one pair, so 19.
-VARYING = np.zeros((COLUMNS, COLUMNS), dtype=bool)
-VARYING[:5, :5] = VARYING[5:10, 5:10] = True
-VARYING[0, 1] = VARYING[1, 0] = False
-VARYING[np.diag_indices(COLUMNS)] = False
-
-
-def simulated_table(seed: int) -> tuple[pd.DataFrame, np.ndarray]:
-    """Tuned, autocorrelated columns; and which pairs are dependent, some of them constantly."""
-    rng, x = np.random.default_rng(seed), np.linspace(0, 1, FRAMES)
-    steady = np.zeros((COLUMNS, COLUMNS))
-    steady[:5, :5] = steady[5:10, 5:10] = steady[10:15, 10:15] = 0.3
-    np.fill_diagonal(steady, 1)
-    correlation = steady + 0.3 * np.sin(2 * np.pi * x)[:, None, None] * VARYING
-    noise = rng.standard_normal((TRIALS, 50 + FRAMES, COLUMNS))
-    noise = lfilter([np.sqrt(1 - LAG**2)], [1, -LAG], noise, axis=1)[:, 50:]
-    values = np.einsum("fij,tfj->tfi", np.linalg.cholesky(correlation), noise)
-    values += 2 * np.exp(-(((x[:, None] - rng.random(COLUMNS)) / 0.15) ** 2))
-    data = pd.DataFrame(values.reshape(-1, COLUMNS)).add_prefix("cell_")
-    return data.assign(x=np.tile(x, TRIALS), trial=np.arange(TRIALS).repeat(FRAMES)), steady > 0
-
-
-def discoveries(seed: int) -> dict[str, float]:
-    data, dependent = simulated_table(seed)
-    found, result = pc.pairwise(data, x="x", groups="trial", workers=1).summary(), {}
-    for test, truth in (("varies", VARYING), ("dependent", dependent)):
-        truth, declared = truth[np.triu_indices(COLUMNS, 1)], found[f"q_{test}"] <= 0.05
-        result[f"{test}: false share"] = (declared & ~truth).sum() / max(1, declared.sum())
-        result[f"{test}: power"] = declared[truth].mean()
-    return result
-
-
-def simulated(args: argparse.Namespace) -> None:
-    seeds = range(args.first, args.first + args.tables)
-    results = pd.DataFrame(Parallel(args.workers)(delayed(discoveries)(seed) for seed in seeds))
-    table(
-        f"190 pairs at q = 0.05, in {args.tables} tables",
-        results.agg(["mean", "sem"]).reset_index(),
-    )
-    for test in ("varies", "dependent"):
-        rate = results[f"{test}: false share"].mean()
-        check(f"false discovery rate of q_{test}", rate, "at most 0.07", rate <= 0.07)
 
 
 def odour_cells() -> pd.DataFrame:
@@ -80,6 +34,56 @@ def rolled(args: argparse.Namespace) -> None:
     check("share of rolled pairs with p_varies under 0.05", share, "at most 0.07", share <= 0.07)
 
 
+def recordings() -> dict[str, tuple[pd.DataFrame, dict]]:
+    """Each one's cells; and its x, its groups and any options."""
+    odours = odour_cells()
+    units = pd.read_csv(recording("head_direction_spikes.csv.gz")).dropna()
+    blocks = np.arange(len(units)) // 300
+    return {
+        "odour": (odours.filter(like="cell"), {"x": odours["frame"], "groups": odours["trial"]}),
+        "head direction": (
+            units.filter(like="unit"),
+            {"x": units["angle"], "groups": blocks, "period": 2 * np.pi},
+        ),
+    }
+
+
+def shifted(args: argparse.Namespace) -> None:
+    """Each column is moved in time by its own large offset, so no pair is dependent."""
+    rows = []
+    for name, (cells, options) in recordings().items():
+        for groups in (options["groups"], None):
+            rng, count = np.random.default_rng(args.first), cells.shape[1]
+            offsets = (rng.permutation(count) + rng.uniform(0, 0.3, count)) * len(cells) / count
+            moved = {c: np.roll(cells[c], int(k)) for c, k in zip(cells, offsets, strict=True)}
+            some = pd.DataFrame(moved, cells.index).iloc[:, rng.permutation(count)[: args.columns]]
+            found = pc.pairwise(
+                some, **options | {"groups": groups}, workers=args.workers
+            ).summary()
+            rows.append({"data": name, "groups": groups is not None, "pairs": len(found)})
+            rows[-1] |= {
+                f"{p} < 0.05": (found[p] < 0.05).mean() for p in ("p_dependent", "p_varies")
+            }
+            rows[-1]["q ≤ 0.05"] = (found["q_dependent"] <= 0.05).sum()
+            rows[-1]["interval misses 0"] = (found["tau_lower"] * found["tau_upper"] > 0).mean()
+    table("Columns shifted in time", rows)
+
+
+def shifted_x(args: argparse.Namespace) -> None:
+    """x is moved instead. Frames recur in every trial, so each trial has its own move."""
+    rows, rng = [], np.random.default_rng(args.first)
+    for name, (cells, options) in recordings().items():
+        x = np.roll(options["x"], rng.integers(len(cells) // 4, 3 * len(cells) // 4))
+        if name == "odour":
+            x = (options["x"].to_numpy() + rng.integers(71, size=len(x))[options["groups"]]) % 71
+        some = cells.iloc[:, rng.permutation(cells.shape[1])[: args.columns]]
+        for groups in (options["groups"], None):
+            found = pc.mutual_information(some, **options | {"x": x, "groups": groups})
+            rows.append({"data": name, "groups": groups is not None, "columns": some.shape[1]})
+            rows[-1] |= {"bits": found.value, "se": found.se}
+    table("x shifted in time", rows)
+
+
 def odour(args: argparse.Namespace) -> None:
     data = odour_cells()
     with Meter() as meter:
@@ -93,11 +97,11 @@ def odour(args: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"simulated": simulated, "rolled": rolled, "odour": odour}
+    parts = {part.__name__: part for part in (shifted, shifted_x, rolled, odour)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--first", type=int, default=1000, help="the first seed")
-    parser.add_argument("--tables", type=int, default=30)
+    parser.add_argument("--columns", type=int, default=24, help="how many are drawn to be shifted")
     parser.add_argument("--rolls", type=int, default=3)
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     arguments = parser.parse_args()

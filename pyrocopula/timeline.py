@@ -67,9 +67,10 @@ class Timeline:
         """The runs that count as independent."""
         return self.runs(control.UNITS)
 
-    def long_runs(self, effect: float) -> np.ndarray:
-        """Runs that are long beside the memory of rows whose κ is `effect`, yet not too few."""
-        length = 1 + control.RUN_LENGTH * max(0, effect - 1)
+    def long_runs(self, effect: float, times: float = control.RUN_LENGTH) -> np.ndarray:
+        """Runs about so many `times` as long as the memory of rows whose κ is `effect`, yet not
+        too few."""
+        length = 1 + times * max(0, effect - 1)
         return self.runs(max(control.FEWEST_RUNS, int(len(self.order) / length)))
 
     def by_stretch(self, labels: np.ndarray, runs: np.ndarray) -> np.ndarray:
@@ -82,13 +83,13 @@ class Timeline:
         result[self.order] = pd.factorize(runs[self.order][is_first])[0][is_first.cumsum() - 1]
         return result
 
-    def blocks(self, effect: float) -> np.ndarray:
+    def blocks(self, effect: float, times: float = control.RUN_LENGTH) -> np.ndarray:
         """Long runs, and at most a few hundred."""
-        return min(self.long_runs(effect), self.runs(8 * control.UNITS), key=np.max)
+        return min(self.long_runs(effect, times), self.runs(8 * control.UNITS), key=np.max)
 
-    def folds(self, count: int, effect: float) -> np.ndarray:
+    def folds(self, count: int, effect: float, times: float = control.RUN_LENGTH) -> np.ndarray:
         """Each row's fold. The blocks are dealt out evenly."""
-        runs = self.blocks(effect)
+        runs = self.blocks(effect, times)
         return scrambled(int(runs.max()) + 1).argsort().argsort()[runs] % count
 
     def series(self, values: np.ndarray) -> "Series":

@@ -86,7 +86,8 @@ def with_grid(
     """The mixture with a grid as one more element. The engine sees its held-out log-density."""
     seen, logs = data.is_complete, np.zeros(len(data))
     assert data.timeline is not None
-    grid, logs[seen] = _estimate(data.complete(), data.timeline.folds(_FOLDS, effect)[seen])
+    # A grid is no finding, so its folds need only part the rows that are near copies.
+    grid, logs[seen] = _estimate(data.complete(), data.timeline.folds(_FOLDS, effect, 1)[seen])
     scorer.rows.fixed[grid] = logs
     (found,) = yield from scorer.score([(grid, *base.elements)], action, base)
     if found.fit is None:
