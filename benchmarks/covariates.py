@@ -101,22 +101,6 @@ def subjects(rng: np.random.Generator, spread: float) -> Result:
     }
 
 
-def confounds(rng: np.random.Generator) -> Result:
-    """Independent cells that share a tuning to speed, or responses to odours."""
-    x = covariates(2000, rng)
-    tuned = x.assign(
-        **{c: 3 * np.exp(-(x["speed"] ** 2)) + rng.standard_normal(2000) for c in "ab"}
-    )
-    onset = x["odor"].map({"A": 0.2, "B": 0.5, "C": 0.8}).astype(float)
-    response = 3 * np.exp(-0.5 * ((x["time"] - onset) / 0.1) ** 2)
-    evoked = x.assign(**{c: response + rng.standard_normal(2000) for c in "ab"})
-    fit = partial(pc.fit, columns=["a", "b"], workers=1)
-    return {
-        "edge with adjust=": len(fit(tuned, "time", adjust="speed").vine.edges),
-        "edge with by=": len(fit(evoked, "s(time, by=odor)").vine.edges),
-    }
-
-
 def forecast() -> None:
     from skfolio.datasets import load_sp500_dataset
 
@@ -160,7 +144,6 @@ CASES: dict[str, Callable[[np.random.Generator], Result]] = {
     "terms, correlated": partial(latent_terms, correlation=0.8),
     "subjects, similar": partial(subjects, spread=0.15),
     "subjects, identical": partial(subjects, spread=0.0),
-    "confounds": confounds,
 }
 
 

@@ -181,14 +181,14 @@ class Effects:
         case may fall under 1.
         """
         residuals, timeline = self.residuals(scores), self.timeline
+        if timeline.is_sorted and timeline.groups is None:
+            residuals = timeline.without_slowest(residuals)
         has_memory, terms = timeline.cosines(residuals) is not None, self._orthonormal[2]
         if timeline.groups is None and not has_memory:
             return CurveEffects(np.ones(len(terms)), 1.0)
-        if timeline.is_sorted and timeline.groups is None:
-            residuals = timeline.without_slowest(residuals)
         sizes = self._by_units(residuals)
         if has_memory:
-            sizes = np.maximum(sizes, self._by_order(residuals))
+            sizes = np.maximum(sizes, self._by_order(residuals) * self._needs_order)
         if self.is_series:
             rough = self._of_autoregression(residuals)
             is_known = ~self._passes_once[terms] & (np.arange(len(terms)) > 0)
@@ -229,6 +229,16 @@ class Effects:
         """For each function, the share of the units' sums that the rough curve has taken."""
         grams = (self._functions[rows].T @ self._functions[rows] for rows in self._members)
         return np.minimum(sum(np.square(gram).sum(0) for gram in grams), _MAX_LEVERAGE)
+
+    @cached_property
+    def _needs_order(self) -> np.ndarray:
+        """For each function, whether the units may miss its κ. Enough groups show that of one
+        which averages out within them, better than a spectrum can."""
+        if self.timeline.groups is None or len(self._members) < control.FEWEST_RUNS:
+            return np.ones(self._functions.shape[1], dtype=bool)
+        return (
+            sum(self._functions[rows].sum(0) ** 2 / len(rows) for rows in self._members) > _BETWEEN
+        )
 
     def _by_order(self, residuals: np.ndarray) -> np.ndarray:
         """The residuals' spectrum, averaged over the frequencies at which each function lies."""

@@ -104,7 +104,7 @@ class Timeline:
     def without_slowest(self, values: np.ndarray) -> np.ndarray:
         """Values `(n,)`, less the slow waves that sorting by a column gives to the others."""
         found, result = self.transform(values), np.empty_like(values)
-        found[: 1 + control.SMOOTH_FUNCTIONS] = 0
+        found[: min(control.UNITS, len(found) // 2)] = 0
         result[self.order] = fft.idct(found, norm="ortho")[: len(values)]
         return result
 

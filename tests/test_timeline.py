@@ -6,8 +6,9 @@ from scipy import stats
 from scipy.signal import lfilter
 
 from pyrocopula.covariates import infer_basis
+from pyrocopula.effects import Effects
 from pyrocopula.groups import group_codes
-from pyrocopula.timeline import Effects, Timeline
+from pyrocopula.timeline import Timeline
 
 N = 4000
 TRIAL, SWEEP = np.divmod(np.arange(N), 100)
@@ -69,7 +70,7 @@ def test_groups_see_a_dependence_that_differs_between_them():
     assert_mean(found, 1 + 99 * (1 / 12) / (1 + 2 / 12))
 
 
-def test_groups_are_taken_in_the_order_of_their_labels_if_they_are_more_alike_in_it():
+def test_groups_are_taken_in_the_order_of_their_labels_unless_they_are_more_alike_as_stored():
     rng = np.random.default_rng(0)
     values, trial = series(rng, 0.99, 2).T, np.arange(N) // 20
     stored = np.argsort(rng.permutation(200)[trial], kind="stable")
@@ -84,12 +85,23 @@ def test_a_curve_between_groups_rests_on_the_groups_and_one_within_them_does_not
     rng = np.random.default_rng(0)
     scores = rng.standard_normal((30, 40))[:, TRIAL] + rng.standard_normal((30, N))
     between, within = effects(TRIAL % 8 + 0.0, TRIAL), effects(SWEEP, TRIAL)
-    assert_mean([between.of_curve(between.residuals(own)) for own in scores], 101 / 2)
-    assert max(within.of_curve(within.residuals(own)) for own in scores) <= 1
+    # The 40 units make the excess count for 3 / 36 more.
+    assert_mean([between.of_curves(own).smooth[1:].mean() for own in scores], 1 + 49.5 * 39 / 36)
+    assert max(within.of_curves(own).smooth[1:].max() for own in scores) < 1.5
+
+
+def test_each_function_of_x_has_the_effect_of_the_frequencies_at_which_it_lies():
+    along, lags = effects(), np.abs(np.arange(N)[:, None] - np.arange(N))
+    functions = np.linalg.qr(np.cos(np.pi * SWEEP[:, None] / 99 * np.arange(12)))[0]
+    exact = (functions * (0.9**lags @ functions)).sum(0)
+    found = np.array([along.of_curves(z).smooth for z in series(np.random.default_rng(0), 0.9, 30)])
+    # It is the larger of two estimates, each good to about a fifth.
+    assert exact[1] > 5 * exact[11]
+    assert (np.abs(found.mean(0)[:9] / exact[:9] - 1.1) < 0.15).all()
 
 
 def test_a_series_tells_its_noise_from_a_fine_curve():
     rng, along = np.random.default_rng(0), effects(np.arange(N))
-    assert_mean([along.of_curve(along.residuals(z)) for z in series(rng, 0.8, 30)], 9)
+    assert_mean([along.of_curves(z).rough for z in series(rng, 0.8, 30)], 9)
     cycles = 2 * np.sin(np.arange(N) / 12) + rng.standard_normal(N)
-    assert along.of_curve(along.residuals(cycles)) < 1.5
+    assert along.of_curves(cycles).rough < 1.5

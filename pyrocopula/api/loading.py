@@ -57,7 +57,7 @@ def load(
 def _pair(state: State, families: FamilySpec) -> PairModel:
     edge = MixtureGP.from_state(state["gp"], basis_from_state(state["domain"]), families)
     first, second = _names(state["names"])
-    pair = fitted_pair(edge, (first, second), Report.from_state(state["report"]), state["name"])
+    pair = fitted_pair(edge, (first, second), _report(state["report"], edge), state["name"])
     pair.given, pair.provenance = _names(state.get("given", [])), dict(state.get("provenance", {}))
     return pair
 
@@ -70,7 +70,7 @@ def _vine(state: State, families: FamilySpec) -> VineModel:
     structure = VineStructure(state["order"], partners)  # type: ignore[arg-type]
     saved = {structure.edge(*edge["pair"])[:2]: edge for edge in state["edges"]}
     edges = {p: MixtureGP.from_state(edge["gp"], basis, families) for p, edge in saved.items()}
-    reports = {pair: Report.from_state(edge["report"]) for pair, edge in saved.items()}
+    reports = {pair: _report(edge["report"], edges[pair]) for pair, edge in saved.items()}
     gp = VineGP(basis, structure, edges)
     vine = fitted_vine(gp, names, reports, bool(state["grouped"]), state["name"])
     vine.provenance = dict(state.get("provenance", {}))
@@ -84,6 +84,16 @@ def _joint(state: State, families: FamilySpec, own: list[MarginFamily]) -> Joint
     if tuple(margin.name for margin in margins) != vine.names:
         raise ValueError("its margins are not those of its vine's variables")
     return JointModel({m.name: m for m in margins}, vine, basis, bool(state["latent"]))
+
+
+def _report(state: State, edge: MixtureGP) -> Report:
+    report, loose = Report.from_state(state), state.get("loose")
+    shape = len(edge.names) or 1, edge.basis.size
+    if loose is not None and not (
+        len(loose) and loose.shape[1:] == shape and np.isfinite(loose).all()
+    ):
+        raise ValueError("the posterior for its contrasts is malformed")
+    return report
 
 
 def _names(saved: list[Name]) -> tuple[Name, ...]:

@@ -174,7 +174,8 @@ def fit_flexible(
         timeline = trend.timeline
         runs = timeline.folds(2, effect)[seen], timeline.blocks(effect)[seen]
         along = *basis.each_term(best.positions)[0], *runs
-        found, errors = varying_shape(best.points, Halves(*along), method, has_trend, repeats)
+        is_sure = has_trend and evidence > control.PLAUSIBLE
+        found, errors = varying_shape(best.points, Halves(*along), method, is_sure, repeats)
         # Two errors, which admit a shape, then count as much as the factor that admits a curve.
         shape, evidence = found or shape, max(evidence, errors * abs(errors) / 2 - 1)
     if not has_trend and not shape.varies:

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from pyrocopula.checks import listing
 from pyrocopula.covariates.basis import scrambled
 from pyrocopula.data import Data
+from pyrocopula.effects import Effects
 from pyrocopula.errors import Message, warn
 
 _NEIGHBOURS = (2, 16)
@@ -33,13 +34,17 @@ def warn_if_shared(data: Data) -> None:
         apart = others.astype(np.float32) if others.mean() > 0.25 else apart
     u = np.nan_to_num((data.lower + data.upper).astype(np.float32) / 2 - 0.5)
     u = (u - u.mean(0)) / u.std(0).clip(1e-9)
+    # Neighbours in x may be neighbours in time, and slow columns then agree by chance.
+    effect = (
+        Effects(data.timeline, data.basis, data.positions).of_columns(u) if data.timeline else 1
+    )
     worst, own = np.zeros((count, count)), u[centres]
     for width in _NEIGHBOURS:
         weights = apart[:, :width] / apart[:, :width].sum()
         around = np.zeros_like(own)
         for k in range(width):
             around += weights[:, [k]] * u[neighbours[:, k]]
-        error = np.sqrt(2 * np.square(weights).sum())
+        error = np.sqrt(2 * effect * np.square(weights).sum())
         # Only columns that resemble their own neighbours can share a trend.
         kept = np.flatnonzero((own * around).sum(0) > 3 * error)
         shared = own[:, kept].T @ around[:, kept]

@@ -73,7 +73,7 @@ class Halves:
 
 
 def varying_shape(
-    residuals: np.ndarray, rows: Halves, method: str, has_trend: bool, repeats: float
+    residuals: np.ndarray, rows: Halves, method: str, is_sure: bool, repeats: float
 ) -> tuple[Shape | None, float]:
     """A shape that changes along x, if held-out rows support one, and by how many errors."""
     pooled = _pooled(residuals, repeats)
@@ -83,7 +83,7 @@ def varying_shape(
     # The kernel estimate is the cheaper by far, so it screens for the other.
     for estimator in dict.fromkeys(["kernel", method]):
         shapes = _VaryingShapes(w.clip(-6, 6), pooled.scores, rows, estimator)
-        scores = _choose(shapes, pooled, residuals, rows, has_trend and repeats == 1)
+        scores = _choose(shapes, pooled, residuals, rows, is_sure and repeats == 1)
         if len(scores) == 1 or not (np.diff(scores) > 0).all():
             return None, 0.0
     return Shape(pooled.values, scores), rows.errors(shapes.gains(shapes.ranking[0]))
@@ -132,22 +132,20 @@ class _VaryingShapes:
 
 
 def _choose(
-    shapes: _VaryingShapes, pooled: Scores, residuals: np.ndarray, rows: Halves, has_trend: bool
+    shapes: _VaryingShapes, pooled: Scores, residuals: np.ndarray, rows: Halves, is_sure: bool
 ) -> np.ndarray:
     """The estimate that held-out rows support best, or else the pooled shape."""
 
     def evens(shape: np.ndarray) -> bool:
         at = torch.from_numpy(residuals), rows.basis.stencil(rows.positions)
         u = ndtr(Shape(pooled.values, shape).forward(*at)[0].numpy())
-        return not check_uniformity(
-            u, rows.basis, rows.positions, rows.groups, 0.9 * control.HARMLESS
-        )[1]
+        return not check_uniformity(u, rows.basis, rows.positions, None, 0.9 * control.HARMLESS)[1]
 
     # Two errors, since this is the best of many, and the two halves' gains move together.
     best = shapes.ranking[0]
     is_supported = rows.errors(shapes.gains(best)) > 2
     shape = shapes.knot_scores(best) if is_supported else pooled.scores[None]
-    if not has_trend or evens(shape):
+    if not is_sure or evens(shape):
         return shape
     # A copula reads uneven uniforms as dependence. So where x is known to matter, take the best
     # estimate that evens them, unless held-out rows speak clearly against it.

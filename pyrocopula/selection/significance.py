@@ -170,8 +170,7 @@ class ChangeTests:
             places = sum(s.shape[1] for s in sums) + np.arange(own[0].size).reshape(own[0].shape)
             subsets += [places[:k, :size].ravel() for size in sizes for k in {1, len(own[0])}]
             sums.append(own.reshape(len(own), -1))
-            # The null's fit has taken about one unit's worth of the variance.
-            squares = np.square(own.sum(0)) / scores.inflation * (1 - 1 / len(own))
+            squares = np.square(own.sum(0)) / scores.inflation
             if scores.expected is not None:
                 # Counts that never coincide have tiny scores of one sign, which only look sure.
                 found = np.square(own).sum(0)

@@ -6,6 +6,7 @@ from sklearn.feature_selection import mutual_info_regression
 
 import pyrocopula as pc
 from pyrocopula.api import scores
+from pyrocopula.api.table import fit_whole
 
 METHODS = ["integrated", "estimated", "held_out", "ksg", "bi-ksg", "mine"]
 TRUTH = -np.log2(1 - 0.75**2) / 2
@@ -33,7 +34,9 @@ def test_every_method_recovers_one_columns_information_whatever_its_scale(method
     assert bent.value == pytest.approx(plain.value, abs=0.01)
     if method in METHODS[:3]:
         assert plain.copula == pytest.approx(0, abs=1e-12)
-    assert np.isnan(plain.se) == (method not in ("held_out", "mine"))
+    assert np.isnan(plain.se) == (method not in ("integrated", "held_out", "mine"))
+    if method == "integrated":
+        assert plain.se == pytest.approx(sampling_error(5000), rel=0.1)
 
 
 def test_ksg_agrees_with_scikit_learn_on_ranks():
@@ -71,12 +74,12 @@ def test_held_out_fits_never_see_the_groups_that_score_them(monkeypatch):
     data = pd.DataFrame({"y": y, "x": x, "trial": np.arange(600) // 50})
     trained = []
 
-    def spy(values, x, **options):
+    def spy(values, *others):
         trained.append(set(data.trial[values.index]))
         assert len(values) == 50 * len(trained[-1])
-        return pc.fit(values, x, **options)
+        return fit_whole(values, *others)
 
-    monkeypatch.setattr(scores, "fit", spy)
+    monkeypatch.setattr(scores, "fit_whole", spy)
     pc.mutual_information(data, x="x", groups="trial", method="held_out", folds=3, **QUICK)
     assert sorted(t for seen in trained for t in set(range(12)) - seen) == list(range(12))
 
@@ -146,9 +149,15 @@ def test_a_misspelt_option_is_refused_even_where_no_model_is_fitted():
         pc.mutual_information(Y, x=X, method="ksg", neighbors=3)
 
 
-def test_ksg_warns_that_it_ignores_groups():
-    with pytest.warns(pc.CopulaWarning, match="treats rows as independent"):
-        pc.mutual_information(Y, x=X, blocks=10, method="ksg")
+@pytest.mark.parametrize("named", [True, False])
+def test_ksg_is_not_fooled_by_rows_that_resemble_each_other(named):
+    rng, trial = np.random.default_rng(0), np.arange(4000) // 20
+    y, x = (rng.normal(size=200)[trial] + 0.05 * rng.normal(size=4000) for _ in "yx")
+    # KSG's standard error on 200 independent rows is about 0.06 bits.
+    assert (
+        abs(pc.mutual_information(y, x, groups=trial if named else None, method="ksg").value) < 0.2
+    )
+    assert pc.mutual_information(y, x, method="ksg", serial=False).value > 1
 
 
 def test_bi_ksg_entropy_of_a_normal_in_any_units():

@@ -6,7 +6,7 @@ from pyro.infer import Trace_ELBO
 from scipy import stats
 
 import pyrocopula as pc
-from benchmarks.covariates import USEFUL, confounds, covariates, effects, pairs
+from benchmarks.covariates import USEFUL, covariates, effects, pairs
 from pyrocopula.isolation import isolated
 
 RNG = np.random.default_rng(0)
@@ -78,8 +78,11 @@ def test_nuts_agrees_with_the_fit_of_a_sum():
     assert (drawn.mean(("chain", "draw")).to_numpy() < band["tau_upper"]).all()
 
 
-def test_shared_tuning_gives_no_edge_once_it_is_allowed_for():
-    assert not any(confounds(np.random.default_rng(0)).values())
+def test_responses_to_the_same_odours_give_no_edge_once_each_has_its_curve():
+    onset = X["odor"].map({"A": 0.2, "B": 0.5, "C": 0.8}).astype(float)
+    response = 3 * np.exp(-0.5 * ((X["time"] - onset) / 0.1) ** 2).to_numpy()
+    a, b = response + np.random.default_rng(0).standard_normal((2, len(X)))
+    assert pc.fit(X.assign(a=a, b=b), "s(time, by=odor)", columns=["a", "b"]).vine.edges.empty
 
 
 def test_an_unseen_label_gets_the_shared_curve_and_a_wider_band(model):

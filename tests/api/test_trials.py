@@ -1,11 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.signal import lfilter
 from scipy.special import ndtr
 
 import pyrocopula as pc
-from benchmarks import trials
 
 
 def correlated(noise, rho):
@@ -35,19 +35,36 @@ def test_a_slow_series_along_its_time_has_a_constant_edge(seed):
     assert np.ptp(tau) < 0.05
 
 
-def measured(case, fits, bands=False):
-    return pd.DataFrame([trials.measure(case, seed, bands) for seed in range(fits)]).astype(float)
+def trials(count, rho, lag, seed=0):
+    """A pair fitted to trials of 100 rows, which each pass along x."""
+    rng, x = np.random.default_rng(seed), np.arange(100 * count) % 100 / 99
+    noise = lfilter([np.sqrt(1 - lag**2)], [1, -lag], rng.standard_normal((2, count, 150)))
+    u = ndtr(correlated(noise[..., 50:].reshape(2, -1), rho(x)))
+    return pc.fit_pair(u, x, groups=np.arange(len(x)) // 100, families=["gaussian"])
+
+
+def sine(x):
+    return 0.3 + 0.3 * np.sin(2 * np.pi * x)
 
 
 def test_bands_cover_a_curve_in_correlated_trials_and_its_change_is_found():
-    found = measured(trials.Case("sine", lag=0.9, options={"mixture": "gaussian"}), 6, bands=True)
-    # One fit's coverage has a standard deviation of 0.13. Without the groups it is about a half.
-    assert found["τ covered"].mean() > 0.95 - 3 * 0.13 / np.sqrt(6)
-    assert found["p_varies < 0.05"].sum() >= 4
+    x, pairs = np.linspace(0, 1, 50), [trials(60, sine, 0.9, seed) for seed in range(6)]
+    tau = 2 / np.pi * np.arcsin(sine(x))
+    covered = [(c.tau_lower <= tau) & (tau <= c.tau_upper) for c in (p.curves(x) for p in pairs)]
+    # One fit's coverage has a standard deviation of 0.13.
+    assert np.mean(covered) > 0.95 - 3 * 0.13 / np.sqrt(6)
+    assert sum(pair.summary().p_varies[0] < 0.05 for pair in pairs) >= 4
+
+
+def test_a_contrast_between_the_extremes_of_a_faint_curve_holds_its_level():
+    changes = [trials(20, sine, 0.9, seed).contrast(0.25, 0.75) for seed in range(40)]
+    missed = sum(not c.lower <= -2 / np.pi * np.arcsin(0.6) <= c.upper for c in changes)
+    assert missed <= stats.binom.ppf(0.999, 40, 0.05)
+    assert np.mean([c.upper - c.lower for c in changes]) < 0.6
 
 
 def test_a_constant_keeps_an_interval_for_its_contrast_and_the_file_keeps_both(tmp_path):
-    pair = trials.Case("constant", trials=30, lag=0.9, jitter=0.3).fit(np.random.default_rng(0))
+    pair = trials(30, lambda x: 0.5, 0.9)
     change = pair.contrast(0.2, 0.8)
     assert change.lower < change.value < change.upper and change.upper - change.lower > 0.02
     pair.save(tmp_path / "pair.pcop")
@@ -65,7 +82,7 @@ def test_a_constant_keeps_an_interval_for_its_contrast_and_the_file_keeps_both(t
 
 def test_too_few_trials_are_not_tested_for_change_and_a_warning_says_so():
     with pytest.warns(pc.CopulaWarning, match="too few to test for change"):
-        pair = trials.Case("sine", trials=6, lag=0.5).fit(np.random.default_rng(0))
+        pair = trials(6, sine, 0.5)
     assert np.isnan(pair.summary()["p_varies"][0])
 
 

@@ -150,7 +150,7 @@ def test_a_weight_of_zero_leaves_a_row_out_and_a_half_halves_its_evidence():
 
 def test_widening_adds_to_the_variance_of_the_average_alone():
     (fit,) = fit_all([regression(design_of("x"))])
-    plain, wide = (spread(fit, widening)[:, 0] for widening in (1.0, 4.0))
+    plain, wide = (spread(fit, 1.0, widening).root[:, 0] for widening in (1.0, 4.0))
     averages = [float(root.mean(1).square().sum()) for root in (plain, wide)]
     # The residuals' variance is not 1, and the sandwich allows for that too.
     assert averages[1] / averages[0] == pytest.approx(4, rel=0.05)

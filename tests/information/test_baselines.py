@@ -56,7 +56,7 @@ def test_mine_recovers_a_normal_pair_and_leaves_torch_alone(rho, truth):
     state = torch.get_rng_state()
     with torch.no_grad():
         value, error = mine(
-            *correlated(8000, rho=rho), None, hidden=32, rng=np.random.default_rng(0)
+            *correlated(8000, rho=rho), np.arange(8000), hidden=32, rng=np.random.default_rng(0)
         )
     assert -0.02 - 4 * error < value - truth < 4 * error < 0.2
     assert torch.equal(state, torch.get_rng_state())

@@ -50,11 +50,11 @@ def test_whole_groups_do_not_support_a_trend_that_each_trial_has_to_itself(rng):
     trial, x = np.divmod(np.arange(3000), 300)
     wander = rng.normal(size=(8, 10, 300)).cumsum(axis=2).reshape(8, -1)
     wander -= wander.reshape(8, 10, 300).mean(axis=2).repeat(300, axis=1)
-    grouped, rowwise = (
-        sum(information(pc.fit_margin(y, x, groups=g, method="kernel"), y, x) for y in wander)
-        for g in (trial, np.arange(3000))
+    grouped, found, rowwise = (
+        sum(information(pc.fit_margin(y, x, method="kernel", **options), y, x) for y in wander)
+        for options in ({"groups": trial}, {}, {"serial": False})
     )
-    assert grouped < rowwise / 2
+    assert max(grouped, found) < rowwise / 2
 
 
 def test_a_weak_trend_is_kept_though_trials_differ_far_more_in_level(rng):

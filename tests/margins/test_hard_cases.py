@@ -148,9 +148,9 @@ def test_information_through_a_nearly_determined_edge_warns(rng):
         model.mutual_information()
 
 
-def test_information_from_few_rows_of_noise_warns(rng, recwarn):
-    value = fit(rng.normal(size=(20, 60)), rng.random(20)).mutual_information().value
-    assert value < 0.2 or any("too few rows" in str(w.message) for w in recwarn)
+def test_few_rows_of_noise_hold_no_information_and_leave_much_open(rng):
+    found = fit(rng.normal(size=(20, 60)), rng.random(20)).mutual_information()
+    assert found.value < 0.05 < 1 < found.se
 
 
 def test_repeated_rows_warn(rng):

@@ -120,12 +120,13 @@ def test_a_row_without_x_gets_nan_in_its_place(model, table, by_name):
     assert u.index.tolist() == list("aabb") and u.speed.isna().tolist() == [False, True] * 2
 
 
-def test_intervals_are_those_that_the_vine_was_fitted_on(model, table):
+def test_intervals_are_the_vines_data_but_for_each_rows_own_pull(model, table):
     lower, upper = model.intervals(table)
     again = pc.fit_vine(
         upper, table.position, lower=lower, order=["speed"], max_trees=1, **GAUSSIAN
     )
-    np.testing.assert_allclose(again.edges.waic, model.vine.edges.waic)
+    # A row's leverage is the margin's few degrees of freedom over the rows.
+    np.testing.assert_allclose(again.edges.waic, model.vine.edges.waic, rtol=10 / len(table))
 
 
 def test_posterior_draws_stay_near_the_mean(model, table):

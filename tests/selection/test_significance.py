@@ -4,7 +4,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 from pyrocopula.covariates import infer_basis
-from pyrocopula.selection.significance import ChangeTests, q_values
+from pyrocopula.selection.significance import ChangeTests, Scores, q_values
 from pyrocopula.timeline import Timeline
 
 X = np.tile(np.linspace(0, 1, 50), 24)
@@ -14,7 +14,7 @@ TRIAL = np.arange(len(X)) // 50
 def p_varies(scores, groups=None, effect=1.0):
     basis, seen = infer_basis(X), np.ones(len(X), dtype=bool)
     tests = ChangeTests(basis, basis.encode(X), Timeline(np.arange(len(X)), groups))
-    return [tests.varies(own[None] - own.mean(), seen, effect, False) for own in scores]
+    return [tests.varies(Scores(own[None] - own.mean(), seen, False, effect)) for own in scores]
 
 
 @pytest.mark.parametrize(("lag", "groups"), [(0.0, None), (0.9, TRIAL), (0.9, None)])
