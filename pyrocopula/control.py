@@ -30,6 +30,8 @@ LEAST_GAIN = 0.1
 
 ALPHA = 0.01
 """The default false discovery rate of the screen."""
+DECLARED = 0.05
+"""The false discovery rate at which a table says that a pair varies. Its curve is then kept."""
 PRICE, PRICE_A_ROW = 2.0, 0.0005
 """The nats that each latent of a mixture must gain in WAIC, in all and for each row. The first
 offsets picking the best of a dozen candidates; the second keeps a million rows from buying detail

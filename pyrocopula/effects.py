@@ -98,11 +98,15 @@ class Effects:
         return np.split(units.argsort(kind="stable"), np.bincount(units).cumsum()[:-1])
 
     @cached_property
+    def _between(self) -> np.ndarray:
+        """The part of each function that the units' means hold, `(units, m)`."""
+        return np.array([self._functions[rows].sum(0) / len(rows) ** 0.5 for rows in self._members])
+
+    @cached_property
     def _explained(self) -> np.ndarray:
         """Orthonormal ways in which the units' sums may differ because of x, `(units, m)`."""
-        sums = np.array([self._functions[rows].sum(0) / len(rows) ** 0.5 for rows in self._members])
-        vectors, values, _ = np.linalg.svd(sums, full_matrices=False)
-        return vectors[:, : min(len(sums) // 2, np.count_nonzero(values**2 > _BETWEEN))]
+        vectors, values, _ = np.linalg.svd(self._between, full_matrices=False)
+        return vectors[:, : min(len(vectors) // 2, np.count_nonzero(values**2 > _BETWEEN))]
 
     def of_products(self, left: Sequence[Series], right: Sequence[Series]) -> Effect:
         """Of the mean product of two independent series, for every two: the largest of 1,
@@ -236,9 +240,7 @@ class Effects:
         which averages out within them, better than a spectrum can."""
         if self.timeline.groups is None or len(self._members) < control.FEWEST_RUNS:
             return np.ones(self._functions.shape[1], dtype=bool)
-        return (
-            sum(self._functions[rows].sum(0) ** 2 / len(rows) for rows in self._members) > _BETWEEN
-        )
+        return np.square(self._between).sum(0) > _BETWEEN
 
     def _by_order(self, residuals: np.ndarray) -> np.ndarray:
         """The residuals' spectrum, averaged over the frequencies at which each function lies."""

@@ -15,12 +15,12 @@ from pyrocopula.data import MIN_ROWS, Data, side_by_side
 from pyrocopula.errors import OptionError, warn
 from pyrocopula.gp.latents import follow_fits
 from pyrocopula.groups import group_codes
+from pyrocopula.inference.prevalence import follow_x
 from pyrocopula.isolation import single_threaded
 from pyrocopula.limits import check_size, check_vine_size
 from pyrocopula.margins.derived import derived_columns
 from pyrocopula.margins.estimate import MarginJob, checked_column, checked_method
 from pyrocopula.margins.leftovers import warn_if_shared
-from pyrocopula.margins.sharing import follow_x
 from pyrocopula.margins.trend import Trend
 from pyrocopula.memory import check_room
 from pyrocopula.models.joint import JointModel

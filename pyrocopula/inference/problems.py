@@ -109,15 +109,20 @@ class Fit:
     def system(self) -> System:
         return System.of(self.problem.design, self.state.values, self.state.seen, self.discount)
 
-    def log_bayes_factor(self) -> float:
-        """Of some latent having a curve, against all being constants."""
+    def log_bayes_factor(self, flat: "Fit | None" = None) -> float:
+        """Of some latent having a curve, against all being constants.
+
+        The Gaussian observations were taken at this fit's own curves, and flatter them where a link
+        saturates or a scale collapses. So it is at most what this gains over a `flat` fit.
+        """
         design, state = self.problem.design, self.state
         priors = design.tensor(scale_log_prior(self.problem.priors))[None]
         known = design, priors, state.values, state.target, state.guide.mean
         each = (term_belief(*known, t, self.discount) for t in range(len(design.ladders)))
         total = float(sum(found.log_evidence.sum() for found in each))
+        total = total if flat is None else min(total, self.log_evidence - flat.log_evidence)
         none = control.CONSTANT_SHARE ** state.values.varies.numel()
-        return total + math.log(max(1 - none * math.exp(-total), 1e-9) / (1 - none))
+        return total + math.log(max(1 - none * math.exp(min(-total, 50)), 1e-9) / (1 - none))
 
     def resumed(self) -> Problem:
         """The problem of finishing a rough fit."""

@@ -162,12 +162,12 @@ def fit_flexible(
         best = replace(best, fit=fit)
 
     has_trend, shape = bool(np.any(best.fit.end.varies)) and best.score > constant, best.shape
-    basis, evidence = best.fit.problem.design.basis, best.fit.log_bayes_factor()
+    basis, flat = best.fit.problem.design.basis, None
     if has_trend and len(y) < control.SHAPE_ROWS:
-        # A curve can pass through all of a few rows, and the scale that it leaves flatters it.
+        # A curve can pass through all of a few rows.
         (flat,) = yield [without_terms(best.fit, range(len(basis.terms)))]
-        gain = best.fit.log_evidence - flat.log_evidence
-        evidence, has_trend = min(evidence, gain - math.log(1 - control.CONSTANT_SHARE)), gain > 0
+    evidence = best.fit.log_bayes_factor(flat)
+    has_trend = has_trend and evidence > 0
     # In a sum, the shape follows the first term alone.
     if free > 1 and len(y) >= control.SHAPE_ROWS:
         effect = max(curves.effects(scores).smooth.max() for scores in best.fit.scores())

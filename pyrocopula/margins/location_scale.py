@@ -127,4 +127,5 @@ def held_out_residuals(fit: Fit, seen: np.ndarray) -> Residuals:
         log_scale = floored(mean[1] + variance[1].clamp_max(1), likelihood.log_floor)
     log_scale = 0.5 * torch.logaddexp(2 * log_scale, variance[0].log()).numpy()
     ends = (fit.problem.design.by_row(end[0, 0]) - mean[0].numpy() for end in data)
-    return Residuals(*((end * np.exp(-log_scale))[seen] for end in ends), log_scale[seen])
+    lower, upper = (end * np.exp(-log_scale) for end in ends)
+    return Residuals(lower[seen], upper[seen], log_scale[seen])

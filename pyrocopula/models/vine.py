@@ -113,8 +113,9 @@ class VineModel(CopulaModel):
             given = tuple(self.names[variable] for variable in edge.given)
             row = {"tree": edge.tree, "first": first, "second": second, "given": given}
             row["mixture"] = self.gp.edges[step.pair].name
-            row["effective_rows"] = report.effective_rows
-            rows.append(row | report.measures | report.tests)
+            rows.append(
+                row | report.measures | report.tests | {"effective_rows": report.effective_rows}
+            )
         scores = ["waic", "gain", "gain_se"] if self.gp.grouped else ["waic"]
         scores += [*tested_columns(self.basis, many=True), "effective_rows"]
         table = pd.DataFrame(rows, columns=["tree", "first", "second", "given", "mixture", *scores])

@@ -1,5 +1,6 @@
 """Choose the models of pairs, a batch at a time. This is all that a worker runs for an edge."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 
@@ -20,8 +21,10 @@ from pyrocopula.gp.latents import JointDraws
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.vine import PAIR, VineGP
 from pyrocopula.inference.design import Design
+from pyrocopula.inference.discount import discounted
 from pyrocopula.inference.engines import ENGINES
-from pyrocopula.inference.problems import Problem, Search, Start, run
+from pyrocopula.inference.prevalence import SURE
+from pyrocopula.inference.problems import Fit, Problem, Search, Start, run, without_terms
 from pyrocopula.inference.resolution import refined
 from pyrocopula.isolation import single_threaded
 from pyrocopula.selection.findings import finished
@@ -45,8 +48,20 @@ class EdgeJob(EdgeTask):
             return run([job.search() for job in jobs], limit)
 
     def search(self) -> Search[State]:
-        gp, report = yield from _Edge(self).fit()
-        return self.result(gp, report)
+        """With peers, the result holds the `evidence` for its curves; and, where that is faint,
+        the result without them as `flat`."""
+        edge = _Edge(self)
+        best, reason = yield from edge.fit()
+        evidence, flat = yield from edge.judged(best)
+        if flat is not None and evidence < 0:
+            best, flat = edge.flattened(best, flat, "the evidence is against its curves"), None
+        result = self.result(*(yield from edge.finished(best, reason)))
+        if not self.has_peers or math.isnan(evidence):
+            return result
+        if flat is not None and evidence < SURE:
+            best = edge.flattened(best, flat, "among these edges, so faint a curve is chance")
+            result["flat"] = self.result(*(yield from edge.finished(best, reason)))
+        return result | {"evidence": evidence}
 
     def result(self, gp: MixtureGP, report: Report) -> State:
         return {"gp": gp.to_state(), "report": asdict(report)}
@@ -72,14 +87,15 @@ class _Edge:
         rows = self.pair.rows(job.setting.design)
         self.scorer = Scorer(rows, units if self.pair.is_correlated else None, [])
 
-    def fit(self) -> Search[tuple[MixtureGP, Report]]:
+    def fit(self) -> Search[tuple[Candidate, str]]:
+        """The model, and why the search stopped."""
         job, options, leftover = self.job, self.options, None
         if options.elements is not None:
             (best,) = yield from self.scorer.score([without(options.elements, GRID)], "fit")
             reason = "the mixture was given"
         else:
             best, reason = yield from self._chosen()
-        rivals = self.scorer.rivals(best, self.pair.effect)
+        self._rivals = self.scorer.rivals(best, self.pair.effect)
         if job.has_passed:
             best = yield from self._refined(best)
         if job.has_passed and options.elements is None:
@@ -96,12 +112,32 @@ class _Edge:
             )
             if options.elements or gridded.cost < best.cost:
                 best, reason, leftover = gridded, "a grid takes up what the families left", None
-        gp, report = yield from finished(self.pair, self.scorer, best, rivals, reason)
-        if leftover and leftover.outweighs(-best.score, self.pair.largest_effect):
-            report = replace(report, is_unexplained=True)
-        return (
-            self._refit(gp, report) if options.engine != "natural" and gp.latents else (gp, report)
-        )
+        effect = self.pair.largest_effect
+        self._is_unexplained = leftover is not None and leftover.outweighs(-best.score, effect)
+        return self._discounted(best), reason
+
+    def judged(self, best: Candidate) -> Search[tuple[float, Fit | None]]:
+        """The log Bayes factor for curves, or NaN if it is not needed; and the fit without them."""
+        if (fit := best.fit) is None or fit.problem.start.is_held:
+            return math.nan, None
+        if not fit.state.values.varies.any():
+            return fit.log_bayes_factor() if self.job.has_peers else math.nan, None
+        (flat,) = yield [without_terms(fit, range(len(self.setting.basis.terms)))]
+        return fit.log_bayes_factor(flat), flat
+
+    def flattened(self, best: Candidate, flat: Fit, note: str) -> Candidate:
+        return self._discounted(self.scorer.adopt(best.elements, flat, "flatten", note))
+
+    def _discounted(self, best: Candidate) -> Candidate:
+        if best.fit is None or not self.pair.is_correlated:
+            return best
+        return replace(best, fit=discounted(best.fit, self.setting.effects))
+
+    def finished(self, best: Candidate, reason: str) -> Search[tuple[MixtureGP, Report]]:
+        gp, report = yield from finished(self.pair, self.scorer, best, self._rivals, reason)
+        report = replace(report, is_unexplained=bool(self._is_unexplained))
+        is_other = self.options.engine != "natural" and gp.latents
+        return self._refit(gp, report) if is_other else (gp, report)
 
     def _chosen(self) -> Search[tuple[Candidate, str]]:
         """The cheapest of independence, or the tree's prior if there is one, and the search's."""

@@ -15,12 +15,11 @@ from pyrocopula.gp.mixture import MixtureGP, mixture_copula
 from pyrocopula.gp.vine import PAIR, VineGP
 from pyrocopula.groups import assign_folds, standard_error
 from pyrocopula.inference.batch import at_rows
-from pyrocopula.inference.discount import discounted
 from pyrocopula.inference.outcomes import expected_information
 from pyrocopula.inference.problems import Fit, Search, Start, without_terms
 from pyrocopula.inference.spread import spread
 from pyrocopula.selection.report import Report
-from pyrocopula.selection.scorer import Candidate, Rival, Scorer, signs
+from pyrocopula.selection.scorer import Candidate, Rival, Scorer, signs, step
 from pyrocopula.selection.significance import Scores, terms_by_label
 from pyrocopula.selection.weighed import WeighedPair
 
@@ -35,8 +34,6 @@ def finished(
 ) -> Search[tuple[MixtureGP, Report]]:
     """The model with its bands and tests, and the WAIC of the posterior that the bands describe."""
     task, data = pair.task, pair.data
-    if best.fit is not None and pair.is_correlated:
-        best = replace(best, fit=discounted(best.fit, task.setting.effects))
     fit, gp, elbo, leeway, loose = best.fit, scorer.gp(best), 0.0, (0.0, 0.0), None
     is_shrunk = task.shared is not None and not task.has_passed
     tests: State = {"p_dependent": task.screened.p_value}
@@ -71,9 +68,8 @@ def finished(
     if task.setting.timeline.groups is not None:
         gain = (yield from _held_out(pair, fit)) if fit and task.options.folds else None
         measures["gain"], measures["gain_se"] = gain or (0.0 - best.score, best.error)
-    scorer.record("stop", best, reason)
-    scorer.history[-1] |= measures
-    outcome = elbo, scorer.count, fit is None or fit.converged, scorer.history, data.has_ties
+    history = [*scorer.history, step("stop", best, reason) | measures]
+    outcome = elbo, scorer.count, fit is None or fit.converged, history, data.has_ties
     terms = tests.pop("terms", {})
     return gp, Report(measures, *outcome, tests, terms, is_shrunk, pair.effect, leeway, loose)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyrocopula import control
 from pyrocopula.checks import Name, State
 from pyrocopula.covariates import Basis
 from pyrocopula.data import Data, Ends, side_by_side
@@ -14,6 +15,7 @@ from pyrocopula.errors import Message, warn
 from pyrocopula.gp.elements import INDEPENDENCE
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.vine import PAIR, VineGP
+from pyrocopula.inference.prevalence import follow_x
 from pyrocopula.selection.edge import EdgeJob
 from pyrocopula.selection.free_form import Leftover, warn_of_unexplained
 from pyrocopula.selection.options import FitOptions
@@ -21,7 +23,12 @@ from pyrocopula.selection.report import Report
 from pyrocopula.selection.roots import best_root
 from pyrocopula.selection.screen import Screen, Verdicts
 from pyrocopula.selection.sharing import Shared, Sharing
-from pyrocopula.selection.significance import add_q_values, ranked_q_values, warn_of_few_groups
+from pyrocopula.selection.significance import (
+    add_q_values,
+    q_values,
+    ranked_q_values,
+    warn_of_few_groups,
+)
 from pyrocopula.selection.task import Screened, Setting, leverages_of
 from pyrocopula.selection.trees import (
     Column,
@@ -78,7 +85,7 @@ class VineSearch:
         """The vine, and a report on each edge that is not independent."""
         self.data, self.screen, self._run_jobs = data, Screen(data), run_jobs
         self._setting, self._missed = Setting.of(data, self.prior, self.options), list[Pair]()
-        self._screenings = Screenings(self.screen)
+        self._screenings, self._evidence = Screenings(self.screen), list[float]()
         is_shared = self.options.shares_priors and len(data.names) > 2
         self._sharing = Sharing(data, self.prior, self.screen) if is_shared else None
         if self.max_trees:
@@ -94,10 +101,10 @@ class VineSearch:
             groups = sibling_groups(nodes)
             growing = growing and tree <= self.max_trees
             if growing:
-                edges, q_values = self._choose(tree, groups)
-                found = self._fit(tree, edges, self._shared_priors(groups, edges), len(q_values))
+                edges, ranked = self._choose(tree, groups)
+                found = self._fit(tree, edges, self._shared_priors(groups, edges), len(ranked))
                 # With one group of siblings, the pairs just tested are all that the vine has left.
-                growing = bool(found) or len(groups) > 1 or self._passes(q_values[0])
+                growing = bool(found) or len(groups) > 1 or self._passes(ranked[0])
                 fits |= found
             else:
                 # The remaining edges are independent, but a structure still has to name them.
@@ -146,9 +153,9 @@ class VineSearch:
                 own.append(p_values[a, b])
             candidates.append(p_values[np.tri(len(siblings), k=-1, dtype=bool)])
         ranked = np.sort(np.concatenate(candidates))
-        q_values = ranked_q_values(ranked)
-        found = q_values[ranked.searchsorted(own)].tolist()
-        return [Edge(*ends, q) for ends, q in zip(chosen, found, strict=True)], q_values
+        rates = ranked_q_values(ranked)
+        found = rates[ranked.searchsorted(own)].tolist()
+        return [Edge(*ends, q) for ends, q in zip(chosen, found, strict=True)], rates
 
     def _shared_priors(self, groups: list[list[Sibling]], edges: list[Edge]) -> list[Shared | None]:
         """Each edge's prior, if the tree's pairs have anything in common."""
@@ -187,11 +194,10 @@ class VineSearch:
                 (edge.first.column.ends, edge.second.column.ends),
             )
             options = self.options.for_edge(edge.pair)
-            verdict, leverages = (
-                (screened, self._passes(edge.q_value)),
-                leverages_of(self.data, edge.pair),
-            )
-            job = EdgeJob(self._setting, ends, options, *verdict, shared, leverages=leverages)
+            verdict = screened, self._passes(edge.q_value)
+            has_peers = self._sharing is not None and not self.data.basis.is_constant
+            others = leverages_of(self.data, edge.pair), has_peers
+            job = EdgeJob(self._setting, ends, options, *verdict, shared, False, *others)
             if shortage := job.shortage():
                 sparse.append(f"{self._label(tree, edge)} is left independent: {shortage}")
             elif job.has_passed or shared:
@@ -207,7 +213,8 @@ class VineSearch:
         """The fits that are not independent. `tested` counts the pairs that were screened."""
         jobs, fits = self._jobs(tree, edges, priors), {}
         labelled = {f"The edge {self._label(tree, edge)}": job for edge, job in jobs.items()}
-        for edge, label, result in zip(jobs, labelled, self._run_jobs(tree, labelled), strict=True):
+        results = self._without_chance_curves(self._run_jobs(tree, labelled), tested)
+        for edge, label, result in zip(jobs, labelled, results, strict=True):
             gp = MixtureGP.from_state(result["gp"], self.data.basis, self.options.classes)
             report = Report.from_state(result["report"])
             if not report.converged:
@@ -217,6 +224,19 @@ class VineSearch:
             fits[edge.pair] = gp, report
         add_q_values([report.tests for _, report in fits.values()], tested)
         return {pair: fit for pair, fit in fits.items() if fit[0].elements != (INDEPENDENCE,)}
+
+    def _without_chance_curves(self, results: list[State], tested: int) -> list[State]:
+        """An edge is flat if this tree's and the earlier edges show its curve to be chance, unless
+        its test declares a change."""
+        judged = [k for k, result in enumerate(results) if "evidence" in result]
+        self._evidence += [results[k]["evidence"] for k in judged]
+        if len(self._evidence) < 2 or not judged:
+            return results
+        follow = follow_x(np.array(self._evidence))[-len(judged) :]
+        p_values = np.array([results[k]["report"]["tests"]["p_varies"] for k in judged])
+        for k in np.array(judged)[~follow & ~(q_values(p_values, tested) <= control.DECLARED)]:
+            results[k] = results[k].get("flat", results[k])
+        return results
 
     def _inputs(self, edge: Edge) -> Data:
         return self.data.holding(side_by_side([column.ends for column in edge.columns]))

@@ -152,8 +152,7 @@ class Scorer:
         return self.record(action, candidate, note or ("" if fit.converged else "not converged"))
 
     def record(self, action: str, candidate: Candidate, note: str) -> Candidate:
-        step = {"action": action, "mixture": mixture_name(candidate.elements), "note": note}
-        self.history.append(step | {"score": candidate.score, "waic": candidate.waic})
+        self.history.append(step(action, candidate, note))
         return candidate
 
     def log_likelihood(self, fit: Fit, offsets: Tensor, values: float) -> Tensor:
@@ -205,6 +204,12 @@ class Scorer:
     def free(self, candidate: Candidate) -> Candidate:
         """Without its price: for a mixture that was not picked by looking at these rows."""
         return replace(candidate, cost=candidate.score)
+
+
+def step(action: str, candidate: Candidate, note: str) -> State:
+    """A row of the history."""
+    named = {"action": action, "mixture": mixture_name(candidate.elements), "note": note}
+    return named | {"score": candidate.score, "waic": candidate.waic}
 
 
 @cache

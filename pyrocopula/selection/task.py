@@ -85,6 +85,7 @@ class EdgeTask:
         shared: the prior that it has from the other pairs of its tree.
         describes: whether it is never left independent, for the sake of its τ and interval.
         leverages: of those of its two margins that were fitted to these rows.
+        has_peers: whether other edges will help to judge a faint curve.
     """
 
     setting: Setting
@@ -95,6 +96,7 @@ class EdgeTask:
     shared: Shared | None = None
     describes: bool = False
     leverages: tuple[float, ...] = ()
+    has_peers: bool = False
 
     def shortage(self) -> str | None:
         """Why its complete rows are too few to fit, if they are."""
