@@ -57,6 +57,9 @@ saves time, so it is set where chance will not reach it among thousands of windo
 
 # --- Which margin
 
+TUNING_SIZE, TUNING_SCATTER = 0.4, 1.5
+"""The median size of a margin's curve, in its noise's, and the standard deviation of its logarithm.
+Real responses run from a twentieth of the noise to several times it."""
 STRONG_TREND = 0.02
 """Where x explains under so many nats a row, every scale of y gives the same uniforms, and only
 ranks are fitted."""

@@ -8,10 +8,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.linalg import block_diag, solve_triangular
 from scipy.optimize import isotonic_regression
-from scipy.stats import rankdata
 
 from pyrocopula import control
 from pyrocopula.covariates import Basis
@@ -22,6 +22,7 @@ NEGLIGIBLE = 1.1
 _MAX_LEVERAGE = 0.9
 # A function of x counts as differing between groups if their means hold this share of it.
 _BETWEEN = 0.1
+_PLAINLY_LESS = 0.7  # than 1, by four standard errors of what the units give
 _FEW_UNITS = 3
 _SAMPLED_COLUMNS = 64
 _SLOWEST_BAND = 4  # cosines of time
@@ -185,8 +186,6 @@ class Effects:
         case may fall under 1.
         """
         residuals, timeline = self.residuals(scores), self.timeline
-        if timeline.is_sorted and timeline.groups is None:
-            residuals = timeline.without_slowest(residuals)
         has_memory, terms = timeline.cosines(residuals) is not None, self._orthonormal[2]
         if timeline.groups is None and not has_memory:
             return CurveEffects(np.ones(len(terms)), 1.0)
@@ -200,14 +199,16 @@ class Effects:
         # A later term of labels has no function that is rougher than those here.
         each = (sizes[terms == t] for t in np.unique(terms) if t == 0 or self._basis.terms[t].axes)
         rough = max(float(own[len(own) // 2 :].mean()) for own in each)
-        is_plain = rough > NEGLIGIBLE or 0.01 < rough < 0.5 and timeline.groups is not None
+        is_plain = (
+            rough > NEGLIGIBLE or 0.01 < rough < _PLAINLY_LESS and timeline.groups is not None
+        )
         rough = rough if is_plain else 1.0
         return CurveEffects(sizes.clip(rough), rough)
 
     def of_columns(self, values: np.ndarray) -> float:
         """The largest κ of the ranks of a table's columns, `(n, d)`; in a wide one, of a sample."""
         some = values[:, :: -(-values.shape[1] // _SAMPLED_COLUMNS)]
-        ranks = rankdata(some, axis=0, nan_policy="omit")
+        ranks = pd.DataFrame(some).rank().to_numpy()
         return max(1.0, *(float(self.of_curves(own).smooth.max()) for own in ranks.T))
 
     def _by_units(self, residuals: np.ndarray) -> np.ndarray:

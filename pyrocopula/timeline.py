@@ -13,6 +13,7 @@ from pyrocopula import control
 from pyrocopula.covariates.basis import scrambled
 
 _CLEARLY = 2.5  # standard errors
+_FEW_COLUMNS = 0.1  # a share: ten times those that show memory by chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,16 @@ class Timeline:
         """
         order = np.arange(len(values))
         steps = (np.diff(column[~np.isnan(column)]) for column in values.T)
-        is_sorted = any(step.any() and (step.min() >= 0 or step.max() <= 0) for step in steps)
+        are_keys = np.array([step.any() and (step.min() >= 0 or step.max() <= 0) for step in steps])
+        is_sorted = bool(are_keys.any())
+        if codes is None and is_sorted and serial:
+            # A running total is sorted too, but then the other columns show their memory.
+            others = (pd.Series(own).rank(pct=True).fillna(0.5) for own in values.T[~are_keys])
+            found = [
+                cls(order, None, True, True).cosines((own - own.mean()).to_numpy())
+                for own in others
+            ]
+            serial = sum(own is not None for own in found) > _FEW_COLUMNS * len(found)
         if codes is None:
             return cls(order, None, serial, is_sorted)
         stored = pd.unique(codes)
@@ -100,13 +110,6 @@ class Timeline:
         """The orthonormal cosine transform along time, of the last axis."""
         size = fft.next_fast_len(len(self.order), True)
         return fft.dct(values[..., self.order], n=size, norm="ortho")
-
-    def without_slowest(self, values: np.ndarray) -> np.ndarray:
-        """Values `(n,)`, less the slow waves that sorting by a column gives to the others."""
-        found, result = self.transform(values), np.empty_like(values)
-        found[: min(control.UNITS, len(found) // 2)] = 0
-        result[self.order] = fft.idct(found, norm="ortho")[: len(values)]
-        return result
 
     def cosines(self, values: np.ndarray) -> np.ndarray | None:
         """The cosine transform of centred values `(n,)`, scaled to a mean square of 1; or None if

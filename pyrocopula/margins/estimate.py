@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy.special import ndtr
-from scipy.stats import rankdata
 
 from pyrocopula.checks import State, listing, suggestion
 from pyrocopula.covariates import Basis
@@ -80,7 +80,7 @@ class MarginJob:
     def search(self) -> Search[State]:
         """The margin, its rows' intervals, and whether they are too far from uniform."""
         seen = ~np.isnan(self.y)
-        sizes = self.trend.effects.of_curves(rankdata(self.y, nan_policy="omit")).smooth
+        sizes = self.trend.effects.of_curves(pd.Series(self.y).rank().to_numpy()).smooth
         margin, fit, evidence = yield from self._fit(seen, sizes.max())
         (lower, upper), leverage = self._held_out(margin, fit)
         u = lower[seen] + scrambled(int(seen.sum())) * (upper - lower)[seen]

@@ -1,5 +1,6 @@
 """Fit a column's latents along x, with as much detail as independent evidence supports."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -7,8 +8,9 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 import torch
-from torch.distributions import Exponential
+from torch.distributions import Exponential, LogNormal
 
+from pyrocopula import control
 from pyrocopula.covariates import Basis
 from pyrocopula.effects import CurveEffects, Effects
 from pyrocopula.gp.prior import Prior
@@ -24,7 +26,11 @@ _CHANGE = 1.5
 
 def margin_prior(basis: Basis, fine: bool = False) -> Prior:
     """Matérn 5/2, with a lengthscale that is nearly uniform over its range."""
-    return Prior.on(basis, "matern52", Exponential(torch.tensor(2.0).double()), fine=fine)
+    lengthscale = Exponential(torch.tensor(2.0).double())
+    scale = LogNormal(
+        *torch.tensor([math.log(control.TUNING_SIZE), control.TUNING_SCATTER]).double()
+    )
+    return Prior.on(basis, "matern52", lengthscale, None, scale, fine)
 
 
 class MarginLikelihood(Likelihood, Protocol):

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import torch
 from scipy.special import ndtr, stdtrit
-from scipy.stats import kendalltau
 from torch import Tensor
 
 from pyrocopula.checks import State
@@ -98,6 +97,8 @@ def _leeway(
 
 def _sample_tau(data: Data) -> float:
     """The rows' own Kendall's τ, averaged over a few bins of x."""
+    from scipy.stats import kendalltau
+
     ranks = data.positions[:, 0].argsort(kind="stable")
     parts = np.array_split(data.upper[ranks], int(np.clip(len(data) // _ROWS_A_BIN, 1, _BINS)))
     return float(np.nanmean([kendalltau(*part.T).statistic for part in parts]))

@@ -86,6 +86,13 @@ def test_the_order_in_which_trials_are_stored_changes_nothing(rng, lag):
     pd.testing.assert_frame_equal(first, second, rtol=0.02)
 
 
+def test_a_table_sorted_by_a_column_loses_nothing_and_a_running_total_hides_no_memory(rng):
+    data = table(correlated(rng.standard_normal((2000, 2)), 0.8), x=rng.random(2000))
+    assert summary(data.sort_values("y0")).effective_rows[0] == 2000
+    slow = table(autoregression(rng, (2000, 2), 0.9), x=data.x, total=rng.random(2000).cumsum())
+    assert summary(slow).effective_rows[0] < 400
+
+
 def test_sizes_with_memory_widen_the_interval_of_a_strong_dependence(rng):
     size = stats.halfnorm.ppf(ndtr(autoregression(rng, (4000, 2), 0.95)))
     z = correlated(size * rng.choice([-1, 1], size.shape), 0.8)
