@@ -44,7 +44,8 @@ class WeighedPair:
     def inflation(self, tau: np.ndarray) -> float:
         """The factor by which estimating the margins raises the variance of the dependence.
 
-        For a Gaussian copula it is 1 + ρ² (Klaassen and Wellner 1997). The margins have also used
+        A correlation has the variance (1 − ρ²)² / n, and 1 + ρ² times less if its margins are known.
+        The margins have also used
         up their leverage's share of the rows. `tau` holds τ at some rows.
         """
         leverages, square = self.task.leverages, np.mean(np.sin(np.pi / 2 * tau) ** 2)
