@@ -234,7 +234,9 @@ class _Choices(NamedTuple):
             )
         column = checked_column(y, name, method, "discrete" if levels else self.kind, bounds)
         column = replace(column, levels=levels, missing=gap_codes(self.missing))
-        return MarginJob(y, column, method, bounds, trend, options.max_steps)
+        return MarginJob(
+            y, column, method, bounds, trend, options.max_steps, self.kind in (None, "discrete")
+        )
 
     def _bounds(self, name: str) -> tuple[float, float] | None:
         if self.bounds is None:

@@ -44,6 +44,7 @@ class MarginJob:
     Attributes:
         method: a flexible method's name, a family, or a given distribution.
         bounds: None finds them.
+        may_tabulate: whether its kind may become "discrete", with a table for each x.
         is_flat: whether a flexible margin is to ignore x.
     """
 
@@ -53,6 +54,7 @@ class MarginJob:
     bounds: Bounds | None
     trend: Trend
     max_steps: int | None
+    may_tabulate: bool
     is_flat: bool = False
 
     @property
@@ -124,7 +126,8 @@ class MarginJob:
             form, fit = yield from fit_parametric(self.y, method, self.trend)
         elif method in ESTIMATORS and not self.basis.is_constant and not self.is_flat:
             halves = self.trend.timeline.folds(2, effect)[seen]
-            if table := tabular_margin(self.y[seen], self.basis, self.positions[seen], halves):
+            rows = self.y[seen], self.basis, self.positions[seen], halves
+            if self.may_tabulate and (table := tabular_margin(*rows)):
                 return FittedMargin(replace(column, kind="discrete"), *table), None, math.inf
             choices = column.kind, str(method), self.trend, repeats
             form, fit, evidence = yield from fit_flexible(self.y, pooled.scores, *choices)

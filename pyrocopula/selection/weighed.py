@@ -44,9 +44,8 @@ class WeighedPair:
     def inflation(self, tau: np.ndarray) -> float:
         """The factor by which estimating the margins raises the variance of the dependence.
 
-        A correlation has the variance (1 − ρ²)² / n, and 1 + ρ² times less if its margins are known.
-        The margins have also used
-        up their leverage's share of the rows. `tau` holds τ at some rows.
+        A correlation has the variance (1 − ρ²)² / n, which is 1 + ρ² times what known margins would
+        leave. They have also used up their leverage's share of the rows. `tau` is at some rows.
         """
         leverages, square = self.task.leverages, np.mean(np.sin(np.pi / 2 * tau) ** 2)
         shared = min(leverages) if len(leverages) == 2 else 0.0
