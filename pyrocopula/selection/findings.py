@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import torch
 from scipy.special import ndtr, stdtrit
-from torch import Tensor
 
 from pyrocopula.checks import State
 from pyrocopula.data import Data
@@ -53,7 +52,7 @@ def finished(
         root, free = spread(fit, inflation, pair.effect * pair.weight * reach**2)
         loose = free.float().cpu().numpy()
         if task.options.elements is None:
-            leeway = _leeway(data, tau, _tau(best, free[0]), rivals)
+            leeway = _leeway(data, tau, rivals)
         gp = gp.with_latents(gp.latents, root.float().cpu().numpy())
         offsets = torch.tensordot(root.new_tensor(signs(_FINAL_PAIRS, len(root))), root, 1)
         logs = scorer.log_likelihood(own, offsets, _FINAL_VALUES)
@@ -73,22 +72,19 @@ def finished(
     return gp, Report(measures, *outcome, tests, terms, is_shrunk, pair.effect, leeway, loose)
 
 
-def _tau(candidate: Candidate, offset: Tensor | None = None) -> np.ndarray:
-    """Kendall's τ at some positions that stand for p(x), with any offset to the latents."""
+def _tau(candidate: Candidate) -> np.ndarray:
+    """Kendall's τ at some positions that stand for p(x)."""
     assert candidate.fit is not None
     basis, state = candidate.fit.problem.design.basis, candidate.fit.state
-    is_flat = offset is None and not state.values.varies.any()
-    stencil = basis.stencil(basis.typical() if is_flat else basis.long_run())
-    latents = stencil((state.mean[0] + (0 if offset is None else offset)).cpu())
-    return mixture_copula(candidate.elements, list(latents)).tau_with_order(_TAU_ORDER).numpy()
+    stencil = basis.stencil(basis.long_run() if state.values.varies.any() else basis.typical())
+    copula = mixture_copula(candidate.elements, list(stencil(state.mean[0].cpu())))
+    return copula.tau_with_order(_TAU_ORDER).numpy()
 
 
-def _leeway(
-    data: Data, tau: np.ndarray, loosened: np.ndarray, rivals: Sequence[Rival]
-) -> tuple[float, float]:
-    """How far τ may lie below and above its band: under a looser prior, under a rival family, or,
-    where no ties hide it, with no family at all."""
-    others = [(loosened.mean(), 1.0), *((_tau(rival).mean(), share) for rival, share in rivals)]
+def _leeway(data: Data, tau: np.ndarray, rivals: Sequence[Rival]) -> tuple[float, float]:
+    """How far τ may lie below and above its band: under a rival family or, where no ties hide it,
+    with no family at all."""
+    others = [(_tau(rival).mean(), share) for rival, share in rivals]
     if not data.has_ties:
         others.append((_sample_tau(data.complete()), 1.0))
     changes = [0.0, *(share * float(own - tau.mean()) for own, share in others)]
@@ -111,7 +107,6 @@ def _tests(
     data, tests = pair.data, pair.task.setting.tests
     if data.basis.is_constant:
         return {}
-
     terms = data.basis.terms
     every, by = tuple(range(len(terms))), terms_by_label(data.basis)
     singles = [(t,) for t in every if len(terms) > 1]
