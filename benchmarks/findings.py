@@ -134,12 +134,14 @@ def information(case: Case) -> Found:
     rho, means = case.pick("rho", {"0": 0.0, "0.5": 0.5}), case.drives(4) / 2
     root = np.linalg.cholesky(rho + (1 - rho) * np.eye(4))
     model = pc.fit(x="x", **case.arguments(np.sinh(means + case.noise(4) @ root.T)))
-    centres = np.linalg.solve(root, means[case.rng.choice(case.rows, 1000)].T).T
-    noise = case.rng.standard_normal((8, *centres.shape))
-    logs = -0.5 * np.square((centres + noise)[:, :, None] - centres[:200]).sum(-1)
-    bits = np.mean(-0.5 * np.square(noise).sum(-1) - special.logsumexp(logs, 2, 1 / 200)) / np.log(
-        2
-    )
+    centres = np.linalg.solve(
+        root, means[case.x.argsort()[case.rows // 400 :: case.rows // 200]].T
+    ).T
+    noise = case.rng.standard_normal((50, *centres.shape))
+    noise = np.concatenate([noise, -noise])
+    logs = -0.5 * np.square((centres + noise)[:, :, None] - centres).sum(-1)
+    nats = -0.5 * np.square(noise).sum(-1) - special.logsumexp(logs, 2, 1 / len(centres))
+    bits = nats.mean() / np.log(2)
     found, entropy = model.mutual_information(), model.vine.entropy(draws=40, tolerance=0.01)
     is_flat, error = case.chosen["tuning"] == "flat", np.hypot(found.se, found.mc_se)
     return {

@@ -23,6 +23,7 @@ _MAX_LEVERAGE = 0.9
 # A function of x counts as differing between groups if their means hold this share of it.
 _BETWEEN = 0.1
 _PLAINLY_LESS = 0.7  # than 1, by four standard errors of what the units give
+_NOTHING = 1e-4  # the mean square of a latent that moves too little to matter
 _FEW_UNITS = 3
 _SAMPLED_COLUMNS = 64
 _SLOWEST_BAND = 4  # cosines of time
@@ -178,12 +179,13 @@ class Effects:
             slopes = np.linalg.pinv((functions.T * seen) @ functions, 1e-8, hermitian=True) @ slopes
         return np.where(seen, scores - functions @ slopes, 0)
 
-    def of_curves(self, scores: np.ndarray) -> CurveEffects:
+    def of_curves(self, scores: np.ndarray, curve: np.ndarray | None = None) -> CurveEffects:
         """For scores `(n,)` with NaN at gaps. Slow noise hides a curve's slow part more than its
         fine part, so each function has its own κ: the larger of what the order and the units give.
 
         Trials that each span x can show a fine curve better than independent rows do, so a plain
-        case may fall under 1.
+        case may fall under 1. A rhythm can do the reverse, so the fine part of a fitted `curve`,
+        `(n,)`, has a say too.
         """
         residuals, timeline = self.residuals(scores), self.timeline
         has_memory, terms = timeline.cosines(residuals) is not None, self._orthonormal[2]
@@ -191,7 +193,9 @@ class Effects:
             return CurveEffects(np.ones(len(terms)), 1.0)
         sizes = self._by_units(residuals)
         if has_memory:
-            sizes = np.maximum(sizes, self._by_order(residuals) * self._needs_order)
+            sizes = np.maximum(
+                sizes, self._bands[1] @ self._spectrum(residuals) * self._needs_order
+            )
         if self.is_series:
             rough = self._of_autoregression(residuals)
             is_known = ~self._passes_once[terms] & (np.arange(len(terms)) > 0)
@@ -199,6 +203,8 @@ class Effects:
         # A later term of labels has no function that is rougher than those here.
         each = (sizes[terms == t] for t in np.unique(terms) if t == 0 or self._basis.terms[t].axes)
         rough = max(float(own[len(own) // 2 :].mean()) for own in each)
+        if has_memory and curve is not None:
+            rough = max(rough, self._along(self.residuals(curve), residuals))
         is_plain = (
             rough > NEGLIGIBLE or 0.01 < rough < _PLAINLY_LESS and timeline.groups is not None
         )
@@ -243,11 +249,16 @@ class Effects:
             return np.ones(self._functions.shape[1], dtype=bool)
         return np.square(self._between).sum(0) > _BETWEEN
 
-    def _by_order(self, residuals: np.ndarray) -> np.ndarray:
-        """The residuals' spectrum, averaged over the frequencies at which each function lies."""
-        starts, shares, freedom = self._bands
+    def _spectrum(self, residuals: np.ndarray) -> np.ndarray:
+        """Their power in each band, over their mean power. A function's κ is its mean of that."""
+        starts, _, freedom = self._bands
         powers = np.add.reduceat(np.square(self.timeline.transform(residuals)), starts)
-        return shares @ (powers / freedom) * (freedom.sum() / (powers.sum() + 1e-300))
+        return powers / freedom * (freedom.sum() / (powers.sum() + 1e-300))
+
+    def _along(self, function: np.ndarray, residuals: np.ndarray) -> float:
+        """κ along one more function of x; near 0 if that hardly moves."""
+        shares = np.add.reduceat(np.square(self.timeline.transform(function)), self._bands[0])
+        return float(shares @ self._spectrum(residuals) / (shares.sum() + _NOTHING * len(function)))
 
     @cached_property
     def _bands(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

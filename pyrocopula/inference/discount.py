@@ -27,7 +27,8 @@ def discounted(fit: Fit, effects: Effects) -> Fit:
         return fit
     weight = design.by_row(problem.rows.weight[0, 0])
     scores = np.where(weight > 0, fit.scores(), np.nan)
-    found = [effects.of_curves(own) for own in scores]
+    curves = design.basis.interpolate(fit.end.mean.T, design.positions).T
+    found = list(map(effects.of_curves, scores, curves))
     rough = np.array([max(1, own.rough * weight.max()) for own in found])
     excess = np.column_stack([own.smooth for own in found]) * weight.max() / rough
     # The mean over x is no part of a curve.

@@ -112,6 +112,13 @@ def test_slow_columns_hold_nothing_about_a_path_that_they_do_not_follow(rng):
     assert (np.median(found, axis=0) < 0.01).all()
 
 
+def test_a_rhythm_that_is_not_locked_to_the_trials_is_no_fine_curve(rng):
+    trial, x = np.divmod(np.arange(2400), 150)
+    values = autoregression(rng, (2400, 8), 1.8 * np.cos(0.7), -0.81)
+    margins = [pc.fit_margin(y, x, groups=trial) for y in values.T]
+    assert_rare([margin.fitted.varies for margin in margins])
+
+
 def test_labels_of_trials_that_each_have_an_offset_are_not_decoded(rng):
     trial = np.arange(1000) // 50
     values = rng.standard_normal((1000, 4)) + rng.standard_normal((20, 4))[trial]
