@@ -196,8 +196,8 @@ class VineSearch:
             options = self.options.for_edge(edge.pair)
             verdict = screened, self._passes(edge.q_value)
             has_peers = self._sharing is not None and not self.data.basis.is_constant
-            others = leverages_of(self.data, edge.pair), has_peers
-            job = EdgeJob(self._setting, ends, options, *verdict, shared, False, *others)
+            context = leverages_of(self.data, edge.pair), has_peers
+            job = EdgeJob(self._setting, ends, options, *verdict, shared, False, *context)
             if shortage := job.shortage():
                 sparse.append(f"{self._label(tree, edge)} is left independent: {shortage}")
             elif job.has_passed or shared:
