@@ -24,8 +24,8 @@ _MAX_LEVERAGE = 0.9
 _BETWEEN = 0.1
 _PLAINLY_LESS = 0.7  # than 1, by four standard errors of what the units give
 _NOTHING = 1e-4  # the mean square of a latent that moves too little to matter
-_FEW_UNITS = 3
-_SAMPLED_COLUMNS = 64
+_FEW_UNITS = 3  # a squared Student quantile at 1% exceeds the normal's by about this over the units
+_SAMPLED_COLUMNS = 64  # only to save time
 _SLOWEST_BAND = 4  # cosines of time
 
 

@@ -24,7 +24,7 @@ from pyrocopula.information.integration import BITS, Integral, Integration
 from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.margins.margin import ConditionalMargin
 
-_FEW = 4
+_FEW = 4  # the degrees of freedom of a plain tuning curve
 
 
 def _of_whole(

@@ -34,7 +34,7 @@ from pyrocopula.margins.trend import Trend
 from pyrocopula.margins.uniformity import check_uniformity
 
 METHODS = (*ESTIMATORS, "ranks", "uniform", *FAMILIES)
-_SLOW = 4
+_SLOW = 4  # cosines of x: two turns
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,7 @@ from pyrocopula.selection.weighed import WeighedPair
 # For the WAIC that is reported: pairs of posterior draws, and about how many of those times rows.
 _FINAL_PAIRS, _FINAL_VALUES = 16, 48_000
 _TAU_ORDER = 8
+# Few bins, since each one loses the pairs of rows that it parts.
 _BINS, _ROWS_A_BIN = 4, 500
 
 

@@ -26,7 +26,8 @@ from pyrocopula.timeline import Series
 _TRENDS = 8
 _MAX_BINS, _ROWS_A_BIN = 32, 25
 _WIDE_BINS, _ROWS_A_WIDE_BIN = 8, 200
-# (products used, cosines used): its share of the level. The first product is the correlation.
+# (products used, cosines used): its share of the level. The first product is the correlation,
+# which is by far the commonest dependence and so gets the most.
 _TESTS = {(1, 1): 0.75, (1, 4): 0.08, (1, None): 0.05, (4, 1): 0.06, (4, 4): 0.03, (4, None): 0.03}
 _LEVELLED_SHARE = 0.2
 _LEAST_SHARE = 0.005
