@@ -79,6 +79,8 @@ def log_factors(
     rest = each(lambda field: field.flatten(0, 1)[:, None].clone(), values)
     rest.varies[..., term] = False
     (known,), part = bases(design, rest), design.basis.slices[term]
+    if design.prior.terms[term].copies == 1:
+        _keep_differences(design, known)
     pulled = pulled_by(known)
     system = pulled @ known.mT
     system.diagonal(0, 1, 2).mul_(1 + 1e-12).add_(1)
@@ -113,6 +115,15 @@ def log_factors(
             :, rung, 0
         ].isfinite()
     return tables.unflatten(0, (size, count))
+
+
+def _keep_differences(design: Design, directions: Tensor) -> None:
+    """Take from the labels' own curves, in place, their mean over labels. They then explain how
+    the labels differ, and cannot stand in for a curve that all share."""
+    for term, part in zip(design.prior.terms, design.basis.slices, strict=True):
+        if term.copies > 1:
+            curves = directions[..., part].unflatten(-1, (term.copies, -1))
+            curves -= curves.mean(-2, keepdim=True)
 
 
 def _shortest_rung(
@@ -170,9 +181,6 @@ def choose(
     and the median σ at that.
     """
     values, surplus = each(Tensor.clone, values), mean.new_zeros(len(mean))
-    for t, term in enumerate(design.prior.terms):
-        # The labels' own curves could stand in for the one that they share, so they wait.
-        values.varies[..., t] &= term.copies == 1
     for t in range(len(design.ladders)):
         found = term_belief(design, priors, values, seen, mean, t, discount)
         rung = found.curves.sum(3).argmax(2)

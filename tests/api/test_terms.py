@@ -173,3 +173,13 @@ def test_labels_that_lie_far_apart_are_fitted_by_a_parametric_margin(seed):
 def test_checks_of_a_sum_cut_along_its_first_term(pair):
     assert (pair.r_squared(U, X, [0, 180, 360]) > 0.95).all()
     assert pair.uniformity(U, X, bins=2).index.name == "angle"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_opposite_curves_of_labels_leave_no_rough_shared_curve(seed):
+    rng = np.random.default_rng(seed)
+    x = pd.DataFrame({"place": rng.random(600), "odor": rng.choice(["A", "B"], 600)})
+    mean = np.sin(6 * x["place"]) * np.where(x["odor"] == "A", 1, -1)
+    margin = pc.fit_margin(mean + 0.5 * rng.standard_normal(600), x, terms="s(place, by=odor)")
+    # Two curves of about six parameters each have an error of 0.5·√(12/600) = 0.07, ± 0.014.
+    assert np.sqrt(np.mean((margin.icdf(0.5, x) - mean) ** 2)) < 0.11
