@@ -55,6 +55,23 @@ SURPRISE = 5.0
 """The standard errors by which neighbouring rows must agree before another grid is tried. It only
 saves time, so it is set where chance will not reach it among thousands of windows."""
 
+# --- How many hidden factors
+
+FEW_COLUMNS = 10
+"""A narrower table keeps its plain vine, which is quick and can be read edge by edge."""
+MOST_FACTORS = 32
+"""The work grows with their square."""
+HIDDEN_MARGIN = 0.1
+"""A first factor must gain so much more, as a share, than a rough estimate of what one column's
+tree would. Where a column is the common cause the two are equal, and the tree has more families."""
+LONE_PAIR, LEAST_SPREAD = 2.0, 0.2
+"""Two columns are an edge, and no factor, if they correlate so many times more than any third does
+with both; or if all the others hold less than that share of the squared loadings."""
+LEAST_KNOWN = 0.05
+"""A factor has vanished if a row explains less of its variance."""
+LOADING_CHANGE = 0.2
+"""The median size of a loading's curve, and of a log gain's. At ρ = 0.2 either moves τ by 0.05."""
+
 # --- Which margin
 
 TUNING_SIZE, TUNING_SCATTER = 0.4, 1.5

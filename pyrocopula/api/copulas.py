@@ -101,6 +101,7 @@ def grow_vine(search: VineSearch, data: Data, scheduler: Scheduler) -> VineModel
         gp, reports = search.run(
             data,
             lambda tree, jobs: scheduler.run(jobs, bar.start(tree, search.max_trees, len(jobs))),
+            scheduler.threads,
         )
     follow_fits(data.basis, list(gp.edges.values()))
     vine = fitted_vine(gp, data.names, reports, _group_count(data) is not None, search.options.name)

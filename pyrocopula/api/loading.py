@@ -9,6 +9,7 @@ from pyrocopula.covariates import basis_from_state
 from pyrocopula.distributions import VineStructure
 from pyrocopula.errors import ModelFileError
 from pyrocopula.gp.elements import FamilySpec, UnknownFamilyError, known_families
+from pyrocopula.gp.factors import FactorGP
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.vine import VineGP
 from pyrocopula.margins.families import MarginFamily
@@ -71,7 +72,8 @@ def _vine(state: State, families: FamilySpec) -> VineModel:
     saved = {structure.edge(*edge["pair"])[:2]: edge for edge in state["edges"]}
     edges = {p: MixtureGP.from_state(edge["gp"], basis, families) for p, edge in saved.items()}
     reports = {pair: _report(edge["report"], edges[pair]) for pair, edge in saved.items()}
-    gp = VineGP(basis, structure, edges)
+    factors = state.get("factors") and FactorGP.from_state(state["factors"], basis, structure.order)
+    gp = VineGP(basis, structure, edges, factors=factors or None)
     vine = fitted_vine(gp, names, reports, bool(state["grouped"]), state["name"])
     vine.provenance = dict(state.get("provenance", {}))
     return vine

@@ -34,7 +34,7 @@ from pyrocopula.selection.significance import q_values, tested_columns, warn_of_
 from pyrocopula.selection.task import Screened, Setting, leverages_of
 from pyrocopula.tables.names import write_csv
 
-_OF_TREES = ("structure", "order", "weight", "max_trees", "shrink")
+_OF_TREES = ("factors", "shared_scale", "structure", "order", "weight", "max_trees", "shrink")
 # Their scores are nearly rank correlations, so they get τ about right even where they fit badly.
 _FOR_TAU = ("gaussian", "frank")
 _DRAWS = 1000

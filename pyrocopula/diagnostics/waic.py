@@ -33,7 +33,9 @@ def predictive(draws: Drawn, positions: np.ndarray, seed: int | None, bar: tqdm)
     result = np.empty((*draws.batch, len(positions), draws.dimensions), dtype=np.float32)
     rng = np.random.default_rng(seed)
     for rows in draws.batches(len(positions)):
-        result[:, rows] = draws.draw(rng.random(result[:, rows].shape), positions[rows])
+        result[:, rows] = draws.draw(
+            rng.random((*result[:, rows].shape[:2], draws.noise)), positions[rows]
+        )
         bar.update(rows.stop - rows.start)
     return result
 

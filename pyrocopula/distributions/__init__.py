@@ -3,6 +3,7 @@
 from pyrocopula.distributions.archimedean import ArchimedeanCopula
 from pyrocopula.distributions.bb1 import BB1Copula
 from pyrocopula.distributions.clayton import ClaytonCopula
+from pyrocopula.distributions.factor_copula import FactorCopula
 from pyrocopula.distributions.family import BivariateCopula
 from pyrocopula.distributions.frank import FrankCopula
 from pyrocopula.distributions.gaussian import GaussianCopula
@@ -26,6 +27,7 @@ __all__ = [
     "BB1Copula",
     "BivariateCopula",
     "ClaytonCopula",
+    "FactorCopula",
     "FrankCopula",
     "GaussianCopula",
     "GridCopula",

@@ -19,7 +19,6 @@ from pyrocopula.distributions.normal_scores import (
 )
 from pyrocopula.distributions.numerics import broadcast_shapes, inside, normal_cdf
 from pyrocopula.distributions.pair import Copula, PairCopula
-from pyrocopula.distributions.plan import Plan
 from pyrocopula.distributions.rectangle import Interval
 
 
@@ -56,7 +55,7 @@ class JointDistribution(TorchDistribution):
         except ValueError:
             raise ValueError("The copula's and margins' batch shapes do not broadcast.") from None
         self.copula, self.margins = copula, list(margins)
-        self._vine = vines.as_vine(copula)
+        self._edges = vines.as_vine(copula).edges
         super().__init__(shape, torch.Size([count]), validate_args=False)
 
     @constraints.dependent_property(event_dim=1)
@@ -70,11 +69,11 @@ class JointDistribution(TorchDistribution):
         shape = self._extended_shape(torch.Size(sample_shape))
         with torch.no_grad():
             device = next(filter(None, map(device_of, self.margins)), self.copula.device)
-            p = torch.rand(shape, dtype=torch.float64, device=device)
+            count = shape[-1] + self._edges.hidden
+            p = torch.rand(*shape[:-1], count, dtype=torch.float64, device=device)
             if any(map(_may_tie, self.margins)):
-                lookup = self._vine.pair_copulas.__getitem__
-                return draw_values(self._vine.plan, lookup, self.margins, p)[0]
-            scores = torch.special.ndtri(self.copula.inverse_rosenblatt(p)).unbind(-1)
+                return draw_values(self._edges, self.margins, p)[0]
+            scores = map(torch.special.ndtri, self._edges.draw(inside(p).unbind(-1))[0])
             return torch.stack(list(map(quantile, self.margins, scores)), dim=-1)
 
     def uniforms(self, value: Tensor) -> Tensor:
@@ -84,8 +83,7 @@ class JointDistribution(TorchDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         """log p(y), in nats."""
-        lookup = self._vine.pair_copulas.__getitem__
-        return joint_log_prob(self._vine.plan, lookup, *self._evaluate(value))
+        return joint_log_prob(self._edges, *self._evaluate(value))
 
     def _evaluate(self, value: Tensor) -> tuple[list[Scored], torch.Size]:
         value = torch.as_tensor(value, dtype=torch.float64, device=getattr(value, "device", None))
@@ -112,36 +110,31 @@ def margins_log_prob(margins: Sequence[Scored], shape: Sequence[int]) -> Tensor:
     return sum(terms, margins[0].upper.new_zeros(shape))
 
 
-def joint_log_prob(
-    plan: Plan, copula_of: vines.Lookup, margins: Sequence[Scored], shape: Sequence[int]
-) -> Tensor:
+def joint_log_prob(edges: vines.Edges, margins: Sequence[Scored], shape: Sequence[int]) -> Tensor:
     """log p(y), of this shape, from what each margin says of its value."""
-    total, linked = margins_log_prob(margins, shape), {k for step in plan.steps for k in step.pair}
-    if any((margins[k].upper > margins[k].lower).any() for k in linked):
-        return total + vines.log_prob(plan, copula_of, list(map(uniform_interval, margins)))
+    total = margins_log_prob(margins, shape)
+    if any((margins[k].upper > margins[k].lower).any() for k in edges.linked):
+        return total + edges.log_prob(list(map(uniform_interval, margins)))
     scores = [torch.where(m.impossible, torch.nan, m.upper) for m in margins]
-    return total + vines.log_prob(plan, copula_of, scores, scores=True)
+    return total + edges.log_prob(scores, scores=True)
 
 
 def draw_values(
-    plan: Plan,
-    copula_of: vines.Lookup,
+    edges: vines.Edges,
     margins: Sequence[Distribution],
     p: Tensor,
     given: Collection[int] = (),
     limits: vines.Limits = vines.NO_LIMITS,
     weight_only: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """y from independent uniforms `(..., d)`, whose `given` columns are values of y to keep; and
-    the log of the draw's importance weight."""
-    values = list(p.unbind(-1))
+    """y from independent uniforms `(..., d + hidden)`, whose `given` columns are values of y to
+    keep; and the log of the draw's importance weight."""
+    values = list(p.unbind(-1))[: len(margins)]
 
     def observe(variable: int, u: Tensor) -> Interval:
         if variable not in given:
             values[variable] = quantile(margins[variable], torch.special.ndtri(inside(u)))
         return uniform_interval(evaluate(margins[variable], values[variable]))
 
-    _, log_weight = vines.inverse_rosenblatt(
-        plan, copula_of, p.unbind(-1), given, limits, weight_only, observe
-    )
+    _, log_weight = edges.draw(p.unbind(-1), given, limits, weight_only, observe)
     return torch.stack(values, dim=-1), log_weight

@@ -19,21 +19,21 @@ from pyrocopula.distributions.normal_scores import Scored
 from pyrocopula.distributions.numerics import EPSILON, inside
 from pyrocopula.distributions.plan import Plan
 from pyrocopula.distributions.rectangle import NARROW
-from pyrocopula.distributions.vine import Link, Lookup, chains
+from pyrocopula.distributions.vine import Edges, Link, Lookup, chains
 from pyrocopula.memory import batches
 
 _DRAWS = 16
 
 
-def latent_log_prob(
-    plan: Plan, copula_of: Lookup, margins: Sequence[Scored], shape: Sequence[int]
-) -> Tensor:
+def latent_log_prob(edges: Edges, margins: Sequence[Scored], shape: Sequence[int]) -> Tensor:
     """As `joint_log_prob`."""
     lower, upper = (
         [inside(end).expand(shape) for end in ends]
         for ends in zip(*map(uniform_interval, margins), strict=True)
     )
-    return margins_log_prob(margins, shape) + log_mean_density(plan, copula_of, lower, upper)
+    return margins_log_prob(margins, shape) + log_mean_density(
+        edges.plan, edges.copula_of, lower, upper
+    )
 
 
 @torch.no_grad()

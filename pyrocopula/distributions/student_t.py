@@ -20,12 +20,12 @@ _AT_ONCE = 4096
 # Logarithmic axes, log(1 + z² / 8) and log(1 + 8 s), halve the number of terms.
 _STRETCH = 8.0
 _DF_SPAN = math.log1p(_STRETCH / 2)
-_LARGEST_Z, _LARGEST_W = 6.5, 8.5  # past EPSILON, and past float64's resolution of 1 − p
+LARGEST_Z, _LARGEST_W = 6.5, 8.5  # past EPSILON, and past float64's resolution of 1 − p
 
 
 def wallace(z: Tensor, s: Tensor) -> Tensor:
     """The w that has the same probability as the normal score z."""
-    return _converted(z, s, _tables()[0], _LARGEST_Z)
+    return _converted(z, s, _tables()[0], LARGEST_Z)
 
 
 def from_wallace(w: Tensor, s: Tensor) -> Tensor:
@@ -52,7 +52,7 @@ def log_gamma_ratio(s: Tensor) -> Tensor:
 def short_series(p: Tensor) -> Tensor:
     """p's w as a polynomial in df, with the few terms that float32 can use on a new first axis."""
     table, parts = _shortening() @ _tables()[0], torch.special.ndtri(p).flatten().split(_AT_ONCE)
-    return torch.cat([_series(z, table, _LARGEST_Z) for z in parts], 1).view(len(table), *p.shape)
+    return torch.cat([_series(z, table, LARGEST_Z) for z in parts], 1).view(len(table), *p.shape)
 
 
 def short_terms(series: Tensor, s: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -131,4 +131,4 @@ def _tables() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return -special.ndtri(0.5 * special.betainc(half, 0.5, np.exp(-s * w * w)))
 
     gammas = np.log(half) + 2 * (special.gammaln(half) - special.gammaln(half + 0.5))
-    return ratio(to_w, _LARGEST_Z), ratio(to_z, _LARGEST_W), fit(df_nodes, gammas[:, 0])
+    return ratio(to_w, LARGEST_Z), ratio(to_z, _LARGEST_W), fit(df_nodes, gammas[:, 0])

@@ -5,6 +5,7 @@ distribution than a continuous vine whose values are rounded.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import torch
@@ -15,7 +16,7 @@ from torch.distributions import constraints
 from pyrocopula.distributions.foreign import to_vinecop
 from pyrocopula.distributions.independence import IndependenceCopula
 from pyrocopula.distributions.numerics import broadcast_shapes, inside, sobol_points
-from pyrocopula.distributions.pair import Copula, PairCopula
+from pyrocopula.distributions.pair import Copula, PairCopula, working_dtype
 from pyrocopula.distributions.plan import Plan, compile_plan
 from pyrocopula.distributions.rectangle import Interval, Rectangle, invert_given
 from pyrocopula.distributions.structure import VineStructure
@@ -77,10 +78,20 @@ class VineCopula(Copula):
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
         return self._with(_batch_shape=self._expanded_shape(batch_shape))
 
+    @property
+    def edges(self) -> "Edges":
+        return Edges(self.plan, self.pair_copulas.__getitem__)
+
     def log_prob(self, value: Tensor) -> Tensor:
         """log c(u), in nats."""
         columns, dtype = self._columns(value)
-        return log_prob(self.plan, self.pair_copulas.__getitem__, columns).to(dtype)
+        return self.edges.log_prob(columns).to(dtype)
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        edges, (*shape, count) = self.edges, self._extended_shape(torch.Size(sample_shape))
+        p = torch.rand(*shape, count + edges.hidden, dtype=self.dtype, device=self.device)
+        columns = inside(p.to(working_dtype(p.device))).movedim(-1, 0).contiguous()
+        return inside(torch.stack(edges.draw(columns.unbind())[0], -1).to(p.dtype))
 
     def cdf(self, value: Tensor, points: int = 4096) -> Tensor:
         """P(U ≤ u) in every variable, by quasi-Monte Carlo. Give 1 for a variable to leave it out.
@@ -91,14 +102,12 @@ class VineCopula(Copula):
         columns, dtype = self._columns(value)
         shape, zero = columns[0].shape, columns[0].new_zeros(())
         limits = {k: (zero, u) for k, u in enumerate(columns) if (u < inside(zero + 1)).any()}
-        table = zero.new_tensor(sobol_points(points, len(columns))).T
+        edges = self.edges
+        table = zero.new_tensor(sobol_points(points, len(columns) + edges.hidden)).T
         table, total = table.reshape(*table.shape, *[1] * len(shape)), 0 * columns[0]
         for part in batches(table.shape[1], FORMULA * shape.numel()):
             p = [own.expand(-1, *shape) for own in table[:, part]]
-            found = inverse_rosenblatt(
-                self.plan, self.pair_copulas.__getitem__, p, (), limits, True
-            )
-            total = total + found[1].exp().sum(0)
+            total = total + edges.draw(p, (), limits, True)[1].exp().sum(0)
         return (total / table.shape[1]).to(dtype)
 
     def to_pyvinecopulib(self) -> Any:
@@ -108,15 +117,11 @@ class VineCopula(Copula):
     def rosenblatt(self, u: Tensor) -> Tensor:
         """Each variable's CDF given those before it in the order: independent uniforms."""
         columns, dtype = self._columns(u)
-        result = read_slots(
-            self.plan, self.pair_copulas.__getitem__, columns, self.plan.final_slots
-        )
-        return torch.stack(result, dim=-1).to(dtype)
+        return torch.stack(self.edges.rosenblatt(columns), dim=-1).to(dtype)
 
     def inverse_rosenblatt(self, p: Tensor) -> Tensor:
         columns, dtype = self._columns(p)
-        result, _ = inverse_rosenblatt(self.plan, self.pair_copulas.__getitem__, columns)
-        return torch.stack(result, dim=-1).to(dtype)
+        return torch.stack(self.edges.inverse_rosenblatt(columns), dim=-1).to(dtype)
 
 
 class OnIntervals(TorchDistribution):
@@ -137,9 +142,8 @@ class OnIntervals(TorchDistribution):
         return self.copula.expand(self.batch_shape).sample(sample_shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        vine = as_vine(self.copula)
         columns = list(map(Interval, self.lower.double().unbind(-1), value.double().unbind(-1)))
-        total = log_prob(vine.plan, vine.pair_copulas.__getitem__, columns)
+        total = as_vine(self.copula).edges.log_prob(columns)
         return total.expand(broadcast_shapes(total.shape, self.batch_shape))
 
 
@@ -157,6 +161,7 @@ def as_vine(copula: Copula) -> VineCopula:
 Lookup = Callable[[Pair], PairCopula]
 Method = Callable[[PairCopula, Tensor, Tensor], Tensor]
 Column = TypeVar("Column", Tensor, Interval)
+Observe = Callable[[int, Tensor], Interval]
 
 
 class Points:
@@ -214,15 +219,6 @@ def walk(
         for slot in step.inputs:
             if reads[slot] == 0 and slot not in keep:
                 del slots[slot]
-
-
-def log_prob(
-    plan: Plan, copula_of: Lookup, columns: Sequence[Column], scores: bool = False
-) -> Tensor:
-    """log c; for intervals, log [P(all) / Π widths]. An edge that needs a gap adds nothing."""
-    edges = walk(plan, copula_of, dict(enumerate(columns)), scores=scores)
-    like = columns[0].upper if isinstance(columns[0], Interval) else columns[0]
-    return sum((edge.log_prob() for _, edge in edges), torch.zeros_like(like))
 
 
 def read_slots(
@@ -285,45 +281,82 @@ def chains(
             del slots[slot]
 
 
-def inverse_rosenblatt(
-    plan: Plan,
-    copula_of: Lookup,
-    columns: Sequence[Tensor],
-    given: Collection[int] = (),
-    limits: Limits = NO_LIMITS,
-    weight_only: bool = False,
-    observe: Callable[[int, Tensor], Interval] | None = None,
-) -> tuple[list[Tensor], Tensor]:
-    """Turn independent uniforms into a draw, except that `given` columns are values to keep.
+def within_limits(u: Tensor, limits: Sequence[Tensor] | None) -> Tensor:
+    """Rounding must not take a draw to the next count."""
+    if limits is None:
+        return u
+    low, high = limits
+    return inside(u.clamp(low.lerp(high, 1e-7), high.lerp(low, 1e-7)))
 
-    Returns the columns, and the log-density of each given value at what was drawn before it:
-    the importance weight of the draw. It is constant if the given variables can come first.
-    Variables with `limits` are drawn within them, and the chance of that joins the weight.
-    With `observe(variable, column)`, later variables are drawn given the interval that it returns.
-    """
-    result, log_weight = list(columns), torch.zeros_like(columns[0])
-    slots: dict[int, Any] = {}
-    for variable, links in chains(plan, copula_of, slots, {*given, *limits}, weight_only):
-        u = columns[variable]
-        if variable in limits:
-            ends = Interval(*limits[variable])
+
+@dataclass(frozen=True, eq=False)
+class Edges:
+    """A vine at known parameters, on a column for each variable."""
+
+    plan: Plan
+    copula_of: Lookup
+
+    @property
+    def hidden(self) -> int:
+        """How many uniforms a draw takes beyond one for each variable."""
+        return 0
+
+    @property
+    def linked(self) -> Collection[int]:
+        """The variables that depend on others."""
+        return {variable for step in self.plan.steps for variable in step.pair}
+
+    def log_prob(self, columns: Sequence[Any], scores: bool = False) -> Tensor:
+        """log c; for intervals, log [P(all) / Π widths]. An edge that needs a gap adds nothing."""
+        edges = walk(self.plan, self.copula_of, dict(enumerate(columns)), scores=scores)
+        like = columns[0].upper if isinstance(columns[0], Interval) else columns[0]
+        return sum((edge.log_prob() for _, edge in edges), torch.zeros_like(like))
+
+    def rosenblatt(self, columns: Sequence[Column]) -> list[Column]:
+        """Each variable's CDF given those before it in the order."""
+        return read_slots(self.plan, self.copula_of, columns, self.plan.final_slots)
+
+    def inverse_rosenblatt(self, columns: Sequence[Tensor]) -> list[Tensor]:
+        return self.draw(columns)[0]
+
+    def draw(
+        self,
+        columns: Sequence[Tensor],
+        given: Collection[int] = (),
+        limits: Limits = NO_LIMITS,
+        weight_only: bool = False,
+        observe: Observe | None = None,
+    ) -> tuple[list[Tensor], Tensor]:
+        """Turn independent uniforms into a draw, except that `given` columns are values to keep.
+
+        Returns the columns, and the log-density of each given value at what was drawn before it:
+        the importance weight of the draw. It is constant if the given variables can come first.
+        Variables with `limits` are drawn within them, and the chance of that joins the weight.
+        With `observe(variable, column)`, later variables are drawn given the interval from it.
+        """
+        result, log_weight = list(columns), torch.zeros_like(columns[0])
+        slots: dict[int, Any] = {}
+        for variable, links in chains(
+            self.plan, self.copula_of, slots, {*given, *limits}, weight_only
+        ):
+            u = columns[variable]
+            if variable in limits:
+                ends = Interval(*limits[variable])
+                for link in links:
+                    ends = link.between(ends)
+                u = inside(ends.lower + u * (ends.upper - ends.lower))
+                log_weight = log_weight + (ends.upper - ends.lower).clamp_min(1e-300).log()
+            for link in [] if variable in given else links[::-1]:
+                if observe is None:  # a point's h-functions would only retrace these steps
+                    slots[link.outputs[1]] = u
+                u = link.inverse(u)
+            u = within_limits(u, limits.get(variable))
+            result[variable], slots[variable] = u, u if observe is None else observe(variable, u)
             for link in links:
-                ends = link.between(ends)
-            u = inside(ends.lower + u * (ends.upper - ends.lower))
-            log_weight = log_weight + (ends.upper - ends.lower).clamp_min(1e-300).log()
-        for link in [] if variable in given else links[::-1]:
-            if observe is None:  # a point's h-functions would only retrace these steps
-                slots[link.outputs[1]] = u
-            u = link.inverse(u)
-        if variable in limits:  # rounding must not take it to the next count
-            low, high = limits[variable]
-            u = inside(u.clamp(low.lerp(high, 1e-7), high.lerp(low, 1e-7)))
-        result[variable], slots[variable] = u, u if observe is None else observe(variable, u)
-        for link in links:
-            edge = link.edge(slots[link.source])
-            for side, slot in enumerate(link.outputs):
-                if slot in plan.reads and slot not in slots:
-                    slots[slot] = edge.conditional(side)
-            if variable in given:
-                log_weight = log_weight + edge.log_prob()
-    return result, log_weight
+                edge = link.edge(slots[link.source])
+                for side, slot in enumerate(link.outputs):
+                    if slot in self.plan.reads and slot not in slots:
+                        slots[slot] = edge.conditional(side)
+                if variable in given:
+                    log_weight = log_weight + edge.log_prob()
+        return result, log_weight

@@ -11,16 +11,20 @@ from torch import Tensor
 
 from pyrocopula.data import Data, Ends
 from pyrocopula.distributions import vine as vines
+from pyrocopula.distributions.factor_edges import PARTICLES
+from pyrocopula.distributions.led import with_factors
 from pyrocopula.distributions.numerics import inside
 from pyrocopula.distributions.pair import PairCopula
 from pyrocopula.distributions.plan import Plan, compile_plan
 from pyrocopula.distributions.rectangle import Interval
 from pyrocopula.distributions.structure import VineStructure
+from pyrocopula.gp.factors import SCALE, FactorValues
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.memory import FORMULA, batches
 
 # A latent that moves less than this along x changes a log-density by about as little.
 _FLAT = 1e-4
+_PROPOSALS = 8  # for one draw of a row's factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +34,14 @@ class ConditionalVine:
     Attributes:
         grids: an edge's latents on its grid, each `(*batch, size)`.
         batch: `(draws,)` if there are several values of the latents. Results then have it too.
+        factors: the values of its hidden roots' latents, if it has any.
     """
 
     structure: VineStructure
     edges: Mapping[vines.Pair, MixtureGP]
     grids: Callable[[vines.Pair], list[Tensor]]
     batch: tuple[int, ...] = ()
+    factors: FactorValues | None = None
     least_values = 2
 
     @cached_property
@@ -46,13 +52,47 @@ class ConditionalVine:
     def dimensions(self) -> int:
         return len(self.structure)
 
+    @property
+    def noise(self) -> int:
+        """How many independent uniforms a draw takes."""
+        hidden = self.factors.gp.count + (SCALE in self.factors.z) if self.factors else 0
+        return self.dimensions + hidden
+
+    @property
+    def linked(self) -> Collection[int]:
+        """The variables that depend on others."""
+        return range(self.dimensions) if self.factors else {v for pair in self.edges for v in pair}
+
+    @property
+    def width(self) -> int:
+        """How many values one row holds while it is evaluated."""
+        return self.dimensions * (4 * self.factors.gp.count if self.factors else 1)
+
     def take(self, draws: np.ndarray) -> "ConditionalVine":
         """Some of the batch."""
-        return replace(self, grids=lambda p: [g[draws] for g in self.grids(p)], batch=draws.shape)
+        factors = self.factors and self.factors.take(draws)
+        return replace(
+            self,
+            grids=lambda p: [g[draws] for g in self.grids(p)],
+            batch=draws.shape,
+            factors=factors,
+        )
+
+    def independent(self) -> "ConditionalVine":
+        return replace(self, edges={}, factors=None)
 
     def batches(self, rows: int) -> Iterator[slice]:
         """Slices of the rows, each small enough to evaluate at once."""
-        return batches(rows, max(FORMULA, self.dimensions) * int(np.prod(self.batch)))
+        return batches(rows, max(FORMULA, self.width) * int(np.prod(self.batch)))
+
+    def at(self, positions: np.ndarray | Tensor, rough: bool = False) -> Any:
+        """Its `Edges` at the positions. `rough` is as in `lookup`, and integrates roughly too."""
+        lookup = self.lookup(positions, rough=rough)
+        if self.factors is None:
+            return vines.Edges(self.plan, lookup)
+        return with_factors(
+            self.plan, lookup, self.factors.at(positions), self.factors.gp.lead, rough
+        )
 
     def lookup(
         self, positions: np.ndarray | Tensor, single: bool = False, rough: bool = False
@@ -84,14 +124,14 @@ class ConditionalVine:
 
     def log_prob(self, u: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """log c, in nats. An edge that needs a missing value adds nothing."""
-        return vines.log_prob(self.plan, self.lookup(positions), self.columns(u, positions)).numpy()
+        return self.at(positions).log_prob(self.columns(u, positions)).numpy()
 
     def log_likelihood(self, data: Data) -> np.ndarray:
         return self.log_likelihood_tensor(data).numpy()
 
     def log_likelihood_tensor(self, data: Data) -> Tensor:
         """log c, or with ties its mean over each row's intervals."""
-        total = vines.log_prob(self.plan, self.lookup(data.positions), self._observed(data))
+        total = self.at(data.positions).log_prob(self._observed(data))
         return total.expand(*self.batch, len(data))
 
     def _observed(self, data: Data, as_intervals: bool = False) -> list[Any]:
@@ -100,31 +140,73 @@ class ConditionalVine:
         lower, upper = (torch.from_numpy(ends.T.copy()) for ends in (data.lower, data.upper))
         return list(map(Interval, lower, upper))
 
+    def is_given_factors(self, pair: vines.Pair) -> bool:
+        """Whether that edge is conditioned on hidden roots."""
+        return self.factors is not None and self.factors.gp.lead not in pair
+
+    def after_factors(self) -> "ConditionalVine":
+        """The vine of `residual_data`."""
+        later = {pair: gp for pair, gp in self.edges.items() if self.is_given_factors(pair)}
+        return replace(self, edges=later, factors=None)
+
+    def residual_data(self, data: Data, seed: int | None = 0) -> Data:
+        """The columns given a draw of each row's factors, from their posterior."""
+        shape = _PROPOSALS, len(data), self.noise - self.dimensions + 1
+        p = torch.from_numpy(np.random.default_rng(seed).random(shape))
+        lower, upper = self._columns(
+            data, lambda edges, own, rows: edges.drawn_residuals(own, p[:, rows]), _PROPOSALS // 2
+        )
+        return replace(data, lower=lower, upper=upper)
+
+    def factor_means(self, data: Data) -> np.ndarray:
+        """E[f | row], `(n, k)`."""
+        parts = (data.take(rows) for rows in batches(len(data), PARTICLES * self.width))
+        return np.concatenate(
+            [self.at(own.positions).factor_means(self._observed(own)) for own in parts]
+        )
+
     def edge_data(self, data: Data, pair: vines.Pair) -> Data:
         """The conditional intervals that an edge describes."""
+        if self.is_given_factors(pair):
+            return self.after_factors().edge_data(self.residual_data(data), pair)
         return data.holding(self.conditionals(data, self.plan.inputs(self.structure.edge(*pair))))
 
     def conditionals(self, data: Data, slots: Sequence[int]) -> Ends:
         """The conditional intervals in these slots of the plan, `(n, slots)`."""
-        upper, has_ties = np.empty((len(data), len(slots))), data.has_ties
-        lower = np.empty_like(upper) if has_ties else upper
-        for rows in self.batches(len(data)):
+        return self._columns(
+            data, lambda edges, own, _: vines.read_slots(self.plan, edges.copula_of, own, slots)
+        )
+
+    def _columns(
+        self, data: Data, compute: Callable[[Any, list[Any], slice], list[Any]], copies: int = 1
+    ) -> Ends:
+        """`compute(edges, columns, rows)`, for a few rows at a time."""
+        has_ties, ends = data.has_ties, list[np.ndarray]()
+        for rows in batches(len(data), max(FORMULA, copies * self.width)):
             part = data.take(rows)
-            columns = self._observed(part, has_ties)
-            found = vines.read_slots(self.plan, self.lookup(part.positions), columns, slots)
-            for k, column in enumerate(found):
-                lower[rows, k], upper[rows, k] = column if has_ties else (column, column)
-        return lower, upper
+            found = compute(self.at(part.positions), self._observed(part, has_ties), rows)
+            ends = ends or [np.empty((len(data), len(found))) for _ in range(1 + has_ties)]
+            sides = zip(
+                *(own if isinstance(own, Interval) else (own, own) for own in found), strict=True
+            )
+            for end, columns in zip(ends, sides, strict=False):
+                end[rows] = torch.stack(columns, -1).numpy()
+        return ends[0], ends[-1]
 
     def rosenblatt(self, data: Data, seed: int | None = 0) -> np.ndarray:
         """Each variable's CDF given those before it. A tie gets a random place in its interval."""
-        lower, upper = self.conditionals(data, self.plan.final_slots)
+        copies = PARTICLES if self.factors else 1
+        lower, upper = self._columns(data, lambda edges, own, _: edges.rosenblatt(own), copies)
         if lower is upper:
             return upper
         return lower + np.random.default_rng(seed).random(upper.shape) * (upper - lower)
 
+    def inverse_rosenblatt(self, data: Data) -> np.ndarray:
+        copies = PARTICLES if self.factors else 1
+        return self._columns(data, lambda edges, own, _: edges.inverse_rosenblatt(own), copies)[1]
+
     def draw(self, p: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        """The inverse Rosenblatt transform of independent uniforms."""
+        """A draw of u, from `noise` independent uniforms."""
         return self.draw_given(p, positions, ())[0]
 
     def draw_given(
@@ -136,8 +218,7 @@ class ConditionalVine:
         weight_only: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """`draw`, keeping the `given` columns; and the log of its importance weight."""
-        lookup, columns = self.lookup(positions), self.columns(p, positions)
-        columns, log_weight = vines.inverse_rosenblatt(
-            self.plan, lookup, columns, given, limits, weight_only
+        columns, log_weight = self.at(positions).draw(
+            self.columns(p, positions), given, limits, weight_only
         )
         return torch.stack(columns, dim=-1).numpy(), log_weight.numpy()

@@ -23,16 +23,24 @@ def plain_tau(vine: ConditionalVine, pair: tuple[int, int], positions: np.ndarra
     from scipy.stats import kendalltau
 
     distinct, places = np.unique(positions, axis=0, return_inverse=True)
-    linked = {pair[0]}
-    for _ in range(vine.dimensions):
+    if (
+        vine.factors
+        and vine.factors.gp.lead is None
+        and not any(set(pair) & set(e) for e in vine.edges)
+    ):
+        roots = vine.factors.at(distinct).of(list(pair))
+        rho = (roots.loadings.prod(-2).sum(-1) / roots.spread.prod(-1)).numpy()
+        return 2 / np.pi * np.arcsin(rho)[places.ravel()]
+    linked = set(pair if vine.factors else pair[:1])
+    for _ in range(min(vine.dimensions, len(vine.edges))):
         linked |= {k for edge in vine.edges if linked & set(edge) for k in edge}
     if pair[1] not in linked:
         return np.zeros(len(positions))
     for step in vine.plan.steps:
-        if step.ancestors == set(pair):
+        if step.ancestors == set(pair) and not vine.is_given_factors(pair):
             return vine.lookup(distinct)(step.pair).tau.numpy()[places.ravel()]
     # The same points serve every x, so that curves are smooth.
-    points, taus = sobol_points(_TAU_POINTS, vine.dimensions)[:, None], []
+    points, taus = sobol_points(_TAU_POINTS, vine.noise)[:, None], []
     for part in batches(len(distinct), _TAU_POINTS * max(8, vine.dimensions)):
         u = vine.draw(points, distinct[part])[..., pair]
         taus += [kendalltau(*own.T).statistic for own in u.swapaxes(0, 1)]

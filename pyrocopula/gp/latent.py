@@ -1,20 +1,21 @@
 """One latent function of x: its Pyro model, and its guide q(z) = N(m, L Lᵀ)."""
 
 import math
-import uuid
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
 from pyro.poutine.runtime import get_plates
-from torch import Tensor, nn
+from torch import Tensor
 
 from pyrocopula.checks import State, UserValues, as_array
 from pyrocopula.covariates import Basis
 from pyrocopula.gp.prior import Prior
+from pyrocopula.gp.stored import Stored, plain, tensor
 
 MEAN_UNIT = 5.0
 _INITIAL_VARIANCE = 0.1
@@ -29,7 +30,7 @@ class Sites(NamedTuple):
     lengthscale: Tensor
 
 
-class Latent(nn.Module):
+class Latent(Stored):
     """g = 5 z₀ + σ B(ℓ) z₁…ᵣ on the grid. σ and the lengthscale ℓ are point estimates.
 
     Args:
@@ -57,16 +58,14 @@ class Latent(nn.Module):
         log_scale: float,
         lengthscale: float | None = None,
     ) -> None:
-        super().__init__()
-        self.prior, self.varies = prior, bool(root.shape[1])
-        self.register_buffer("root", _tensor(root))
-        self.register_buffer("anchor", _tensor(anchor))
         raw_tril = np.tril(scale_tril, -1) + np.diag(np.log(np.diag(scale_tril)))
         low, high = prior.bounds
         share = ((anchor if lengthscale is None else lengthscale) - low) / (high - low)
         values = (loc, raw_tril, log_scale, math.log(share / (1 - share)))
-        self.raw = nn.ParameterDict(list(zip(_PARAMETERS, map(_tensor, values), strict=True)))
-        self._names_in_store: dict[str, str] = {}
+        super().__init__(dict(zip(_PARAMETERS, values, strict=True)))
+        self.prior, self.varies = prior, bool(root.shape[1])
+        self.register_buffer("root", tensor(root))
+        self.register_buffer("anchor", tensor(anchor))
         self._samples: tuple[Sites, Tensor] | None = None
 
     @classmethod
@@ -86,21 +85,6 @@ class Latent(nn.Module):
         root, anchor = self.prior.root(0), float(self.prior.lengthscales[0])
         count, scale, length = 1 + root.shape[1], float(self.log_scale), float(self.lengthscale)
         return Latent(self.prior, root, anchor, np.zeros(count), np.eye(count), scale, length)
-
-    def unconstrained(self, key: str) -> Tensor:
-        """One of the guide's parameters. A tensor that a user puts in Pyro's store replaces it."""
-        name, store = self._names_in_store.get(key), pyro.get_param_store()
-        if name is not None and name in store:
-            stored = store[name].unconstrained()  # type: ignore[attr-defined]
-            if stored is not self.raw[key]:
-                self.raw[key].data = stored.data
-            return stored
-        return self.raw[key]
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A copy shares neither the original's tensors nor its entries in Pyro's parameter store.
-        raw = nn.ParameterDict([(k, self.unconstrained(k).detach().clone()) for k in _PARAMETERS])
-        return super().__getstate__() | {"_modules": {"raw": raw}, "_names_in_store": {}}
 
     @property
     def is_trained(self) -> bool:
@@ -125,7 +109,7 @@ class Latent(nn.Module):
                     "Predictive(model, guide=guide, num_samples=500)(...), from a model that "
                     "holds this one under the same name."
                 )
-            found[key] = _tensor(as_array(samples[f"{name}.{key}"]))
+            found[key] = tensor(as_array(samples[f"{name}.{key}"]))
         z, width = found.pop("z"), len(self.loc)
         count = z.numel() // width
         if (
@@ -151,7 +135,7 @@ class Latent(nn.Module):
         missed = self.on_grid(*sites) - self.on_grid(sites.z, log_scale, lengthscale)
         z = (sites.z + missed @ torch.linalg.pinv(design, rtol=1e-4).T).numpy()
         spread = np.atleast_2d(np.cov(z.T, bias=True)) + 1e-8 * np.eye(z.shape[1])
-        frame = self.prior, _value(self.root).numpy(), float(self.anchor)
+        frame = self.prior, plain(self.root).numpy(), float(self.anchor)
         new = Latent(
             *frame, z.mean(0), np.linalg.cholesky(spread), float(log_scale), float(lengthscale)
         )
@@ -194,15 +178,8 @@ class Latent(nn.Module):
         return self.on_grid(z, **values)
 
     def guide(self, name: str) -> None:
-        """Sample the same sites from q. Parameter names are unique to this object."""
-        if not self._names_in_store:
-            # They are kept from then on: a vine and its pairs share latents, in different scopes.
-            identity = uuid.uuid4().hex[:12]
-            self._names_in_store = {key: f"{name}.{key}@{identity}" for key in _PARAMETERS}
-
-        def parameter(key: str) -> Tensor:
-            return pyro.param(self._names_in_store[key], self.unconstrained(key)).double()
-
+        """Sample the same sites from q."""
+        parameter = partial(self.stored, name)
         if self.root.shape[1]:
             pyro.sample(f"{name}.log_scale", dist.Delta(parameter("log_scale")))
         if self._has_lengthscale:
@@ -241,7 +218,7 @@ class Latent(nn.Module):
         return (1 - (place[..., None] - place.new_tensor(range(len(logs)))).abs()).relu()
 
     def _roots(self) -> Tensor:
-        return torch.from_numpy(self.prior.roots_in_frame(_value(self.root).numpy()))
+        return torch.from_numpy(self.prior.roots_in_frame(plain(self.root).numpy()))
 
     def _bounded(self, raw: Tensor) -> Tensor:
         low, high = self.prior.bounds
@@ -249,27 +226,27 @@ class Latent(nn.Module):
 
     @property
     def loc(self) -> Tensor:
-        return _value(self.unconstrained("loc"))
+        return plain(self.unconstrained("loc"))
 
     @property
     def scale_tril(self) -> Tensor:
-        return _scale_tril(_value(self.unconstrained("tril")))
+        return _scale_tril(plain(self.unconstrained("tril")))
 
     @property
     def log_scale(self) -> Tensor:
-        return _value(self.unconstrained("log_scale"))
+        return plain(self.unconstrained("log_scale"))
 
     @property
     def lengthscale(self) -> Tensor:
-        return self._bounded(_value(self.unconstrained("lengthscale")))
+        return self._bounded(plain(self.unconstrained("lengthscale")))
 
     def to_state(self) -> State:
-        values = {key: _value(self.unconstrained(key)).numpy() for key in _PARAMETERS}
-        plain = {key: value if value.ndim else float(value) for key, value in values.items()}
-        frame = {"basis": _value(self.root).numpy(), "anchor": float(self.anchor)}
+        values = {key: plain(self.unconstrained(key)).numpy() for key in _PARAMETERS}
+        numbers = {key: value if value.ndim else float(value) for key, value in values.items()}
+        frame = {"basis": plain(self.root).numpy(), "anchor": float(self.anchor)}
         frame["varies"] = self.varies
         samples = self.samples and [values.numpy() for values in self.samples]
-        return {"prior": self.prior.to_state(), **frame, **plain, "samples": samples}
+        return {"prior": self.prior.to_state(), **frame, **numbers, "samples": samples}
 
     @classmethod
     def from_state(cls, state: State, basis: Basis) -> "Latent":
@@ -278,7 +255,7 @@ class Latent(nn.Module):
         latent = cls(prior, root, float(state["anchor"]), np.zeros(count), np.eye(count), 0.0)
         latent.varies = bool(state["varies"])
         for key, parameter in latent.raw.items():
-            value = _tensor(state[key])
+            value = tensor(state[key])
             if value.shape != parameter.shape or not value.isfinite().all():
                 raise ValueError(f"a latent's {key} is malformed")
             parameter.data = value
@@ -288,16 +265,6 @@ class Latent(nn.Module):
             saved = dict(zip((f".{site}" for site in Sites._fields), state["samples"], strict=True))
             latent.keep(latent.read_sites(saved, ""))
         return latent
-
-
-def _tensor(values: np.ndarray | float) -> Tensor:
-    # One layout gives one order of summation, so that a loaded model agrees to the last bit.
-    with torch.inference_mode(False):
-        return torch.from_numpy(np.array(values, dtype=float, order="C"))
-
-
-def _value(tensor: Tensor) -> Tensor:
-    return tensor.detach().to("cpu", torch.float64)
 
 
 def _scale_tril(raw: Tensor) -> Tensor:

@@ -141,17 +141,17 @@ class JointDraws:
         self.count, self._entropy = count, int(np.random.default_rng(seed).integers(2**63))
         self.grids = lru_cache(_CACHED_SETS)(self._grids)
 
-    def _rng(self, key: tuple[int, ...]) -> np.random.Generator:
+    def rng(self, key: tuple[int, ...]) -> np.random.Generator:
         return np.random.default_rng([self._entropy, *key])
 
     def _grids(self, key: tuple[int, ...], latents: LatentSet) -> list[Tensor]:
-        return latents.posterior.draws(self.count, self._rng(key))
+        return latents.posterior.draws(self.count, self.rng(key))
 
     def prior_grids(self, key: tuple[int, ...], latents: LatentSet) -> list[Tensor]:
         prior = PriorPosterior(latents.latents, len(latents.basis.terms))
-        return prior.draws(self.count, self._rng(key).spawn(1)[0])
+        return prior.draws(self.count, self.rng(key).spawn(1)[0])
 
     def log_prior(self, key: tuple[int, ...], latents: LatentSet) -> dict[str, Tensor]:
         """For each latent, the log prior density of its sites in each draw."""
-        drawn = latents.posterior.sites(self.count, self._rng(key))
+        drawn = latents.posterior.sites(self.count, self.rng(key))
         return {n: f.log_prior(s) for (n, f), s in zip(latents.items(), drawn, strict=True)}

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyro
@@ -13,11 +13,13 @@ from pyrocopula.checks import UserValues, check_count
 from pyrocopula.covariates import Basis
 from pyrocopula.covariates.beyond import mixed_log_prob
 from pyrocopula.data import Data
-from pyrocopula.distributions import IndependenceCopula, VineCopula, VineStructure
+from pyrocopula.distributions import FactorCopula, IndependenceCopula, VineCopula, VineStructure
+from pyrocopula.distributions.factors import Roots
 from pyrocopula.distributions.pair import Copula, PairCopula
 from pyrocopula.distributions.vine import OnIntervals, Pair
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.elements import INDEPENDENCE
+from pyrocopula.gp.factors import FactorGP, FactorValues
 from pyrocopula.gp.latents import JointDraws
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.nesting import outside_rows, record, row_batch
@@ -25,8 +27,16 @@ from pyrocopula.gp.nesting import outside_rows, record, row_batch
 Scopes = Mapping[Pair | None, str]
 """What comes before the names of each dependent edge's sites; under None, before the others."""
 PAIR = VineStructure.cvine([0, 1])
-Grids = dict[Pair, list[Tensor]]
+FACTORS_KEY = (0, 0, 1)
+"""Among `JointDraws`, where no margin or edge has it."""
 Offsets = Mapping[Pair, Mapping[str, Tensor]]
+
+
+class Sampled(NamedTuple):
+    """Every edge's latents on its grid, and the factors' values."""
+
+    grids: dict[Pair, list[Tensor]]
+    factors: FactorValues | None
 
 
 class VineGP(nn.Module):
@@ -34,6 +44,7 @@ class VineGP(nn.Module):
 
     Args:
         as_pair: whether its copula is the one edge's own, and not a `VineCopula`.
+        factors: its hidden roots, if it has any.
     """
 
     def __init__(
@@ -42,9 +53,11 @@ class VineGP(nn.Module):
         structure: VineStructure,
         edges: Mapping[Pair, MixtureGP],
         as_pair: bool = False,
+        factors: FactorGP | None = None,
     ) -> None:
         super().__init__()
         self.basis, self.structure, self.as_pair = basis, structure, as_pair
+        self.factors = factors
         self.edges = {pair: gp for pair, gp in edges.items() if gp.elements != (INDEPENDENCE,)}
         for (first, second), gp in self.edges.items():
             self.add_module(f"{first},{second}", gp)
@@ -52,13 +65,16 @@ class VineGP(nn.Module):
     def at_mean(self) -> ConditionalVine:
         """The vine with its latents at their posterior mean."""
         means = cache(lambda pair: self.edges[pair].posterior.mean())
-        return ConditionalVine(self.structure, self.edges, means)
+        return ConditionalVine(
+            self.structure, self.edges, means, (), self.factors and self.factors.mean()
+        )
 
     def at_draws(self, draws: JointDraws) -> ConditionalVine:
         """The vine at a batch of posterior draws."""
         edges = self.edges
+        factors = self.factors and self.factors.draws(draws.count, draws.rng(FACTORS_KEY))
         return ConditionalVine(
-            self.structure, edges, lambda p: draws.grids(p, edges[p]), (draws.count,)
+            self.structure, edges, lambda p: draws.grids(p, edges[p]), (draws.count,), factors
         )
 
     @property
@@ -66,12 +82,14 @@ class VineGP(nn.Module):
         return any(gp.is_unfitted for gp in self.edges.values())
 
     def with_edges(self, edges: Mapping[Pair, MixtureGP]) -> "VineGP":
-        return VineGP(self.basis, self.structure, self.edges | dict(edges), self.as_pair)
+        return VineGP(
+            self.basis, self.structure, self.edges | dict(edges), self.as_pair, self.factors
+        )
 
     def with_samples(self, samples: Mapping[str, UserValues], scopes: Scopes) -> "VineGP":
-        return self.with_edges(
-            {p: gp.with_samples(samples, scopes[p]) for p, gp in self.edges.items()}
-        )
+        edges = {p: gp.with_samples(samples, scopes[p]) for p, gp in self.edges.items()}
+        factors = self.factors and self.factors.with_samples(samples, scopes[None])
+        return VineGP(self.basis, self.structure, edges, self.as_pair, factors)
 
     def each_draw(
         self, count: int, seed: int | np.random.Generator | None
@@ -82,11 +100,13 @@ class VineGP(nn.Module):
             yield self.at_mean()
         posteriors = {pair: gp.posterior for pair, gp in self.edges.items() if count}
         for number in range(count):
+            part = slice(number, number + 1)
             grids = {
-                pair: [grid[0] for grid in posterior.draws(count, rng, slice(number, number + 1))]
+                pair: [grid[0] for grid in posterior.draws(count, rng, part)]
                 for pair, posterior in posteriors.items()
             }
-            yield ConditionalVine(self.structure, self.edges, grids.__getitem__)
+            factors = self.factors and self.factors.draws(count, rng, part).take(0)
+            yield ConditionalVine(self.structure, self.edges, grids.__getitem__, (), factors)
 
     def mean_log_prob(
         self,
@@ -109,21 +129,31 @@ class VineGP(nn.Module):
 
         return mixed_log_prob(data.basis, data.positions, at)
 
-    def copula(self, copulas: Mapping[Pair, PairCopula]) -> Copula:
-        """The distribution with these edges."""
+    def copula(self, copulas: Mapping[Pair, PairCopula], roots: Roots | None) -> Copula:
+        """The distribution with these edges and hidden roots."""
         if self.as_pair:
             return copulas.get((0, 1), IndependenceCopula()).validated()
-        return VineCopula(self.structure, copulas)
+        if self.factors is None or roots is None:
+            return VineCopula(self.structure, copulas)
+        return FactorCopula(*roots, self.structure, copulas, self.factors.lead is not None)
 
-    def sample_latents(self, scopes: Scopes) -> Grids:
-        """Inside a Pyro model: sample every edge's latents."""
+    def copula_at(
+        self, vine: ConditionalVine, positions: np.ndarray, single: bool = False
+    ) -> Copula:
+        roots = vine.factors and vine.factors.at(positions, single)
+        return self.copula(vine.copulas(positions, single), roots)
+
+    def sample_latents(self, scopes: Scopes) -> Sampled:
+        """Inside a Pyro model: sample the latents of every edge, and of the factors."""
         with outside_rows():
-            return {pair: gp.model(scopes[pair]) for pair, gp in self.edges.items()}
+            grids = {pair: gp.model(scopes[pair]) for pair, gp in self.edges.items()}
+            return Sampled(grids, self.factors and self.factors.model(scopes[None]))
 
     def recorded_copula(
-        self, scopes: Scopes, grids: Grids, positions: Tensor, offsets: Offsets | None = None
+        self, scopes: Scopes, sampled: Sampled, positions: Tensor, offsets: Offsets | None = None
     ) -> Copula:
         """The copula at the positions. Its parameters and weights become deterministic sites."""
+        grids, factors = sampled
         stencil, copulas = cache(lambda basis: basis.stencil(positions)), {}
         for pair, gp in self.edges.items():
             copulas[pair] = copula = gp.copula(
@@ -131,7 +161,7 @@ class VineGP(nn.Module):
             )
             if gp.latents:
                 record(gp.curves(copula), scopes[pair], copula.batch_shape)
-        return self.copula(copulas)
+        return self.copula(copulas, factors and factors.at(positions))
 
     def model(
         self,
@@ -142,9 +172,9 @@ class VineGP(nn.Module):
         batch_size: int | None = None,
     ) -> Tensor:
         """Sample the latents, and observe or sample the site `u`."""
-        grids = self.sample_latents(scopes)
+        sampled = self.sample_latents(scopes)
         rows, positions, u = row_batch(scopes[None], positions, u, batch_size)
-        copula = self.recorded_copula(scopes, grids, positions)
+        copula = self.recorded_copula(scopes, sampled, positions)
         with rows as batch:
             seen = copula if lower is None else OnIntervals(copula, lower[..., batch, :])
             return pyro.sample(scopes[None] + "u", seen, obs=u)
@@ -152,6 +182,8 @@ class VineGP(nn.Module):
     def guide(self, scopes: Scopes) -> None:
         for pair, gp in self.edges.items():
             gp.guide(scopes[pair])
+        if self.factors:
+            self.factors.guide(scopes[None])
 
     def first(self, count: int) -> "VineGP":
         """The vine of the first variables of the order, numbered in that order."""
@@ -160,4 +192,5 @@ class VineGP(nn.Module):
         edges = {
             (number[a], number[b]): gp for (a, b), gp in self.edges.items() if {a, b} <= set(number)
         }
-        return VineGP(self.basis, VineStructure(range(count), partners), edges)
+        factors = self.factors.of_variables(list(number)) if self.factors and count > 1 else None
+        return VineGP(self.basis, VineStructure(range(count), partners), edges, factors=factors)

@@ -138,10 +138,41 @@ def _of_edges(
     vine: ConditionalVine, others: Iterable[ConditionalVine], points: QueryPoints, how: Integration
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The copula's entropy, its error, and the entropy of each posterior draw."""
-    at = points.positions
-    entropy = VineEntropy(vine.lookup(at), list(vine.edges), len(at), points.mass, how)
-    drawn = [entropy.nearby(other.lookup(at), index) for index, other in enumerate(others)]
-    return entropy.value, entropy.error, np.array(drawn)
+    at, pairs = points.positions, [pair for pair in vine.edges if not vine.is_given_factors(pair)]
+    how = how.part(0.7) if vine.factors else how
+    entropy = VineEntropy(vine.lookup(at), pairs, len(at), points.mass, how)
+    beyond, error = _beyond_elliptical(vine, points, how.part(1, 1))
+    value = entropy.value + _elliptical(vine, points) + beyond
+    drawn = [
+        entropy.nearby(other.lookup(at), index) + _elliptical(other, points) + beyond
+        for index, other in enumerate(others)
+    ]
+    return value, np.hypot(entropy.error, error), np.array(drawn)
+
+
+def _elliptical(vine: ConditionalVine, points: QueryPoints) -> np.ndarray | float:
+    """The entropy of the factors with the edges that follow them, were those Gaussian, in bits."""
+    if not vine.factors:
+        return 0.0
+    parts = (
+        vine.at(points.positions[rows]).factor_edges for rows in vine.batches(len(points.positions))
+    )
+    bits = BITS * np.concatenate([edges.elliptical_entropy().numpy() for edges in parts])
+    return bits if points.mass is None else bits @ points.mass[:, None]
+
+
+def _beyond_elliptical(vine: ConditionalVine, points: QueryPoints, how: Integration) -> Integral:
+    """What the edges' own families add to that. The same points sample both, so little varies."""
+    if not vine.factors or vine.at(points.positions[:1]).factor_edges.is_elliptical:
+        return np.zeros(1), np.zeros(1)
+
+    def surprise(p: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        edges = vine.at(positions).factor_edges
+        columns = vine.columns(p[:, : len(edges.plan.structure) + edges.hidden], positions)
+        own, plain = (e.log_prob(e.draw(columns)[0]).numpy() for e in (edges, edges.elliptical()))
+        return plain - own
+
+    return points.expect(surprise, vine.noise, how)
 
 
 def copula_share(
@@ -164,7 +195,7 @@ def copula_share(
             apart = sum(m.log_prob(y[:, k], positions) for k, m in enumerate(model.margins))
             return apart - model.log_prob(y, positions)
 
-        return points.expect(surprise, model.dimensions, how)
+        return points.expect(surprise, model.noise, how)
 
     drawn = [share(joint.around(vine))[0] for vine in others]
     return *share(joint), np.array(drawn)

@@ -143,7 +143,7 @@ class HeldOut:
 
         def score(fold: _Fold, rows: np.ndarray) -> np.ndarray:
             model, y, positions, _ = fold
-            both = model, model.around(replace(model.vine, edges={}))
+            both = model, model.around(model.vine.independent())
             return np.column_stack([each.log_prob(y[rows], positions[rows]) for each in both])
 
         return self._each_row(score, 1)

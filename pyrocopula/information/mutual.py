@@ -30,7 +30,7 @@ _FEW = 4  # the degrees of freedom of a plain tuning curve
 def _of_whole(
     channel: Channel, model: ConditionalVine | ConditionalJoint, log_prob: LogProb, how: Integration
 ) -> Integral:
-    value, error = channel.information(model.draw, log_prob, model.dimensions, how)
+    value, error = channel.information(model.draw, log_prob, model.noise, how)
     how.warn_if_unmet(error)
     _warn_near_ceiling(value.max(), channel.basis)
     return value, error
@@ -60,8 +60,10 @@ def copula_information(
 ) -> Estimate:
     """I(X; U), in bits, of a vine that was fitted to as much as so many independent rows."""
     channel = Channel(basis)
-    value, error = _of_whole(channel, vine, vine.log_prob, how) if vine.edges else (0, 0)
-    se = _sampling_error(float(value), channel, rows, max(1, len(vine.edges)))
+    value, error = _of_whole(channel, vine, vine.log_prob, how) if vine.linked else (0, 0)
+    se = _sampling_error(
+        float(value), channel, rows, max(1, len(vine.edges) + vine.dimensions * bool(vine.factors))
+    )
     return Estimate(name="I(X; U), integrated", value=value, mc_se=error, se=se)
 
 
@@ -78,7 +80,7 @@ def joint_information(
     value, error = margins, margins_error = _of_margins(channel, joint.margins, how.part(0.5))
     how.warn_if_unmet(margins_error)
     varying = [margin.fitted for margin in joint.margins if margin.fitted.varies]
-    if joint.vine.edges or len(varying) > 1:
+    if joint.vine.linked or len(varying) > 1:
         value, error = _of_whole(channel, joint, log_prob, how)
     else:
         _warn_near_ceiling(value, basis)
@@ -120,10 +122,15 @@ def information_by_size(vine: ConditionalVine, basis: Basis, how: Integration) -
     """I(X; U₁, ..., U_k) in bits, for every k, with the variables in the vine's order.
 
     The density of the first k variables is a partial sum over edges, so one pass gives every k.
+    With hidden roots, the later variables are taken as gaps.
     """
     rank = {variable: k for k, variable in enumerate(vine.structure.order)}
 
     def log_densities(u: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        if vine.factors:
+            places = np.array([rank[variable] for variable in range(len(rank))])
+            each = (np.where(places <= k, u, np.nan) for k in range(len(rank)))
+            return np.array([vine.log_prob(own, positions) for own in each])
         columns = vine.columns(u, positions)
         terms = columns[0].new_zeros((len(rank), *columns[0].shape))
         for pair, edge in walk(vine.plan, vine.lookup(positions), dict(enumerate(columns))):

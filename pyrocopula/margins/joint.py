@@ -40,6 +40,10 @@ class ConditionalJoint:
         return len(self.margins)
 
     @property
+    def noise(self) -> int:
+        return self.vine.noise
+
+    @property
     def batch(self) -> tuple[int, ...]:
         return self.vine.batch
 
@@ -53,8 +57,8 @@ class ConditionalJoint:
 
     @property
     def has_ties(self) -> bool:
-        """Whether a column with atoms takes part in a dependent edge."""
-        return any(self.margins[k].fitted.form.has_atoms for pair in self.vine.edges for k in pair)
+        """Whether a column with atoms depends on others."""
+        return any(self.margins[k].fitted.form.has_atoms for k in self.vine.linked)
 
     @property
     def independent_rows(self) -> float:
@@ -86,14 +90,17 @@ class ConditionalJoint:
 
     def batches(self, rows: int, width: int = 1) -> Iterator[slice]:
         """Slices of the rows, each small enough to evaluate at once at `width` positions a row."""
-        return batches(rows, width * max(FORMULA, 4 * self.dimensions) * int(np.prod(self.batch)))
+        return batches(
+            rows,
+            width * max(FORMULA, 4 * self.dimensions, self.vine.width) * int(np.prod(self.batch)),
+        )
 
     def log_prob(self, y: np.ndarray, positions: np.ndarray, rough: bool = False) -> np.ndarray:
         """log p(y | x), in nats. `rough` is as in the vine's `lookup`."""
         shape = np.broadcast_shapes(y.shape[:-1], (*self.batch, len(positions)))
         scored = [_scored(m, y[..., k], positions) for k, m in enumerate(self.margins)]
         evaluate = latent_log_prob if self.latent else joint_log_prob
-        return evaluate(self.plan, self.vine.lookup(positions, rough=rough), scored, shape).numpy()
+        return evaluate(self.vine.at(positions, rough), scored, shape).numpy()
 
     def log_likelihood(self, data: Data) -> np.ndarray:
         """Here `data.upper` holds y."""
@@ -137,7 +144,7 @@ class ConditionalJoint:
             torch.from_numpy(np.array(p)).expand(shape),
         )
         y, log_weight = draw_values(
-            self.plan, self.vine.lookup(positions), margins, points, given, limits, weight_only
+            self.vine.at(positions), margins, points, given, limits, weight_only
         )
         return y.numpy(), log_weight.numpy()
 

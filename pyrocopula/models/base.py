@@ -79,13 +79,13 @@ class CopulaModel(nn.Module):
     def at(self, x: UserValues = None, *, draws: int = 0, seed: int | None = 0) -> Copula:
         """The copula, with x's batch shape; with `draws`, a posterior draw on a leading axis.
 
-        A pair gives a `PairCopula`, and a vine a `VineCopula`.
+        A pair gives a `PairCopula`, and a vine a `VineCopula`; with hidden roots, a `FactorCopula`.
         """
         positions, single = self.basis.locate(x), x is None or self.basis.is_single(x)
         drawn = check_count("draws", draws, 0)
         vine = self.gp.at_draws(JointDraws(draws, seed)) if drawn else self.gp.at_mean()
         shape = vine.batch if single else (*vine.batch, len(positions))
-        return self.gp.copula(vine.copulas(positions, single)).expand(shape)
+        return self.gp.copula_at(vine, positions, single).expand(shape)
 
     def log_prob(
         self,
@@ -140,7 +140,7 @@ class CopulaModel(nn.Module):
         limits = torch.from_numpy(np.nan_to_num(data.upper, nan=1))
 
         def at(rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
-            return self.gp.copula(vine.copulas(positions)).cdf(limits[rows]).log().numpy()
+            return self.gp.copula_at(vine, positions).cdf(limits[rows]).log().numpy()
 
         return np.exp(mixed_log_prob(self.basis, data.positions, at))
 
@@ -176,10 +176,7 @@ class CopulaModel(nn.Module):
         data, vine = observed(p, x, self.names, self.basis, "p"), self.gp.at_mean()
         if np.isnan(data.upper).any():
             raise ValueError(f"p is missing in row {np.argwhere(np.isnan(data.upper))[0, 0]}.")
-        values = np.empty(data.upper.shape)
-        for rows in vine.batches(len(data)):
-            values[rows] = vine.draw(data.upper[rows], data.positions[rows])
-        return as_table(values, self.names, p)
+        return as_table(vine.inverse_rosenblatt(data), self.names, p)
 
     def entropy(
         self,
@@ -229,7 +226,7 @@ class CopulaModel(nn.Module):
         data = self._data(u, x, lower)
         drawn = self.gp.at_draws(JointDraws(check_count("draws", draws, 2), seed))
         value = waic(drawn, data, progress)
-        return value if self.gp.edges else 0.0
+        return value if drawn.linked else 0.0
 
     def to_arviz(
         self,
@@ -305,12 +302,16 @@ class CopulaModel(nn.Module):
         Each bin, indexed by its mean x, gives its least uniform `variable`, with its Kolmogorov
         `distance` and `p_value`; and its least independent `pair`, with `joint_distance` (on the
         scale of a correlation) and `joint_p_value`. The p-values allow for the number of
-        variables or pairs, but not of bins. Memory in the rows' order is allowed for.
+        variables or pairs, but not of bins. Memory in the rows' order is allowed for. With hidden
+        roots, the variables are also given a draw of each row's factors.
         """
         u, lower, x, groups = aligned(u=u, lower=lower, x=x, groups=groups)
         data = self._data(u, x, lower)
         codes = group_codes(groups, blocks, len(data))
-        return uniformity_by_bin(self.gp.at_mean(), data, check_count("bins", bins), codes)
+        vine = self.gp.at_mean()
+        if vine.factors:
+            vine, data = vine.after_factors(), vine.residual_data(data)
+        return uniformity_by_bin(vine, data, check_count("bins", bins), codes)
 
     def model(
         self,
@@ -371,8 +372,8 @@ class CopulaModel(nn.Module):
             pair, name = known[own]
             device = next(self.gp.edges[pair].parameters()).device
             offsets[pair][name] = torch.as_tensor(value, dtype=torch.float64, device=device)
-        grids = self.gp.sample_latents(scopes)
-        return self.gp.recorded_copula(scopes, grids, self.basis.locate(x), offsets)
+        sampled = self.gp.sample_latents(scopes)
+        return self.gp.recorded_copula(scopes, sampled, self.basis.locate(x), offsets)
 
     def with_posterior(self, samples: Mapping[str, UserValues]) -> Self:
         """A copy whose posterior is these samples of the Pyro sites. This model is unchanged.
@@ -457,6 +458,7 @@ def state_of(model: CopulaModel) -> State:
     ]
     partners = np.array([v for row in gp.structure.partners for v in row], dtype=np.int32)
     structure = {"order": list(gp.structure.order), "partners": partners}
+    state["factors"] = gp.factors and gp.factors.to_state()
     return {**state, **structure, "grouped": gp.grouped, "edges": edges}
 
 

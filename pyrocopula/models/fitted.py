@@ -24,7 +24,7 @@ class FittedVine(VineGP):
     """The `gp` of a pair or a vine: its latents, with the `reports` of their fits."""
 
     def __init__(self, gp: VineGP, reports: Mapping[Pair, Report], grouped: bool = False) -> None:
-        super().__init__(gp.basis, gp.structure, gp.edges, gp.as_pair)
+        super().__init__(gp.basis, gp.structure, gp.edges, gp.as_pair, gp.factors)
         self.reports, self.grouped = dict(reports), grouped
 
     @property
@@ -44,7 +44,7 @@ class FittedVine(VineGP):
 
     def warn_if_tied(self) -> None:
         """For a call that got no `lower`."""
-        if any(report.has_ties for report in self.reports.values()):
+        if any(own and own.has_ties for own in (self.factors, *self.reports.values())):
             warn(
                 "This copula was fitted to the intervals of tied values, but u came without "
                 "lower=. Ties that were spread at random, as by transform, make it look too strong "
@@ -56,6 +56,7 @@ class FittedVine(VineGP):
     def independent_rows(self) -> float:
         """How many its training rows are worth, to a typical edge; ∞ if that is not known."""
         found = [r.effective_rows for r in self.reports.values() if r.effective_rows > 0]
+        found += self.factors.effective_rows if self.factors else []
         return statistics.median(found or [math.inf])
 
     def warn_if_fragile(

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from pyrocopula.diagnostics.export import (
 )
 from pyrocopula.diagnostics.waic import waic
 from pyrocopula.distributions import JointDistribution
+from pyrocopula.gp.factors import factor_names
 from pyrocopula.gp.implied import checked_levels
 from pyrocopula.gp.latents import JointDraws
 from pyrocopula.gp.nesting import outside_rows, record, row_batch
@@ -38,7 +40,7 @@ from pyrocopula.models.display import along, html_summary
 from pyrocopula.models.fitted import FittedJoint
 from pyrocopula.models.margin import Margin
 from pyrocopula.models.sampling import draw_within, sample_rows, threshold_limits
-from pyrocopula.models.vine import VineModel
+from pyrocopula.models.vine import VineModel, hidden_roots
 from pyrocopula.storage.archive import write_archive
 from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.names import find_column
@@ -85,11 +87,16 @@ class JointModel(nn.Module):
     def summary(self) -> pd.DataFrame:
         """The dependent edges, strongest first, with the kinds of their two columns.
 
-        Each column that has no dependent edge follows, in a row of its own.
+        Each column that has no dependent edge follows, in a row of its own. Its `mixture` is
+        "independence", or "factors" if it depends on the others through those.
         """
         table = self.vine.summary()
         linked = {*table["first"], *table["second"]}
         blank = {"tree": pd.NA, "second": "", "given": (), "mixture": "independence"}
+        if self.vine.factors:
+            blank |= dict.fromkeys({"waic", "gain", "gain_se"} & set(table), np.nan) | {
+                "mixture": "factors"
+            }
         blank["effective_rows"] = np.nan
         alone = [
             {c: np.nan if c[:2] in ("p_", "q_") else 0.0 for c in table} | blank | {"first": name}
@@ -136,6 +143,15 @@ class JointModel(nn.Module):
             ends[:, rows, k] = margin.predictive().interval(y, located.positions)
         lower, upper = (pd.DataFrame(end, index=seen.index, columns=self.names) for end in ends)
         return lower, upper
+
+    def factor_scores(self, data: UserValues, x: UserValues = None) -> pd.DataFrame:
+        """Each hidden factor's posterior mean in each row. Its prior is standard normal."""
+        (lower, upper), (_, rows, located) = self.intervals(data, x), self._locate(data, x)
+        found = np.full((len(upper), self.vine.factors), np.nan)
+        if self.vine.factors:
+            own = replace(located, lower=lower.to_numpy()[rows], upper=upper.to_numpy()[rows])
+            found[rows] = self.vine.gp.at_mean().factor_means(own)
+        return pd.DataFrame(found, upper.index, factor_names(self.vine.factors))
 
     def log_prob(
         self, data: UserValues, x: UserValues = None, *, draws: int = 0, seed: int = 0
@@ -333,7 +349,7 @@ class JointModel(nn.Module):
         gp, scopes = self.vine.gp, scopes_of(self.vine)
         with outside_rows():
             latents = [margin.model(scope) for scope, margin in self._scoped()]
-        grids = gp.sample_latents(scopes)
+        sampled = gp.sample_latents(scopes)
         positions = self.basis.locate(x, None if y is None else y.shape[-2])
         rows, positions, y = row_batch(scopes[None], positions, y, batch_size)
         margins = []
@@ -341,7 +357,7 @@ class JointModel(nn.Module):
             margins.append(margin.exact(own).at(positions))
             if own:
                 record(margin.reported(own, positions), scope, margins[-1].batch_shape)
-        joint = JointDistribution(gp.recorded_copula(scopes, grids, positions), margins)
+        joint = JointDistribution(gp.recorded_copula(scopes, sampled, positions), margins)
         with rows:
             return pyro.sample(scopes[None] + "y", joint, obs=y)
 
@@ -385,6 +401,7 @@ class JointModel(nn.Module):
     def __repr__(self) -> str:
         counts = {"column": len(self.margins), "dependent edge": len(self.vine.gp.declared)}
         parts = [f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items()]
+        parts[1:1] = hidden_roots(self.vine)
         parts += [along(self.vine.basis)]
         parts += [f"margins adjusted for {' and '.join(self.adjusted)}"] * bool(self.adjusted)
         return f"JointModel({', '.join(parts)})"

@@ -83,7 +83,7 @@ def _sample_within(
     uniform. That is rejection sampling once the last of them exceeds every weight.
     """
 
-    width = vine.dimensions
+    width = vine.noise
 
     def draw(p: np.ndarray, rows: np.ndarray, weight_only: bool) -> np.ndarray:
         parts = []
@@ -100,7 +100,9 @@ def _sample_within(
         return p
 
     every, chains = np.arange(len(positions)), vine.plan.chains({*known, *limits})
-    if all(s.ancestors <= {*known, v} for v, c in chains if v in {*known, *limits} for s in c):
+    if width == vine.dimensions and all(
+        s.ancestors <= {*known, v} for v, c in chains if v in {*known, *limits} for s in c
+    ):
         return draw(propose(every), every, False)
     asked = np.column_stack([positions, *known.values(), *(ends.T for ends in limits.values())])
     _, first, question, counts = np.unique(asked, True, True, True, axis=0)
@@ -145,11 +147,12 @@ def _sample_given(
     """
     chains = vine.plan.chains(known) if known else []
     exact = all(s.ancestors <= set(known) for v, chain in chains if v in known for s in chain)
+    exact &= not known or vine.noise == vine.dimensions
     tries = 1 if exact else _PROPOSALS
     result, effective = np.empty((len(positions), len(names))), np.empty(len(positions))
     for chunk in vine.batches(len(positions) * tries):
         rows = slice(chunk.start // tries, chunk.stop // tries)
-        p = rng.random((tries, *result[rows].shape))
+        p = rng.random((tries, len(result[rows]), vine.noise))
         for variable, values in known.items():
             p[..., variable] = values[rows]
         proposals, log_weight = vine.draw_given(p, positions[rows], known)
@@ -184,7 +187,7 @@ def draw_within(
         }
     result = {k: np.empty(len(positions)) for k in bounds}
     for rows in batches(len(positions), 2 * _INTERVAL_PROPOSALS * max(16, vine.dimensions)):
-        proposals = rng.random((_INTERVAL_PROPOSALS, len(positions[rows]), vine.dimensions))
+        proposals = rng.random((_INTERVAL_PROPOSALS, len(positions[rows]), vine.noise))
         for k, (lower, upper) in bounds.items():
             proposals[..., k] = lower[rows] + proposals[..., k] * (upper[rows] - lower[rows])
         log_weight = vine.draw_given(proposals, positions[rows], bounds)[1]

@@ -11,6 +11,7 @@ from pyrocopula.distributions import IndependenceCopula
 from pyrocopula.distributions.structure import VineStructure
 from pyrocopula.distributions.vine import Pair, VineCopula
 from pyrocopula.gp.elements import INDEPENDENCE, FamilySpec
+from pyrocopula.gp.factors import factor_names
 from pyrocopula.gp.implied import plain_tau
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.vine import VineGP
@@ -85,6 +86,54 @@ class VineModel(CopulaModel):
         return [self.names[variable] for variable in self.gp.structure.order]
 
     @property
+    def factors(self) -> int:
+        """How many hidden roots it has."""
+        return self.gp.factors.count if self.gp.factors else 0
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the factors' shared scale; infinite if they have none."""
+        df = self.gp.factors and self.gp.factors.mean().at(self.basis.typical(), True).df
+        return np.inf if df is None else float(df)
+
+    def loadings(self, x: UserValues = None) -> pd.DataFrame:
+        """Each column's Kendall's τ with each factor, at one x; with none, averaged over p(x).
+
+        For several values of x, the index has a level for them before that of the columns. The
+        strongest factor comes first. Another fit may mix factors of like strength in another way.
+        """
+        basis, factors = self.basis, self.gp.factors
+        positions = basis.support if x is None else basis.encode(x)
+        tau = np.zeros((len(positions), len(self.names), 0))
+        tau = tau if factors is None else factors.mean().taus(positions).numpy()
+        index, columns = pd.Index(self.names, name="column"), factor_names(self.factors)
+        if x is None or basis.is_single(x):
+            return pd.DataFrame(
+                np.average(tau, 0, basis.mass if x is None else None), index, columns
+            )
+        places = basis.as_given(x).repeat(len(index)).to_frame(index=False)
+        both = pd.MultiIndex.from_frame(
+            places.join(pd.Series(np.tile(index, len(tau)), name="column"), lsuffix="_x")
+        )
+        return pd.DataFrame(tau.reshape(len(both), self.factors), both, columns)
+
+    def factor_scores(
+        self, u: UserValues, x: UserValues = None, *, lower: UserValues = None
+    ) -> pd.DataFrame:
+        """Each factor's posterior mean in each row. Its prior is standard normal at every x."""
+        data = self._data(u, x, lower)
+        means = self.gp.at_mean().factor_means(data) if self.factors else np.zeros((len(data), 0))
+        return pd.DataFrame(
+            means, u.index if isinstance(u, pd.DataFrame) else None, factor_names(self.factors)
+        )
+
+    def _given(self, pair: Pair) -> tuple[Name, ...]:
+        given = [self.names[variable] for variable in self.structure.edge(*pair).given]
+        if self.gp.factors and (lead := self.gp.factors.lead) not in pair:
+            given[(lead is not None) : (lead is not None)] = factor_names(self.factors)
+        return tuple(given)
+
+    @property
     def edges(self) -> pd.DataFrame:
         """The dependent edges, by tree. `waic`, `gain` and `gain_se` are in nats a row.
 
@@ -110,7 +159,7 @@ class VineModel(CopulaModel):
                 continue
             edge = self.gp.structure.edge(*step.pair)
             first, second = (self.names[variable] for variable in step.pair)
-            given = tuple(self.names[variable] for variable in edge.given)
+            given = self._given(step.pair)
             row = {"tree": edge.tree, "first": first, "second": second, "given": given}
             row["mixture"] = self.gp.edges[step.pair].name
             rows.append(
@@ -143,7 +192,7 @@ class VineModel(CopulaModel):
             gp = MixtureGP((INDEPENDENCE,), self.basis, [])
             report = Report({"waic": 0.0}, 0.0, self.provenance.get("rows", 0), converged=True)
         pair = fitted_pair(gp, self._pair_names(a, b), report)
-        pair.given = tuple(self.names[variable] for variable in self.structure.edge(a, b).given)
+        pair.given = self._given((a, b))
         pair.provenance = self.provenance
         return pair
 
@@ -168,6 +217,7 @@ class VineModel(CopulaModel):
     ) -> Any:
         """That edge's conditional uniforms, `(n, 2)`; NaN where they need a missing value.
 
+        They are given a fixed draw of each row's factors, if the edge follows any.
         With `lower`, it returns the two ends of their intervals: (lower, upper).
         """
         pair = self._variables(first, second)
@@ -200,8 +250,18 @@ class VineModel(CopulaModel):
         shrunk = len(self.gp.edges) - len(self.gp.declared)
         edges = f"{len(self.gp.declared)} of {count * (count - 1) // 2} edges dependent"
         edges += f" and {shrunk} shrunk" if shrunk else ""
+        edges = ", ".join([*hidden_roots(self), edges])
         state = ", ".join(filter(None, [along(self.basis), self._source()]))
         return f"VineModel({count} variable{'s' * (count != 1)}, {edges}, {state})"
+
+
+def hidden_roots(vine: VineModel) -> list[str]:
+    """For a repr: a phrase, if it has factors."""
+    if not (factors := vine.gp.factors):
+        return []
+    scale = f" with a shared scale ({vine.df:.3g} df)" * bool(np.isfinite(vine.df))
+    lead = "" if factors.lead is None else f" after the tree of {vine.names[factors.lead]!r}"
+    return [f"{factors.count} factor{'s' * (factors.count != 1)}{scale}{lead}"]
 
 
 def _numbered(key: Any, names: tuple[Name, ...]) -> Any:

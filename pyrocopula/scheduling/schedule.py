@@ -59,6 +59,13 @@ class Scheduler(ExitStack):
         self._joins_in = self._workers is None and self._executor is None
         self._started: Future | None = None
 
+    @property
+    def threads(self) -> int:
+        """How many this process may use for work that is not cut into jobs."""
+        import loky
+
+        return self._workers or min(loky.cpu_count(), _MAX_DEFAULT_WORKERS)
+
     def run(
         self, jobs: Mapping[str, Job], on_done: Callable[[], object], checkpoint: bool = True
     ) -> list[State]:
@@ -160,7 +167,7 @@ class Scheduler(ExitStack):
     def _start_pool(self) -> None:
         import loky
 
-        self._workers = self._workers or min(loky.cpu_count(), _MAX_DEFAULT_WORKERS)
+        self._workers = self.threads
         if self._workers == 1:
             return
         count = self._workers - self._joins_in

@@ -1,6 +1,7 @@
 """Grow a vine tree by tree: screen the candidates, choose the edges, fit those that pass."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,11 +14,13 @@ from pyrocopula.data import Data, Ends, side_by_side
 from pyrocopula.distributions.vine import Pair
 from pyrocopula.errors import Message, warn
 from pyrocopula.gp.elements import INDEPENDENCE
+from pyrocopula.gp.factors import FactorGP
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.vine import PAIR, VineGP
 from pyrocopula.inference.prevalence import follow_x
 from pyrocopula.selection.edge import EdgeJob
 from pyrocopula.selection.free_form import Leftover, warn_of_unexplained
+from pyrocopula.selection.hidden import FactorSearch, check_factors, residual_data
 from pyrocopula.selection.options import FitOptions
 from pyrocopula.selection.report import Report
 from pyrocopula.selection.roots import best_root
@@ -77,14 +80,19 @@ class VineSearch:
         self, names: tuple[Name, ...], basis: Basis, options: FitOptions, last: Sequence[int] = ()
     ) -> None:
         self.options, self.prior, self._last = options, options.prior(basis), last
+        check_factors(options, len(names))
         self.rule = StructureRule.of(options, names)
         limit = len(names) if options.max_trees is None else options.max_trees
         self.max_trees = min(len(names) - 1, limit)
 
-    def run(self, data: Data, run_jobs: RunJobs) -> tuple[VineGP, dict[Pair, Report]]:
+    def run(
+        self, data: Data, run_jobs: RunJobs, threads: int = 1
+    ) -> tuple[VineGP, dict[Pair, Report]]:
         """The vine, and a report on each edge that is not independent."""
         self.data, self.screen, self._run_jobs = data, Screen(data), run_jobs
         self._setting, self._missed = Setting.of(data, self.prior, self.options), list[Pair]()
+        self._threads = threads
+        self._factors: FactorGP | None = None
         self._screenings, self._evidence = Screenings(self.screen), list[float]()
         is_shared = self.options.shares_priors and len(data.names) > 2
         self._sharing = Sharing(data, self.prior, self.screen) if is_shared else None
@@ -99,6 +107,8 @@ class VineSearch:
         growing = True
         for tree in range(1, len(data.names)):
             groups = sibling_groups(nodes)
+            if growing and self._may_hide(tree):
+                groups = [self._given_factors(groups[0])]
             growing = growing and tree <= self.max_trees
             if growing:
                 edges, ranked = self._choose(tree, groups)
@@ -106,6 +116,7 @@ class VineSearch:
                 # With one group of siblings, the pairs just tested are all that the vine has left.
                 growing = bool(found) or len(groups) > 1 or self._passes(ranked[0])
                 fits |= found
+                growing &= not self._is_full(fits)
             else:
                 # The remaining edges are independent, but a structure still has to name them.
                 edges = [
@@ -119,8 +130,36 @@ class VineSearch:
             ]
         warn_of_unexplained([f"{data.names[a]!r} and {data.names[b]!r}" for a, b in self._missed])
         edges_fitted = {pair: gp for pair, (gp, _) in fits.items()}
-        vine = VineGP(data.basis, self.rule.structure(trees), edges_fitted)
+        vine = VineGP(data.basis, self.rule.structure(trees), edges_fitted, factors=self._factors)
         return vine, {pair: report for pair, (_, report) in fits.items()}
+
+    def _may_hide(self, tree: int) -> bool:
+        """Factors come first. Where a column beats them, they may follow its tree."""
+        is_next = tree == 2 <= self.max_trees and self.rule.kind == "cvine" and not self._factors
+        return (tree == 1 or is_next) and self.options.wants_factors(len(self.data.names))
+
+    def _is_full(self, fits: Fits) -> bool:
+        """Every edge that follows factors is evaluated at each point of their integral, so by
+        default the trees end once those are as many as the columns."""
+        if self._factors is None or self.options.max_trees is not None:
+            return False
+        return sum(self._factors.lead not in pair for pair in fits) >= len(self.data.names)
+
+    def _given_factors(self, siblings: list[Sibling]) -> list[Sibling]:
+        """The same nodes, given any factors that they are found to have."""
+        siblings, data = sorted(siblings, key=lambda own: own.variable), self.data
+        lead = next(iter(set(range(len(data.names))) - {own.variable for own in siblings}), None)
+        if lead is not None:
+            lower, upper = side_by_side([own.column.ends for own in siblings])
+            names = tuple(data.names[own.variable] for own in siblings)
+            data = replace(data, lower=lower, upper=upper, names=names)
+        if (found := FactorSearch(data, self.prior, self.options, self._threads).run()) is None:
+            return siblings
+        left = residual_data(data, found, self.options.seed)
+        found.lead, self._factors = lead, found
+        self._sharing = self._sharing if self.options.shrink else None
+        columns = (Column(partial(left.column, k), self.screen) for k in range(len(siblings)))
+        return [own._replace(column=column) for own, column in zip(siblings, columns, strict=True)]
 
     def _early(self, siblings: list[Sibling]) -> list[int]:
         """The places of those that may be the root."""

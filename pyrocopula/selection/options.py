@@ -36,6 +36,8 @@ from pyrocopula.inference.engines import ENGINES
 from pyrocopula.selection.searches import SEARCHES
 
 OF_A_VINE = (
+    "factors",
+    "shared_scale",
     "structure",
     "order",
     "weight",
@@ -89,13 +91,18 @@ class FitOptions:
         device: where the default engine runs. Off the CPU, a fit uses one process.
         seed: for whatever is random in a fit.
         progress: show progress on standard error.
+        factors: how many hidden factors are the vine's first roots. "auto" keeps those that
+            predict better, in a table of ten columns or more whose edges are left to the search.
+        shared_scale: whether the factors come with a hidden scale that all columns share, which
+            gives heavy tails. By default they do if the rows show one.
         structure: a vine's: "cvine" (a root for each tree), "rvine" (maximum spanning trees), or
             a `VineStructure` on the columns' positions.
         order: a C-vine's roots, or the first few of them.
         weight: how roots or spanning trees are ranked. "local" is the squared correlation
             along x, which sees dependence that changes sign; "tau" is |Kendall's τ| over all rows.
         shrink: whether a tree's edges share their priors, and its weak edges are shrunk towards
-            independence in place of being cut. By default they do, but for "heuristic".
+            independence in place of being cut. By default they do, but for "heuristic", and for
+            the edges that follow factors.
         max_trees: edges in later trees are independent.
         workers: local processes. By default there is one a core, once the work is worth it.
         executor: a `concurrent.futures.Executor` or a Dask `Client`, in place of `workers`.
@@ -125,6 +132,8 @@ class FitOptions:
     device: str | torch.device = "cpu"
     seed: int = 0
     progress: bool = False
+    factors: int | str = "auto"
+    shared_scale: bool | None = None
     structure: str | VineStructure = "cvine"
     order: Sequence[Name] | None = None
     weight: str = "local"
@@ -152,8 +161,15 @@ class FitOptions:
         if not isinstance(self.structure, VineStructure):
             check_choice("structure", self.structure, ("cvine", "rvine"))
         counts = {k: getattr(self, k) for k in _LEAST if getattr(self, k) is not None}
-        if self.shrink not in (None, True, False):
-            raise OptionError("{shrink} must be True or False, not {!r}.", self.shrink)
+        if isinstance(self.factors, str) and self.factors != "auto":
+            raise OptionError("{factors} must be 'auto' or a number, not {!r}.", self.factors)
+        if self.factors != "auto":
+            vars(self).update(factors=check_count("factors", self.factors, 0))
+        for name in ("shrink", "shared_scale"):
+            if getattr(self, name) not in (None, True, False):
+                raise OptionError(
+                    f"{{{name}}} must be True or False, not {{!r}}.", getattr(self, name)
+                )
         if self.serial not in (True, False):
             raise OptionError("{serial} must be True or False, not {!r}.", self.serial)
         is_papers = self.select == "heuristic" and self.families is None
@@ -234,6 +250,14 @@ class FitOptions:
         own = (self.elements, self.lengthscale_prior, self.mean_prior, self.scale_prior)
         wanted = self.select != "heuristic" if self.shrink is None else self.shrink
         return wanted and GAUSSIAN in self.candidates and all(given is None for given in own)
+
+    def wants_factors(self, columns: int) -> bool:
+        """A user who shapes the edges, or asks for none, is taken to want them plain."""
+        if self.factors != "auto":
+            return bool(self.factors)
+        is_shaped = isinstance(self.structure, VineStructure) or self.order is not None
+        is_plain = is_shaped or self.elements or self.select == "heuristic" or self.max_trees == 0
+        return columns >= control.FEW_COLUMNS and not is_plain
 
     def basis(self, x: UserValues) -> Basis:
         return infer_basis(x, period=self.period, grid_size=self.grid_size)

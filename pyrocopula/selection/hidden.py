@@ -1,0 +1,242 @@
+"""How many hidden factors a table has, and whether they share a scale.
+
+Factors are added where the residuals still correlate, for as long as they predict held-out rows
+better. They are kept if they also beat the trees that a plain vine would have in their place.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from pyrocopula import control
+from pyrocopula.data import Data
+from pyrocopula.distributions import VineStructure
+from pyrocopula.distributions.factor_edges import FactorEdges
+from pyrocopula.distributions.factors import Roots
+from pyrocopula.distributions.plan import compile_plan
+from pyrocopula.effects import Effects
+from pyrocopula.errors import Message, OptionError, warn
+from pyrocopula.gp.alike import AlikeCurves
+from pyrocopula.gp.factors import LOG_DF, SCALE, FactorGP, factor_names
+from pyrocopula.gp.prior import Prior
+from pyrocopula.gp.vine import VineGP
+from pyrocopula.groups import standard_error
+from pyrocopula.inference.alike import Choices
+from pyrocopula.inference.factor_fit import Factor, FactorFit, FactorState
+from pyrocopula.inference.factor_rows import FactorRows
+from pyrocopula.selection.options import FitOptions
+from pyrocopula.selection.visible import free_form_tree, gaussian_trees, mean_scores
+
+_FOLDS = 5
+_DEGREES = (None, 70.0, 50.0, 35.0, 25.0, 18.0, 13.0, 9.0, 6.5, 5.0, 4.0, 3.0)
+# These only save time.
+_GROWING_STEPS, _ROUGHER = 30, 4
+_JUDGING_CELLS, _FEWEST_JUDGES, _MEMORY_COLUMNS = 150_000, 300, 8
+
+
+def most_factors(columns: int) -> int:
+    """Ledermann's bound: any more would have more loadings than there are correlations."""
+    return min(control.MOST_FACTORS, int((2 * columns + 1 - math.sqrt(8 * columns + 1)) / 2))
+
+
+def check_factors(options: FitOptions, columns: int) -> None:
+    if options.factors != "auto" and int(options.factors) > (most := most_factors(columns)):
+        raise OptionError(
+            "{} columns allow at most {} factors, not {}. Pass fewer, or {factors='auto'}.",
+            columns,
+            most,
+            options.factors,
+        )
+
+
+def residual_data(data: Data, factors: FactorGP, seed: int) -> Data:
+    """The columns given a draw of each row's factors. If those are right, they are independent."""
+    structure = VineStructure.cvine(range(len(data.names)))
+    return VineGP(data.basis, structure, {}, factors=factors).at_mean().residual_data(data, seed)
+
+
+class FactorSearch:
+    """The factors of one table's columns."""
+
+    def __init__(self, data: Data, prior: Prior, options: FitOptions, threads: int) -> None:
+        assert data.timeline is not None
+        self.data, self.options, self._timeline = data, options, data.timeline
+        self._effects = Effects(data.timeline, data.basis, data.positions)
+        self._rows = FactorRows(data, str(options.device), threads)
+        self._fit = FactorFit(self._rows, Choices(data.basis, prior, data.positions))
+
+    def run(self) -> FactorGP | None:
+        """None if a plain vine is better."""
+        is_auto = self.options.factors == "auto"
+        state = self._chosen() if is_auto else self._counted(int(self.options.factors))
+        if state is None:
+            return None
+        self._rows.hold_out(None)
+        state = self._with_scale(state)
+        state = self._settled(state.factors, is_final=True)
+        if not state.converged:
+            warn(Message("The factors have not converged. Raise {max_steps}."))
+        return self._gp(state)
+
+    def _counted(self, count: int) -> FactorState:
+        state = self._grown(None, self._starts(None, 1, is_forced=True))
+        while (have := len(state.factors)) < count:
+            state = self._grown(state, self._starts(state, min(count - have, have), True))
+        return state
+
+    def _chosen(self) -> FactorState | None:
+        data, most = self.data, most_factors(len(self.data.names))
+        if not len(starts := self._starts(None, 1)):
+            return None
+        effect = self._effects.of_columns(data.upper)
+        self._rows.hold_out(is_held := self._timeline.folds(_FOLDS, effect) == 0)
+        units = self._timeline.blocks(effect)[is_held]
+
+        def is_gain(logs: np.ndarray, errors: float) -> bool:
+            return bool(logs[is_held].mean() > errors * standard_error(logs[is_held], units))
+
+        state = self._with_scale(self._grown(None, starts))
+        root, effect = int(self._powers(state)[0].argmax()), 1 / state.factors[0].weight
+        visible = max(
+            gaussian_trees(data, is_held, effect, root), free_form_tree(data, is_held, root)
+        )
+        is_ahead = state.seen.logs[is_held].mean() > (1 + control.HIDDEN_MARGIN) * visible
+        if not (self._are_common(state).all() and is_gain(state.seen.logs, 2) and is_ahead):
+            return None
+        while len(starts := self._starts(state, min(count := len(state.factors), most - count))):
+            wider = self._grown(state, starts)
+            if not (common := self._are_common(wider)).all() and common.sum() > len(state.factors):
+                wider = self._settled(
+                    [f for f, kept in zip(wider.factors, common, strict=True) if kept]
+                )
+            if not (
+                self._are_common(wider).all() and is_gain(wider.seen.logs - state.seen.logs, 1)
+            ):
+                break
+            state = self._with_scale(wider) if self._rows.df else wider
+        effect = float(np.median([1 / factor.weight for factor in state.factors]))
+        left = gaussian_trees(
+            residual_data(data, self._gp(state), self.options.seed), is_held, effect
+        )
+        return (
+            state
+            if state.seen.logs[is_held].mean() + left > gaussian_trees(data, is_held, effect)
+            else None
+        )
+
+    def _settled(self, factors: list[Factor], is_final: bool = False) -> FactorState:
+        tolerance = len(self.data.names) * control.TOLERANCE * (1 if is_final else _ROUGHER)
+        steps = (self.options.max_steps or control.MAX_STEPS) if is_final else _GROWING_STEPS
+        return self._fit.settled(factors, tolerance, steps)
+
+    def _starts(self, state: FactorState | None, count: int, is_forced: bool = False) -> np.ndarray:
+        """Loadings for up to so many new factors, `(count, d)`: the residuals' leading principal
+        components, if they exceed the largest that independent columns would give."""
+        left = mean_scores(self.data) if state is None else self._rows.residuals.cpu().numpy()
+        left = left / np.linalg.norm(left, axis=0).clip(1e-9)
+        values, vectors = np.linalg.eigh(_without_lone_pairs((left.T @ left).astype(float)))
+        values, vectors = values[::-1][:count], vectors.T[::-1][:count]
+        # Marchenko and Pastur's edge.
+        kept = (values > (1 + math.sqrt(left.shape[1] / len(left))) ** 2) | is_forced
+        return (vectors * np.sqrt((values - 1).clip(0.1))[:, None])[kept]
+
+    def _grown(self, state: FactorState | None, starts: np.ndarray) -> FactorState:
+        """With these new factors. Their rows are weighed at the start, before they can overfit."""
+        factors = [*(state.factors if state else ()), *map(self._fit.new_factor, starts)]
+        seen, left = self._fit.observe(factors), self._rows.residuals.cpu().numpy()
+        some = left[:, :: -(-left.shape[1] // _MEMORY_COLUMNS)].T.astype(float)
+        for a, means in enumerate(seen.means):
+            sizes = [self._effect(own * means) for own in some if own.any()]
+            factors[a] = replace(factors[a], weight=1 / float(np.mean(sizes or [1])))
+        return self._settled(factors)
+
+    def _effect(self, scores: np.ndarray) -> float:
+        return max(1.0, float(self._effects.of_curves(scores).smooth.mean()))
+
+    def _powers(self, state: FactorState) -> np.ndarray:
+        """The mean square of each loading, `(k, d)`."""
+        return np.square(self._fit.loadings(state.factors, self.data.basis.long_run())).mean(0).T
+
+    def _are_common(self, state: FactorState) -> np.ndarray:
+        """Which factors have not vanished, and are more than one pair's edge."""
+        powers = np.sort(self._powers(state), axis=1)
+        is_spread = powers[:, :-2].sum(1) > control.LEAST_SPREAD * powers.sum(1)
+        return is_spread & (1 - state.seen.variances.mean(1) > control.LEAST_KNOWN)
+
+    def _with_scale(self, state: FactorState) -> FactorState:
+        """Move along the degrees of freedom while that gains a standard error, and settle there."""
+        data, wanted, old = self.data, self.options.shared_scale, self._rows.df
+        if wanted is False:
+            return state
+        count = max(_FEWEST_JUDGES, _JUDGING_CELLS // len(data.names))
+        rows = np.sort(np.random.default_rng(0).permutation(len(data))[:count])
+        loadings = torch.from_numpy(self._fit.loadings(state.factors, data.positions[rows]))
+        plan = compile_plan(VineStructure.cvine(range(len(data.names))), ())
+
+        def logs(place: int) -> np.ndarray:
+            df = _DEGREES[place]
+            roots = Roots(loadings, None if df is None else loadings.new_tensor(df))
+            edges = FactorEdges(plan, {}.__getitem__, roots, is_rough=True)
+            return edges.log_density(self._rows.cells(rows, df)).numpy()
+
+        least, place = int(bool(wanted)), _DEGREES.index(old)
+        best = logs(place := max(place, least))
+        for way in (1, -1):
+            while least <= place + way < len(_DEGREES):
+                gain = logs(place + way) - best
+                # A scale must show itself to be taken up, and to be kept.
+                if gain.mean() < way * (2 if place + min(way, 0) == 0 else 1) * standard_error(
+                    gain, None
+                ):
+                    break
+                place, best = place + way, best + gain
+        if _DEGREES[place] == old:
+            return state
+        self._rows.set_df(_DEGREES[place])
+        return self._settled(state.factors)
+
+    def _gp(self, state: FactorState) -> FactorGP:
+        """The strongest factor comes first, and each has the sign of most of its loadings."""
+        powers, seen, rows, parts = self._powers(state), state.seen, [], {}
+        order = np.argsort(-(powers / (1 + powers.sum(0))).sum(1), kind="stable")
+        for name, a in zip(factor_names(len(order)), order, strict=True):
+            factor, known = state.factors[a], 1 - seen.variances[a].mean()
+            own, gain = factor.own, factor.gain
+            # The fit's precisions take the factors, and the margins, as known.
+            weights = seen.precisions[0] * known * (1 - powers[a] / (1 + powers.sum(0)))
+            sign = 1 if (own.values @ self._fit.choices.mass).sum() >= 0 else -1
+            parts[f"{name}.loadings"] = AlikeCurves(
+                own.frame.root, sign * own.loc, np.sqrt(own.frame.variances(weights))
+            )
+            share = (
+                2
+                * known**2
+                / self._effect(seen.means[a] ** 2)
+                / (seen.gain_bends[a].mean() * factor.weight + 1e-12)
+            )
+            parts[f"{name}.gain"] = AlikeCurves(
+                gain.frame.root, gain.loc, np.sqrt(gain.frame.variances(np.array([share])))
+            )
+            rows.append(len(self.data) * factor.weight)
+        if df := self._rows.df:
+            # The variance of log r² is about 2/df, and a row sees it through noise of 2/d.
+            error = math.hypot((1 + df / len(powers.T)) * math.sqrt(2 / np.median(rows)), 0.1)
+            one = np.ones((1, 1))
+            parts[SCALE] = AlikeCurves(one, one * (math.log(df - 2) - LOG_DF), one * min(error, 1))
+        return FactorGP(self.data.basis, parts, None, rows, self.data.has_ties)
+
+
+def _without_lone_pairs(correlations: np.ndarray) -> np.ndarray:
+    """With 0 for two columns that no third correlates with nearly as much: that is an edge."""
+    sizes, each = (
+        np.abs(correlations - np.diag(correlations.diagonal())),
+        np.arange(len(correlations)),
+    )
+    partner = sizes.argmax(1)
+    is_lone = sizes[each, partner] > control.LONE_PAIR * np.minimum(sizes, sizes[partner]).max(1)
+    correlations[each[is_lone], partner[is_lone]] = correlations[
+        partner[is_lone], each[is_lone]
+    ] = 0
+    return correlations
