@@ -63,14 +63,22 @@ MOST_FACTORS = 32
 """The work grows with their square."""
 HIDDEN_MARGIN = 0.1
 """A first factor must gain so much more, as a share, than a rough estimate of what one column's
-tree would. Where a column is the common cause the two are equal, and the tree has more families."""
+tree would: where a column is the common cause the two are equal, and the tree has more families.
+The tree also comes first if its uneven tails are worth this share."""
 LONE_PAIR, LEAST_SPREAD = 2.0, 0.2
-"""Two columns are an edge, and no factor, if they correlate so many times more than any third does
-with both; or if all the others hold less than that share of the squared loadings."""
+"""Two columns are an edge, and no factor, if their partial correlation is so many times any other
+that they have; or if all other columns hold less than that share of a factor's squared loadings."""
 LEAST_KNOWN = 0.05
 """A factor has vanished if a row explains less of its variance."""
 LOADING_CHANGE = 0.2
 """The median size of a loading's curve, and of a log gain's. At ρ = 0.2 either moves τ by 0.05."""
+
+# --- All pairs at once
+
+FEW_PAIRS = 120
+"""Up to so many, which are those of 16 columns, each pair is fitted by itself."""
+SPEARMAN_LEEWAY = 0.03
+"""At one Spearman's correlation, the families' τ differ by about this share."""
 
 # --- Which margin
 

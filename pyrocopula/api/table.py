@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from pyrocopula import control
 from pyrocopula.api.copulas import grow_vine
 from pyrocopula.checks import State, UserValues, listing
 from pyrocopula.covariates.spacing import follow_grids
@@ -43,7 +44,7 @@ from pyrocopula.tables.names import find_column
 from pyrocopula.tables.observations import column_values
 from pyrocopula.tables.split import split_table
 from pyrocopula.tables.terms import bases, named_columns
-from pyrocopula.tables.uniforms import check_copies, rows_with_x, timeline_of
+from pyrocopula.tables.uniforms import check_copies, copies, rows_with_x, timeline_of
 
 _OF_A_TABLE = ("margins", "kinds", "bounds", "missing")
 
@@ -280,12 +281,23 @@ def _by_column(what: str, choice: UserValues, table: pd.DataFrame) -> dict[str, 
 
 
 def usable_columns(table: pd.DataFrame) -> list[str]:
-    """Leave out, and name, the columns that can have no margin, unless that is all of them."""
+    """Leave out, and name, the columns that can have no margin, unless that is all of them. In a
+    population a cell that was recorded twice is left out too; among a few columns it is refused."""
     unusable = list(table.columns[(table.count() < MIN_ROWS) | (table.min() == table.max())])
-    if len(unusable) in (0, table.shape[1]):
+    if len(unusable) == table.shape[1]:
         return list(table)
-    warn(f"Left out {listing(unusable)} (constant, or with fewer than {MIN_ROWS} values).")
-    return [name for name in table if name not in unusable]
+    if unusable:
+        warn(f"Left out {listing(unusable)} (constant, or with fewer than {MIN_ROWS} values).")
+    kept = {name: table[name].to_numpy() for name in table if name not in unusable}
+    twins = (
+        {second: first for first, second, _ in copies(kept)}
+        if len(kept) >= control.FEW_COLUMNS
+        else {}
+    )
+    if twins:
+        originals = listing(list(twins.values()))
+        warn(f"Left out {listing(list(twins))}, with the same ranks as {originals}.")
+    return [name for name in kept if name not in twins]
 
 
 def with_gaps(table: pd.DataFrame, missing: UserValues) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from pyrocopula.errors import Message
 _FLAGS = {"groups", "blocks", "folds", "period", "grid_size", "columns", "margins", "kinds", "seed"}
 _FLAGS |= {"families", "mixture", "select", "structure", "order", "weight", "max_trees"}
 _FLAGS |= {"workers", "checkpoint", "bounds", "missing", "alpha", "adjust", "max_elements"}
-_FLAGS |= {"date_format", "bin_size", "series", "intervals"}
+_FLAGS |= {"date_format", "bin_size", "series", "intervals", "factors"}
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 

@@ -21,7 +21,8 @@ def run(args: argparse.Namespace) -> None:
     with on_failure(f"The model is saved as {args.out / MODEL_FILE}.", BaseException):
         _report(model, table, args)
     if not args.quiet:
-        console.tell(f"Wrote {MODEL_FILE}, edges.csv, entropy.csv and figures into {args.out}.")
+        tables = "edges.csv, " + "loadings.csv, " * bool(model.vine.factors)
+        console.tell(f"Wrote {MODEL_FILE}, {tables}entropy.csv and figures into {args.out}.")
 
 
 def _report(model: "pc.JointModel", table: Table, args: argparse.Namespace) -> None:

@@ -10,6 +10,7 @@ import pyrocopula as pc
 from pyrocopula.cli import console
 
 MODEL_FILE = "model.pcop"
+_SHOWN_FACTORS = 8
 
 
 def run(args: argparse.Namespace) -> None:
@@ -42,9 +43,12 @@ def describe(model: Any, most: int | None = None) -> None:
         model = model.vine
     else:
         console.show(f"variables: {', '.join(map(str, model.names))}")
-    edges = model.summary()
+    edges, has_factors = model.summary(), bool(getattr(model, "factors", 0))
+    if has_factors:
+        console.show("", "Factors (each column's Kendall's τ with each, averaged over x)")
+        show_table(model.loadings().iloc[:, :_SHOWN_FACTORS].reset_index(), most)
     if edges.empty:
-        console.show("", "No dependence was found.")
+        console.show("", f"No {'other ' * has_factors}dependence was found.")
         return
     gain = "; gain: on new groups, higher is stronger" if "gain" in edges else ""
     console.show("", f"Edges, in nats a row (waic: lower is stronger{gain})")

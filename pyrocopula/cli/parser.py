@@ -16,6 +16,10 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"error: {plain(message)}. See '{self.prog} --help'.\n")
 
 
+def _factors(text: str) -> int | str:
+    return text if text == "auto" else _whole(0)(text)
+
+
 def _whole(least: int) -> Callable[[str], int]:
     def convert(text: str) -> int:
         if not text.strip().isdecimal() or int(text) < least:
@@ -119,6 +123,7 @@ def _pairwise(parser: argparse.ArgumentParser) -> None:
 
 def _fit(parser: argparse.ArgumentParser) -> None:
     add = _table(parser, "auto").add_argument
+    add("--factors", type=_factors, metavar="N", help="hidden common causes (default: auto)")
     add("--structure", choices=["cvine", "rvine"], help="(default: cvine)")
     add("--order", action="append", metavar="A,B", help="the first roots of a C-vine")
     add("--weight", choices=["local", "tau"], help="what chooses the structure (default: local)")

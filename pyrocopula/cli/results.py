@@ -14,10 +14,10 @@ from pyrocopula.tables.names import safe_file_name, write_csv
 
 _PAIR_FIGURES = 5
 _FIGURES = {
-    "fit": r"(?:entropy|vine|parameters_\d_[\w-]+)\.png",
-    "pairwise": r"(?:pairs|tau|tuning)\.png",
+    "fit": r"(?:entropy|vine|loadings|parameters_\d_[\w-]+)\.png",
+    "pairwise": r"(?:pairs|tau|mean_tau|tuning)\.png",
 }
-_TABLES = {"fit": r"model\.pcop|(?:edges|entropy)\.csv", "pairwise": r"pairs\.csv"}
+_TABLES = {"fit": r"model\.pcop|(?:edges|entropy|loadings)\.csv", "pairwise": r"pairs\.csv"}
 
 
 def make_folder(folder: Path) -> None:
@@ -63,10 +63,13 @@ def _remove_if_marked(path: Path, mark: str) -> None:
 
 
 def write_edges(model: "pc.JointModel", folder: Path) -> None:
-    """Write edges.csv, in place of an earlier fit's results."""
+    """Write edges.csv and any loadings.csv, in place of an earlier fit's results."""
     remove_figures(folder, "fit")
     _remove_if_marked(folder / "entropy.csv", "copula_entropy,mc_se")
+    _remove_if_marked(folder / "loadings.csv", "column,factor_1")
     write_csv(model.vine.summary(), folder / "edges.csv")
+    if model.vine.factors:
+        write_csv(model.vine.loadings(), folder / "loadings.csv")
 
 
 def write_entropy(entropy: "pc.Estimate", folder: Path) -> None:
@@ -87,6 +90,8 @@ def write_figures(
         save_figure(figure, folder / "entropy.png")
     if len(vine.names) > 1:
         save_figure(pc.plot.vine_matrix(vine), folder / "vine.png")
+    if vine.factors:
+        save_figure(pc.plot.loadings(vine), folder / "loadings.png")
     lower, upper = model.intervals(table.labelled(), table.x)
     x = None if vine.basis.is_constant else table.x
     strongest = vine.summary().head(_PAIR_FIGURES)

@@ -21,7 +21,7 @@ from pyrocopula.tables.terms import checked_terms, columns_of, is_formula
 
 # Flags that `pyrocopula.fit` takes under the same name.
 _PASSED_ON = """blocks folds period grid_size mixture select structure weight max_trees alpha
-    max_elements shrink serial workers seed progress"""
+    max_elements factors shrink serial workers seed progress"""
 _CONNECT_SECONDS = 15
 
 

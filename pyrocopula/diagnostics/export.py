@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from torch import Tensor
+from torch.distributions import Normal
 
 from pyrocopula.checks import check_count
 from pyrocopula.covariates import Basis
@@ -18,8 +19,10 @@ from pyrocopula.diagnostics.arviz import break_ties, container
 from pyrocopula.diagnostics.waic import Drawn, log_likelihood, predictive, row_bar
 from pyrocopula.errors import warn
 from pyrocopula.gp.elements import canonical
+from pyrocopula.gp.factors import FactorValues, factor_names
 from pyrocopula.gp.latents import JointDraws, LatentSet
-from pyrocopula.gp.vine import Scopes, VineGP
+from pyrocopula.gp.vine import FACTORS_KEY, Scopes, VineGP
+from pyrocopula.margins.joint import ConditionalJoint
 
 MAX_ROWS = 25_000
 MAX_VALUES = 25_000_000
@@ -145,7 +148,10 @@ class Export:
         layout, groups = self._layout, self._groups
         bases = (part.latents.basis for part in parts)
         basis = max(bases, key=lambda b: b.size, default=self._data.basis)
+        model = self._distribution
+        factors = (model.vine if isinstance(model, ConditionalJoint) else model).factors
         curves = sum(len(part.latents.latents) + 2 for part in parts)
+        curves += factors.gp.count * len(self._data.names) if factors else 0
         most = self._most / (draws.count * curves or 1)
         views = [_View.of(basis, term, most, layout) for term in basis.terms]
         sources: dict[str, Callable[..., list[Tensor]]] = {"prior": draws.grids}
@@ -166,7 +172,9 @@ class Export:
             if not self._is_prior:
                 logs = draws.log_prior(key, latents)
                 self.add("log_prior", {scope + name: values for name, values in logs.items()})
-        if not parts:
+        if factors:
+            self._add_factors(factors, draws, views, site[:-1])
+        elif not parts:
             # ArviZ needs a posterior, and independence has no parameter.
             element = layout.dimension(site[:-1] + "element", ["independence"])
             ones = layout.by_chain([element], np.ones((draws.count, 1)))
@@ -174,6 +182,25 @@ class Export:
         if len(self._data.basis.terms) == 1:
             return views[0].axes
         return [layout.name(f"observed_{name}") for name in self._data.basis.names]
+
+    def _add_factors(
+        self, drawn: FactorValues, draws: JointDraws, views: list[_View], scope: str
+    ) -> None:
+        """Each variable's τ with each factor, and the degrees of freedom of any shared scale."""
+        layout, gp = self._layout, drawn.gp
+        last = [self._dims[1], layout.dimension("factor", factor_names(gp.count))]
+        prior = gp.prior_draws(draws.count, draws.rng(FACTORS_KEY).spawn(1)[0])
+        for (group, values), view in product({"posterior": drawn, "prior": prior}.items(), views):
+            taus = values.taus(view.positions).float()
+            name = layout.variable(f"{scope}loadings" + f".{view.label}" * (len(views) > 1))
+            shaped = taus.reshape(draws.count, *view.shape, *taus.shape[2:])
+            self._groups[group][name] = layout.by_chain(view.axes + last, shaped)
+            if (df := values.at(view.positions[:1], True).df) is not None:
+                self.add(group, {f"{scope}factors.df": df})
+        standard = Normal(0.0, 1.0)
+        self.add(
+            "log_prior", {scope + n: standard.log_prob(z).sum((1, 2)) for n, z in drawn.z.items()}
+        )
 
     def finish(self, seed: int | None, progress: bool) -> Any:
         layout, data, groups, dims = self._layout, self._data, self._groups, self._dims

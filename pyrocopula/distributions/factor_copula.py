@@ -47,9 +47,7 @@ class FactorCopula(VineCopula):
         )
         if len(self.structure) != count:
             raise ValueError(f"structure has {len(self.structure)} variables, not {count}.")
-        if is_led and any(
-            tuple(row) != tuple(self.structure.order[: len(row)]) for row in self.structure.partners
-        ):
+        if is_led and not self.structure.is_cvine:
             raise ValueError("is_led needs a C-vine.")
         self.loadings, self.df = loadings, None if df is None else self._tensor(df).to(loadings)
         if self.df is not None and not (self.df >= 2).all():

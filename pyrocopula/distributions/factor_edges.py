@@ -99,7 +99,8 @@ class FactorEdges(Edges):
         return Cells.of(lower, upper, self.roots.df)
 
     def belief(self, cells: Cells) -> Belief:
-        return Belief.of(self.roots, cells, self._whiten)
+        """The proposal carries no gradient, but the prior of r does."""
+        return Belief.of(self.roots, cells, self._whiten)._replace(df=self.roots.df)
 
     def _whiten(self, values: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         """A wide interval hides part of its edges' correlation, and a gap all of it."""
@@ -166,7 +167,7 @@ class FactorEdges(Edges):
             edges, own = self.take(shape, part), Cells(*(_taken(c, shape, part) for c in cells))
             belief, rows = edges.belief(own), torch.arange(len(own.upper))
             total, logs = own.upper.new_zeros(len(rows)), own.upper.new_zeros(0, len(rows))
-            wanted = _ROUGH_PAIRS if self.is_rough else _FIRST_PAIRS
+            wanted = _ROUGH_PAIRS if self.is_rough else _first_pairs(self.hidden)
             while len(rows):
                 some = batches(wanted - len(logs), 16 * count * len(rows))
                 drawn = (belief.draw(noise[len(logs) :][pairs]) for pairs in some)
@@ -176,7 +177,7 @@ class FactorEdges(Edges):
                 error = (logs - mean).detach().exp().std(0) / wanted**0.5
                 kept = ((error > allowed) & (wanted < _MOST_PAIRS)).nonzero()[:, 0]
                 edges, own = edges.take(rows.shape, kept), Cells(*(c[kept] for c in own))
-                belief = Belief(*(b if b is None or not b.dim() else b[kept] for b in belief))
+                belief = belief.take(kept)
                 rows, logs, wanted = rows[kept], logs[:, kept], 2 * wanted
             totals.append(total)
         return torch.cat(totals).reshape(shape) if totals else cells.upper.new_zeros(shape)
@@ -293,7 +294,7 @@ class FactorEdges(Edges):
         known = {v: seen(v, columns[v]) for v in given} | {
             v: Interval(*e) for v, e in limits.items()
         }
-        hidden, log_weight, ends = roots.draw(p) if not known else None, 0.0, {}
+        hidden, log_weight, ends = None if known else roots.draw(p), p.new_zeros(()), {}
         if hidden is None:
             gap = Interval(*[columns[0].new_full((), torch.nan)] * 2)
             cells = self.cells([known.get(v, gap) for v in range(count)])
@@ -349,8 +350,20 @@ def _taken(values: Tensor, shape: torch.Size, rows: Tensor | slice) -> Tensor:
     return values.expand(*(shape or (1,)), values.shape[-1])[index]
 
 
+def _first_pairs(dimensions: int) -> int:
+    return max(_FIRST_PAIRS, 1 << (dimensions - 1).bit_length())
+
+
 @cache
 def _antithetic_points(dimensions: int) -> Tensor:
-    """Standard normal points, `(pairs, 2, 1, dimensions)`."""
-    half = ndtri(torch.from_numpy(sobol_points(_MOST_PAIRS, dimensions)))
+    """Standard normal points, `(pairs, 2, 1, dimensions)`. Each round of an integral ends with
+    exact second moments, on which the gradient rests."""
+    half, first = (
+        ndtri(torch.from_numpy(sobol_points(_MOST_PAIRS, dimensions))),
+        _first_pairs(dimensions),
+    )
+    for end in (first << k for k in range((_MOST_PAIRS // first).bit_length())):
+        own = half[end // 2 * (end > first) : end]
+        left, _, right = torch.linalg.svd(own, full_matrices=False)
+        own.copy_(left @ right * len(own) ** 0.5)
     return torch.stack([half, -half], 1)[:, :, None]

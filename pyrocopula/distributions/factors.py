@@ -197,15 +197,24 @@ class Belief(NamedTuple):
             at = belief.draw(one.new_zeros(roots.hidden))
         return belief
 
+    def take(self, rows: Tensor) -> "Belief":
+        """Some of a flat batch."""
+        intercept, slope, root, power, rate, df = self
+        if df is None:
+            return Belief(intercept[rows], slope[rows], root[rows], power, rate, df)
+        return Belief(intercept[rows], slope[rows], root[rows], power[rows], rate[rows], df[rows])
+
     def draw(self, noise: Tensor) -> Hidden:
-        """From standard normals `(..., hidden)`. The logarithm of r is drawn as a normal."""
+        """From standard normals `(..., hidden)`. r^⅔ is drawn as a normal (Wilson and Hilferty)."""
         own = noise[..., : self.root.shape[-1]]
         scale, log_ratio = own.new_ones(()), -self.root.diagonal(0, -2, -1).log().sum(-1)
         if self.df is not None:
-            width, half = (2 * self.power + 2).rsqrt(), self.df / 2
-            scale = ((self.power + 1) / self.rate).sqrt() * (width * noise[..., -1]).exp()
-            prior = math.log(2) + half * ((half * scale**2).log() - scale**2) - half.lgamma()
-            log_ratio = log_ratio + prior + width.log() - log_normal_density(noise[..., -1])
+            width, half = (4.5 * self.power + 4.5).rsqrt(), self.df / 2
+            cube_root = (1 - width**2 + width * noise[..., -1]).clamp_min(1e-3)
+            scale = ((self.power + 1) / self.rate).sqrt() * cube_root**1.5
+            prior = math.log(3) + half * ((half * scale**2).log() - scale**2) - half.lgamma()
+            log_ratio = log_ratio + prior + (width / cube_root).log()
+            log_ratio = log_ratio - log_normal_density(noise[..., -1])
         unit = torch.eye(own.shape[-1]).to(own)
         offset = torch.einsum(
             "...j,...jk->...k", own, solve_triangular(self.root, unit, upper=False)

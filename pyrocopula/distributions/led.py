@@ -104,9 +104,8 @@ class LedEdges(Edges):
         return self.factor_edges.factor_means(self.given_lead(columns)[0])
 
     def drawn_residuals(self, columns: Sequence[Any], p: Tensor) -> list[Any]:
-        return self._with_lead(
-            columns[self.lead], self.factor_edges.drawn_residuals(self.given_lead(columns)[0], p)
-        )
+        others = self.factor_edges.drawn_residuals(self.given_lead(columns)[0], p)
+        return self._with_lead(columns[self.lead], others)
 
     def rosenblatt(self, columns: Sequence[Any]) -> list[Any]:
         return self._with_lead(

@@ -29,9 +29,14 @@ class VineStructure:
 
     def __init__(self, order: Sequence[int], partners: Sequence[Sequence[int]]) -> None:
         self.order = tuple(int(variable) for variable in order)
-        self.partners = tuple(tuple(int(variable) for variable in row) for row in partners)
+        self.partners = tuple(tuple(map(int, row)) for row in partners)
         if sorted(self.order) != list(range(len(self.order))) or len(self.partners) != len(order):
             raise ValueError("order must hold each of 0, ..., d - 1 once, each with its partners.")
+        self.is_cvine = all(row == self.order[:k] for k, row in enumerate(self.partners))
+        if not self.is_cvine:
+            self._check_regular()
+
+    def _check_regular(self) -> None:
         # A node is a variable with the set, as a bit mask, that it is conditioned on.
         nodes = {(variable, 0) for variable in self.order}
         for k, (variable, row) in enumerate(zip(self.order, self.partners, strict=True)):

@@ -66,13 +66,13 @@ class VineGP(nn.Module):
         """The vine with its latents at their posterior mean."""
         means = cache(lambda pair: self.edges[pair].posterior.mean())
         return ConditionalVine(
-            self.structure, self.edges, means, (), self.factors and self.factors.mean()
+            self.structure, self.edges, means, (), self.factors.mean() if self.factors else None
         )
 
     def at_draws(self, draws: JointDraws) -> ConditionalVine:
         """The vine at a batch of posterior draws."""
         edges = self.edges
-        factors = self.factors and self.factors.draws(draws.count, draws.rng(FACTORS_KEY))
+        factors = self.factors.draws(draws.count, draws.rng(FACTORS_KEY)) if self.factors else None
         return ConditionalVine(
             self.structure, edges, lambda p: draws.grids(p, edges[p]), (draws.count,), factors
         )
@@ -105,7 +105,7 @@ class VineGP(nn.Module):
                 pair: [grid[0] for grid in posterior.draws(count, rng, part)]
                 for pair, posterior in posteriors.items()
             }
-            factors = self.factors and self.factors.draws(count, rng, part).take(0)
+            factors = self.factors.draws(count, rng, part).take(0) if self.factors else None
             yield ConditionalVine(self.structure, self.edges, grids.__getitem__, (), factors)
 
     def mean_log_prob(
@@ -138,16 +138,16 @@ class VineGP(nn.Module):
         return FactorCopula(*roots, self.structure, copulas, self.factors.lead is not None)
 
     def copula_at(
-        self, vine: ConditionalVine, positions: np.ndarray, single: bool = False
+        self, vine: ConditionalVine, positions: np.ndarray | Tensor, single: bool = False
     ) -> Copula:
-        roots = vine.factors and vine.factors.at(positions, single)
+        roots = vine.factors.at(positions, single) if vine.factors else None
         return self.copula(vine.copulas(positions, single), roots)
 
     def sample_latents(self, scopes: Scopes) -> Sampled:
         """Inside a Pyro model: sample the latents of every edge, and of the factors."""
         with outside_rows():
             grids = {pair: gp.model(scopes[pair]) for pair, gp in self.edges.items()}
-            return Sampled(grids, self.factors and self.factors.model(scopes[None]))
+            return Sampled(grids, self.factors.model(scopes[None]) if self.factors else None)
 
     def recorded_copula(
         self, scopes: Scopes, sampled: Sampled, positions: Tensor, offsets: Offsets | None = None
@@ -161,7 +161,7 @@ class VineGP(nn.Module):
             )
             if gp.latents:
                 record(gp.curves(copula), scopes[pair], copula.batch_shape)
-        return self.copula(copulas, factors and factors.at(positions))
+        return self.copula(copulas, factors.at(positions) if factors else None)
 
     def model(
         self,

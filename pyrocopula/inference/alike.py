@@ -62,14 +62,14 @@ class Choices:
         self._across = self.matrix.T.tocsr()
         self.constant = np.zeros((1, basis.size))
         self.constant[:, self._slices[0]] = 1
-        self.mass, self._ladders = self.matrix.sum(0) / len(positions), []
+        self.mass, self.ladders = self.matrix.sum(0) / len(positions), []
         for term, part in zip(prior.terms * (not basis.is_constant), self._slices, strict=False):
             ladder, roots = Ladder.of(term, "cpu"), []
             for root, rank in zip(ladder.roots.numpy(), ladder.ranks.tolist(), strict=True):
                 own = root[: min(rank, _RANK * term.copies)]
                 roots.append(np.zeros((len(own), basis.size)))
                 roots[-1][:, part] = own - (own @ self.mass[part])[:, None]
-            self._ladders.append((roots, ladder.log_mass.numpy()))
+            self.ladders.append((roots, ladder.log_mass.numpy()))
 
     def curvature(self, rows: np.ndarray) -> sparse.sparray:
         """H, from each row's."""
@@ -95,7 +95,7 @@ class Choices:
         """For each term that the evidence wants, or for all if that `is_forced`: σBᵀ at the
         likeliest lengthscale and the median σ. The other terms stay as they are in `curves`."""
         found, level = [], curvature @ self.constant[0]
-        for (roots, log_mass), part in zip(self._ladders, self._slices, strict=False):
+        for (roots, log_mass), part in zip(self.ladders, self._slices, strict=False):
             own = np.zeros_like(curves)
             own[:, part] = curves[:, part]
             shifts = gradient + weights[:, None] * (own @ curvature)

@@ -100,25 +100,29 @@ class FactorFit:
 
     def settled(self, factors: list[Factor], tolerance: float, most_steps: int) -> FactorState:
         """Step until a round, with its choice of priors, moves the ELBO by under `tolerance`."""
-        run, last, before = 0, -np.inf, -np.inf
+        run, last, before, caution = 0, -np.inf, -np.inf, 1.0
         weight = float(np.mean([factor.weight for factor in factors]))
         for step in range(most_steps + 1):
             seen = self.observe(factors, momentum := run / (run + 3))
             elbo = weight * (seen.value - sum(f.divergence / f.weight for f in factors))
+            allowed = max(tolerance, _LEAST_SHARE * elbo)
             if step and not step % _STEPS_A_CHOICE:
-                if abs(elbo - before) < max(tolerance, _LEAST_SHARE * elbo):
+                if abs(elbo - before) < allowed:
                     return FactorState(factors, seen, True)
                 before = elbo
+            # A fall is put down to momentum if there was any, and else to too long a step.
+            has_fallen, is_choice = elbo <= last and step > 2, step % _STEPS_A_CHOICE == 1
+            caution *= _CAUTION if has_fallen and not run and elbo < last - allowed else 1
             if step < most_steps:
-                is_choice = step % _STEPS_A_CHOICE == 1
+                steps = enumerate(factors)
                 factors = [
-                    self._stepped(f, momentum, seen, a, is_choice) for a, f in enumerate(factors)
+                    self._stepped(f, momentum, caution, seen, a, is_choice) for a, f in steps
                 ]
-                run, last = run + 1 if elbo > last or step < 2 else 0, elbo
+                run, last = 0 if has_fallen else run + 1, elbo
         return FactorState(factors, seen, False)
 
     def _stepped(
-        self, factor: Factor, momentum: float, seen: Pass, a: int, is_choice: bool
+        self, factor: Factor, momentum: float, caution: float, seen: Pass, a: int, is_choice: bool
     ) -> Factor:
         choices, (precision, square) = self.choices, seen.precisions
         weights, at = factor.weight * self.rows.is_used, factor.own.ahead(momentum)
@@ -128,7 +132,7 @@ class FactorFit:
         if is_choice:
             mean = choices.mean_root(gradient + precision[:, None] * pulled, precision, curvature)
             root = np.vstack([mean, *choices.curve_roots(at, gradient, precision, curvature)])
-        most = (_CAUTION * square / precision.clip(1e-9)).clip(1e-3, 1)
+        most = caution * (_CAUTION * square / precision.clip(1e-9)).clip(1e-3, 1)
         own = factor.own.stepped(root, gradient + most[:, None] * pulled, curvature, most)
         variances = own.frame.variances(precision)
         doubt = np.square(choices.matrix @ own.frame.root.T) @ (precision @ variances)
@@ -141,8 +145,7 @@ class FactorFit:
             # It always has a curve, so that bands show what change the rows leave open.
             curves = choices.curve_roots(at, gradient, one, curvature, is_forced=True)
             root = np.vstack([choices.constant, *curves])
-        gain = factor.gain.stepped(
-            root, gradient + _CAUTION * at @ curvature, curvature, _CAUTION * one
-        )
+        most = caution * _CAUTION * one
+        gain = factor.gain.stepped(root, gradient + most * at @ curvature, curvature, most)
         twice += (np.square(gain.loc) - np.log(gain.frame.variances(one))).sum()
         return Factor(own, gain, doubt, factor.weight, float(twice / 2))

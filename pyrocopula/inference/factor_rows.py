@@ -86,9 +86,9 @@ class FactorRows:
         for rows in batches(len(self.data), FORMULA // 2 * len(self.data.names)):
             *cells, log_margin = self.cells(rows, df)
             lower, upper, is_point, is_wide = (own.to(self._device) for own in cells)
-            ends = [lower.float(), upper.float()] if is_wide.any() else [upper.float()] * 2
-            totals = log_margin.sum(1).to(self._device)
-            self._parts.append((rows, Cells(*ends, is_point, is_wide, totals)))
+            high, totals = upper.float(), log_margin.sum(1).to(self._device)
+            low = lower.float() if is_wide.any() else high
+            self._parts.append((rows, Cells(low, high, is_point, is_wide, totals)))
 
     @torch.no_grad()
     def observe(self, loadings: np.ndarray, gains: np.ndarray, doubt: np.ndarray) -> Pass:
@@ -118,19 +118,14 @@ class FactorRows:
                 for nodes, weight in zip(index, share, strict=True):
                     gradient.index_add_(0, nodes, slopes * weight[:, None, None])
                 parts.append(found)
-        logs, *by_factor, sums = (
+        logs, scores, bends, means, variances, sums = (
             torch.cat(own).double().cpu().numpy() for own in zip(*parts, strict=True)
         )
         precisions = sums.reshape(-1, 2, width).sum(0) / len(self.data)
         on_grid = gradient.permute(1, 2, 0).double().cpu().numpy()
-        doubted = (doubt.T * (by_factor[2] ** 2 + by_factor[3])).sum(1) / 2
-        return Pass(
-            float(logs @ self.is_used),
-            logs + doubted,
-            on_grid,
-            *(own.T for own in by_factor),
-            precisions,
-        )
+        doubted = (doubt.T * (means**2 + variances)).sum(1) / 2
+        by_factor = scores.T, bends.T, means.T, variances.T
+        return Pass(float(logs @ self.is_used), logs + doubted, on_grid, *by_factor, precisions)
 
     def _observe(self, rows: slice, cells: Cells, loadings: Tensor, doubt: Tensor) -> list[Tensor]:
         """For loadings `(rows, k, d)`."""
@@ -166,6 +161,9 @@ class FactorRows:
         value -= root.diagonal(0, 1, 2).log().sum(1)
         if self.df:
             value += self._scale_term(rows, precision.sum(1), counts, pulls.sum(1))
+            # The new r takes up what it can of the pulls. The loadings must not follow that too.
+            taken = pulls.sum(1) - self.df * (self._squares[rows] - 1)
+            pulls = pulls - bend * (taken / bend.sum(1).clamp_min(1))[:, None]
         self.residuals[rows] = error
         slopes = (means[..., None] * error[:, None]).addcmul_(spread, bend[:, None], value=-1)
         slopes.addcmul_(loadings, (pulls / variance)[:, None])

@@ -130,16 +130,27 @@ class Potential:
             for pair, gp in vine.edges.items()
             if gp.latents
         }
-        self.size = sum(space.size for space in self.spaces.values())
+        self._factors = vine.factors.parts if vine.factors else {}
+        self._sizes = [space.size for space in self.spaces.values()]
+        self._sizes += [curves.loc.numel() for curves in self._factors.values()]
+        self.size = sum(self._sizes)
 
     def at(self, point: Tensor) -> dict[Pair, Point]:
-        parts = iter(point.split([space.size for space in self.spaces.values()]))
+        parts = iter(point.split(self._sizes))
         return {pair: space.at(next(parts)) for pair, space in self.spaces.items()}
+
+    def factors_at(self, point: Tensor) -> dict[str, Tensor]:
+        """The factors' sites, which their guide standardises."""
+        parts = zip(
+            self._factors.items(), point.split(self._sizes)[len(self.spaces) :], strict=True
+        )
+        return {name: own.loc + own.scale * part.view(own.loc.shape) for (name, own), part in parts}
 
     def __call__(self, parameters: dict[str, Tensor]) -> Tensor:
         points, plan = self.at(parameters["point"]), self._mean.plan
-        is_one_tree = len(points) == len(plan.steps) and max(plan.reads) < self._mean.dimensions
-        if is_one_tree and not self._data.has_ties:
+        z, reach = self.factors_at(parameters["point"]), max(plan.reads, default=0)
+        is_one_tree = len(points) == len(plan.steps) and reach < self._mean.dimensions
+        if is_one_tree and not z and not self._data.has_ties:
             # No edge reads another's output, so each has its fast scores.
             total = torch.stack(
                 [self.spaces[p].likelihood(at.grids) for p, at in points.items()]
@@ -147,7 +158,9 @@ class Potential:
         else:
             grids = {pair: list(point.grids) for pair, point in points.items()}
             vine = replace(self._mean, grids=lambda pair: grids.get(pair, []))
+            vine = replace(vine, factors=vine.factors and replace(vine.factors, z=z))
             total = vine.log_likelihood_tensor(self._data).sum()
+            total = total + sum(Normal(0.0, 1.0).log_prob(own).sum() for own in z.values())
         value = -sum((point.log_prior + point.log_jacobian for point in points.values()), total)
         self.last = float(value.detach())
         return value
@@ -185,7 +198,7 @@ def run_nuts(
 ) -> Chains:
     """Run the chains in turn, each from its own draw of N(0, I). Warns if they are doubtful."""
     data, rng = data.take(data.informative_rows()), np.random.default_rng(seed)
-    if not any(gp.latents for gp in vine.edges.values()):
+    if not vine.factors and not any(gp.latents for gp in vine.edges.values()):
         raise ValueError(
             "This model has no parameter for NUTS to sample. Use to_arviz, or fit a mixture."
         )
@@ -195,11 +208,14 @@ def run_nuts(
         bar = tqdm(total=steps, desc="NUTS", leave=False, disable=not progress)
         with bar, isolated(int(rng.integers(2**63))), pyro.validation_enabled(False):
             kept = [draw for _ in range(options.chains) for draw in _chain(potential, options, bar)]
-    points, records = zip(*kept, strict=True)
+    positions, points, records = zip(*kept, strict=True)
     statistics = {name: np.array([record[name] for record in records]) for name in records[0]}
-    grids = torch.stack(
-        [torch.cat([p.grids.flatten() for p in point.values()]) for point in points]
+    factors = list(map(potential.factors_at, positions))
+    curves = (
+        [*(p.grids for p in own.values()), *z.values()]
+        for own, z in zip(points, factors, strict=True)
     )
+    grids = torch.stack([torch.cat([part.flatten() for part in own]) for own in curves])
     r_hat = float(split_gelman_rubin(grids.reshape(options.chains, options.draws, -1)).max())
     if diverged := statistics["diverging"].sum():
         warn(f"{diverged} of NUTS's draws diverged, so it may be biased. Raise target_accept.")
@@ -210,6 +226,10 @@ def run_nuts(
         for pair, first in points[0].items()
         for site in first.sites
     }
+    samples |= {
+        f"{scopes[None]}{name}.z": torch.stack([z[name] for z in factors]).numpy()
+        for name in factors[0]
+    }
     spaces = potential.spaces
     posterior = vine.with_edges({p: s.gp for p, s in spaces.items()}).with_samples(samples, scopes)
     sampled = [scopes[pair] + site for pair, space in spaces.items() for site in space.sampled]
@@ -218,7 +238,7 @@ def run_nuts(
 
 def _chain(
     potential: Potential, options: NutsOptions, bar: tqdm
-) -> Iterator[tuple[dict[Pair, Point], dict[str, float]]]:
+) -> Iterator[tuple[Tensor, dict[Pair, Point], dict[str, float]]]:
     kernel = NUTS(
         potential_fn=potential,
         step_size=0.5,
@@ -241,6 +261,7 @@ def _chain(
         errors = np.nan_to_num(np.array(recorder.energies) - energy, nan=np.inf)
         before = float(potential({"point": current["point"].detach()}))
         yield (
+            current["point"].detach(),
             point,
             {
                 "lp": -before - sum(float(part.log_jacobian) for part in point.values()),

@@ -75,7 +75,11 @@ def joint_information(
     channel, derived = Channel(basis, wider, joint.independent_rows), joint.derived
 
     def log_prob(y: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        return joint.log_prob(np.where(derived, np.nan, y) if derived.any() else y, positions)
+        return joint.log_prob(
+            np.where(derived, np.nan, y) if derived.any() else y,
+            positions,
+            bool(joint.vine.factors),
+        )
 
     value, error = margins, margins_error = _of_margins(channel, joint.margins, how.part(0.5))
     how.warn_if_unmet(margins_error)

@@ -93,7 +93,8 @@ class VineModel(CopulaModel):
     @property
     def df(self) -> float:
         """The degrees of freedom of the factors' shared scale; infinite if they have none."""
-        df = self.gp.factors and self.gp.factors.mean().at(self.basis.typical(), True).df
+        factors = self.gp.factors
+        df = factors.mean().at(self.basis.typical(), True).df if factors else None
         return np.inf if df is None else float(df)
 
     def loadings(self, x: UserValues = None) -> pd.DataFrame:
@@ -111,10 +112,9 @@ class VineModel(CopulaModel):
             return pd.DataFrame(
                 np.average(tau, 0, basis.mass if x is None else None), index, columns
             )
-        places = basis.as_given(x).repeat(len(index)).to_frame(index=False)
-        both = pd.MultiIndex.from_frame(
-            places.join(pd.Series(np.tile(index, len(tau)), name="column"), lsuffix="_x")
-        )
+        places = basis.as_given(basis.own_columns(x)).repeat(len(index))
+        levels = [places.get_level_values(k) for k in range(places.nlevels)]
+        both = pd.MultiIndex.from_arrays([*levels, index[np.tile(range(len(index)), len(tau))]])
         return pd.DataFrame(tau.reshape(len(both), self.factors), both, columns)
 
     def factor_scores(

@@ -7,7 +7,8 @@ from pyrocopula.plot._history import history
 from pyrocopula.plot._margins import margins
 from pyrocopula.plot._matrix import pair_matrix, vine_matrix
 from pyrocopula.plot._parameters import parameters, tau
+from pyrocopula.plot._population import loadings, mean_tau
 from pyrocopula.plot._tuning import tuning
 
-__all__ = ["density", "entropy", "families", "history", "margins", "pair_matrix", "parameters"]
-__all__ += ["tau", "tuning", "vine_matrix"]
+__all__ = ["density", "entropy", "families", "history", "loadings", "margins", "mean_tau"]
+__all__ += ["pair_matrix", "parameters", "tau", "tuning", "vine_matrix"]

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 
 from pyrocopula.api.pairs import Pairs
 from pyrocopula.checks import UserValues, find_variable
-from pyrocopula.models.vine import VineModel
+from pyrocopula.models.vine import VineModel, hidden_roots
 from pyrocopula.plot._canvas import DIVERGING, GREY, PALE_GREY, SEQUENTIAL, check_kind, panels
 from pyrocopula.plot._text import (
     PLAIN,
@@ -27,7 +27,7 @@ from pyrocopula.plot._text import (
     variable_name,
 )
 
-_MOST_ANNOTATED = 8
+_MOST_ANNOTATED, _MOST_MARKED = 8, 120
 _NAME_WIDTH = 24
 _SMALLEST_FONT = 5.5
 # For each test: whether it is marked above the diagonal, its mark, and what that means.
@@ -69,6 +69,7 @@ def vine_matrix(vine: Any, *, ax: Any = None) -> Figure:
     strengths[edges["row"], edges["column"]] = edges["strength"]
     corners = np.arange(side + 1) - 0.5
     lines: dict[str, Any] = {"edgecolors": "white", "linewidth": min(1.5, 12 / side)}
+    lines = lines if side <= _MOST_MARKED else {"rasterized": True}
     triangle = np.ma.masked_equal(np.tri(side), 0)
     panel.pcolormesh(corners, corners, triangle, cmap=ListedColormap([PALE_GREY]), **lines)
     # A square-root scale keeps the many weak edges apart beside a few strong ones.
@@ -89,7 +90,11 @@ def vine_matrix(vine: Any, *, ax: Any = None) -> Figure:
     if inches / side > 0.7:
         _annotate(panel, edges, cells, inches / side)
     _name_variables(panel, names[:-1], names[1:], inches)
-    label(panel, title=f"{len(edges)} of {side * (side + 1) // 2} edges dependent")
+    label(
+        panel,
+        title=f"{len(edges)} of {side * (side + 1) // 2} edges dependent"
+        + "".join(f", given {text}" for text in hidden_roots(vine)),
+    )
     return figure
 
 
@@ -116,6 +121,8 @@ def pair_matrix(
 
     Below the diagonal, dots mark the dependent pairs. Above it, crosses mark those that vary with
     x, and squares those that differ between the labels of `by=`. The tests are over all x.
+    Past 120 columns marks would hide the colours. Pairs that a test does not declare are then
+    blank, and by default columns that have like pairs are put side by side.
 
     Args:
         pairs: the result of `pairwise`.
@@ -130,30 +137,50 @@ def pair_matrix(
     chosen = [pairs.names[find_variable(name, pairs.names)] for name in wanted]
     if len(set(chosen)) < max(2, len(chosen)):
         raise ValueError("columns must name two or more different columns.")
+    if columns is None and len(chosen) > _MOST_MARKED:
+        chosen = [chosen[k] for k in _clustered(pairs.matrix().fillna(0).to_numpy())]
     count, names = len(chosen), shorten_all(chosen, _NAME_WIDTH)
     values = np.ma.masked_invalid(pairs.matrix(x).loc[chosen, chosen].to_numpy())
     values[np.diag_indices(count)] = np.ma.masked
-    figure, panel, inches = _square(ax, names, min(16.0, 3.4 + 0.075 * count))
-    # The darkest colours would hide the marks.
-    reach = min(1.0, 1.3 * max(0.05, np.abs(values.filled(0)).max()))
+    figure, panel, inches = _square(
+        ax, names, min(10.0 if count > _MOST_MARKED else 16.0, 3.4 + 0.075 * count)
+    )
+    table = pairs.summary()
+    numbers = {name: k for k, name in enumerate(chosen)}
+    places = pd.concat([table[side].map(numbers) for side in ("first", "second")], axis=1)
+    shown = places.notna().all(axis=1)
+    table, ends = table[shown], np.sort(places[shown].to_numpy(int), axis=1)
+    tests = [test for test in _MARKS if test in table and table[test].notna().any()]
+    # The darkest colours would hide the marks. Among very many pairs, a few would set the scale.
+    sizes = np.abs(values.filled(0))
+    reach = min(1.0, 1.3 * sizes.max() if count <= _MOST_MARKED else np.quantile(sizes, 0.99))
+    if count > _MOST_MARKED:
+        values[tuple(ends[table["q_dependent"] > q].T[::-1])] = 0
+        changes = table[[test for test in tests if _MARKS[test][0]]]
+        values[tuple(ends[(changes > q).all(axis=1) & bool(len(changes.columns))].T)] = 0
     corners, colours = np.arange(count + 1) - 0.5, colormaps[DIVERGING].with_extremes(bad=GREY)
-    cells = panel.pcolormesh(corners, corners, values, cmap=colours, vmin=-reach, vmax=reach)
+    cells: ScalarMappable
+    scale: dict[str, Any] = {"vmin": -max(reach, 0.065), "vmax": max(reach, 0.065), "cmap": colours}
+    if count > _MOST_MARKED:
+        cells = panel.imshow(values, aspect="auto", **scale)
+    else:
+        cells = panel.pcolormesh(corners, corners, values, **scale)
     meaning = "Kendall's τ" + ", averaged over x" * (x is None and not pairs.basis.is_constant)
     panel.figure.colorbar(cells, ax=panel, label=meaning, shrink=min(1.0, 4 / inches), pad=0.03)
 
-    table = pairs.summary()
-    places = table[["first", "second"]].map({name: k for k, name in enumerate(chosen)}.get)
-    shown = places.notna().all(axis=1)
-    table, ends = table[shown], np.sort(places[shown].to_numpy(int), axis=1)
     size, handles = min(7.0, 0.42 * 72 * inches / count), []
-    for test, (is_above, marker, text) in _MARKS.items():
-        if test in table and table[test].notna().any():
-            early, late = ends[table[test] <= q].T
-            style: dict[str, Any] = {"marker": marker, "linestyle": "none", "color": "black"}
-            style |= {"mew": min(1.0, size / 5), "mfc": "none" if is_above else "black"}
+    for test in tests:
+        (is_above, marker, text), (early, late) = _MARKS[test], ends[table[test] <= q].T
+        style: dict[str, Any] = {"marker": marker, "linestyle": "none", "color": "black"}
+        style |= {"mew": min(1.0, size / 5), "mfc": "none" if is_above else "black"}
+        if count <= _MOST_MARKED:
             own = size * {"o": 0.7, "x": 1, "s": 1.5}[marker]
             panel.plot(*((late, early) if is_above else (early, late)), ms=own, **style)
-            handles.append(Line2D([], [], ms=4, label=f"{text} ({len(early):,})", **style))
+        handles.append(
+            Line2D(
+                [], [], ms=4 * (count <= _MOST_MARKED), label=f"{text} ({len(early):,})", **style
+            )
+        )
     _name_variables(panel, names, names, inches)
     if x is not None and not pairs.basis.is_constant:
         at = pairs.basis.as_given(pairs.basis.own_columns(x)).to_frame().iloc[0]
@@ -161,6 +188,13 @@ def pair_matrix(
     title = f"q ≤ {q:g}, of {len(table):,} pairs"
     legend(panel, columns=2, handles=handles, title=title, alignment="left", title_fontsize="small")
     return figure
+
+
+def _clustered(taus: np.ndarray) -> np.ndarray:
+    """An order in which columns with like rows of τ are neighbours."""
+    from scipy.cluster.hierarchy import leaves_list, linkage
+
+    return leaves_list(linkage(taus - np.eye(len(taus)), "ward"))
 
 
 def _square(ax: Any, names: list[str], inches: float) -> tuple[Figure, Axes, float]:

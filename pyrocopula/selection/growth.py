@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from pyrocopula.gp.vine import PAIR, VineGP
 from pyrocopula.inference.prevalence import follow_x
 from pyrocopula.selection.edge import EdgeJob
 from pyrocopula.selection.free_form import Leftover, warn_of_unexplained
-from pyrocopula.selection.hidden import FactorSearch, check_factors, residual_data
+from pyrocopula.selection.hidden import FactorSearch, check_factors
 from pyrocopula.selection.options import FitOptions
 from pyrocopula.selection.report import Report
 from pyrocopula.selection.roots import best_root
@@ -117,6 +118,9 @@ class VineSearch:
                 growing = bool(found) or len(groups) > 1 or self._passes(ranked[0])
                 fits |= found
                 growing &= not self._is_full(fits)
+            elif self.rule.kind == "cvine":
+                trees += self._independent_trees(groups[0])
+                break
             else:
                 # The remaining edges are independent, but a structure still has to name them.
                 edges = [
@@ -132,6 +136,13 @@ class VineSearch:
         edges_fitted = {pair: gp for pair, (gp, _) in fits.items()}
         vine = VineGP(data.basis, self.rule.structure(trees), edges_fitted, factors=self._factors)
         return vine, {pair: report for pair, (_, report) in fits.items()}
+
+    def _independent_trees(self, siblings: list[Sibling]) -> list[list[Pair]]:
+        """One edge of each tree that a C-vine has left, which is enough to name its root."""
+        left = dict.fromkeys(own.variable for own in siblings)
+        given = [root for root in self.rule.roots if root in left]
+        order = given + sorted((v for v in left if v not in given), key=self._last.__contains__)
+        return [[pair] for pair in pairwise(order)]
 
     def _may_hide(self, tree: int) -> bool:
         """Factors come first. Where a column beats them, they may follow its tree."""
@@ -153,9 +164,10 @@ class VineSearch:
             lower, upper = side_by_side([own.column.ends for own in siblings])
             names = tuple(data.names[own.variable] for own in siblings)
             data = replace(data, lower=lower, upper=upper, names=names)
-        if (found := FactorSearch(data, self.prior, self.options, self._threads).run()) is None:
+        search = FactorSearch(data, self.prior, self.options, self._threads)
+        if (found := search.run()) is None:
             return siblings
-        left = residual_data(data, found, self.options.seed)
+        left = search.residuals(found)
         found.lead, self._factors = lead, found
         self._sharing = self._sharing if self.options.shrink else None
         columns = (Column(partial(left.column, k), self.screen) for k in range(len(siblings)))

@@ -6,33 +6,41 @@ better. They are kept if they also beat the trees that a plain vine would have i
 
 import math
 from dataclasses import replace
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import torch
 
 from pyrocopula import control
 from pyrocopula.data import Data
-from pyrocopula.distributions import VineStructure
+from pyrocopula.distributions import GaussianCopula, IndependenceCopula, VineStructure
 from pyrocopula.distributions.factor_edges import FactorEdges
 from pyrocopula.distributions.factors import Roots
 from pyrocopula.distributions.plan import compile_plan
 from pyrocopula.effects import Effects
 from pyrocopula.errors import Message, OptionError, warn
 from pyrocopula.gp.alike import AlikeCurves
+from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.factors import LOG_DF, SCALE, FactorGP, factor_names
 from pyrocopula.gp.prior import Prior
-from pyrocopula.gp.vine import VineGP
 from pyrocopula.groups import standard_error
 from pyrocopula.inference.alike import Choices
 from pyrocopula.inference.factor_fit import Factor, FactorFit, FactorState
 from pyrocopula.inference.factor_rows import FactorRows
 from pyrocopula.selection.options import FitOptions
-from pyrocopula.selection.visible import free_form_tree, gaussian_trees, mean_scores
+from pyrocopula.selection.visible import (
+    gaussian_trees,
+    kept_apart,
+    lone_pairs,
+    mean_scores,
+    uneven_tails,
+)
 
 _FOLDS = 5
 _DEGREES = (None, 70.0, 50.0, 35.0, 25.0, 18.0, 13.0, 9.0, 6.5, 5.0, 4.0, 3.0)
 # These only save time.
-_GROWING_STEPS, _ROUGHER = 30, 4
+_GROWING_STEPS, _ROUGHER, _MOST_AT_ONCE = 30, 4, 8
 _JUDGING_CELLS, _FEWEST_JUDGES, _MEMORY_COLUMNS = 150_000, 300, 8
 
 
@@ -51,10 +59,11 @@ def check_factors(options: FitOptions, columns: int) -> None:
         )
 
 
-def residual_data(data: Data, factors: FactorGP, seed: int) -> Data:
-    """The columns given a draw of each row's factors. If those are right, they are independent."""
-    structure = VineStructure.cvine(range(len(data.names)))
-    return VineGP(data.basis, structure, {}, factors=factors).at_mean().residual_data(data, seed)
+class _KnownEdges(ConditionalVine):
+    """Its edges are copulas already, the same at every x."""
+
+    def lookup(self, positions: Any, single: bool = False, rough: bool = False) -> Any:
+        return self.edges.__getitem__
 
 
 class FactorSearch:
@@ -62,7 +71,10 @@ class FactorSearch:
 
     def __init__(self, data: Data, prior: Prior, options: FitOptions, threads: int) -> None:
         assert data.timeline is not None
-        self.data, self.options, self._timeline = data, options, data.timeline
+        self._whole, self.options, self._timeline = data, options, data.timeline
+        # A strong edge would draw a factor to itself, so the fit never sees its two ends together.
+        self._lone = lone_pairs(data)
+        self.data = data = kept_apart(data, list(self._lone))
         self._effects = Effects(data.timeline, data.basis, data.positions)
         self._rows = FactorRows(data, str(options.device), threads)
         self._fit = FactorFit(self._rows, Choices(data.basis, prior, data.positions))
@@ -74,11 +86,26 @@ class FactorSearch:
         if state is None:
             return None
         self._rows.hold_out(None)
-        state = self._with_scale(state)
+        if not is_auto:
+            state = self._with_scale(state)
+        self._choose_scale(state)
         state = self._settled(state.factors, is_final=True)
         if not state.converged:
             warn(Message("The factors have not converged. Raise {max_steps}."))
         return self._gp(state)
+
+    def residuals(self, factors: FactorGP) -> Data:
+        """The columns given a draw of each row's factors. A Gaussian stands in for each edge that
+        is known to come, since its two columns say less of the factors than they seem to."""
+        values, edges = factors.mean(), {}
+        roots = values.at(self.data.basis.long_run())
+        for pair, whole in self._lone.items():
+            own = roots.of(list(pair))
+            left = whole * own.spread.prod(-1) - own.loadings.prod(-2).sum(-1)
+            edges[pair] = GaussianCopula(left.mean().clamp(-0.999, 0.999))
+        structure = VineStructure.cvine(range(len(self.data.names)))
+        vine = _KnownEdges(structure, edges, lambda _: [], (), values)  # type: ignore[arg-type]
+        return vine.residual_data(self._whole, self.options.seed)
 
     def _counted(self, count: int) -> FactorState:
         state = self._grown(None, self._starts(None, 1, is_forced=True))
@@ -97,34 +124,40 @@ class FactorSearch:
         def is_gain(logs: np.ndarray, errors: float) -> bool:
             return bool(logs[is_held].mean() > errors * standard_error(logs[is_held], units))
 
-        state = self._with_scale(self._grown(None, starts))
-        root, effect = int(self._powers(state)[0].argmax()), 1 / state.factors[0].weight
-        visible = max(
-            gaussian_trees(data, is_held, effect, root), free_form_tree(data, is_held, root)
-        )
-        is_ahead = state.seen.logs[is_held].mean() > (1 + control.HIDDEN_MARGIN) * visible
-        if not (self._are_common(state).all() and is_gain(state.seen.logs, 2) and is_ahead):
+        state = self._grown(None, starts)
+        if not (is_gain(state.seen.logs, 2) and self._beats_a_column(state, is_held)):
             return None
-        while len(starts := self._starts(state, min(count := len(state.factors), most - count))):
-            wider = self._grown(state, starts)
-            if not (common := self._are_common(wider)).all() and common.sum() > len(state.factors):
-                wider = self._settled(
-                    [f for f, kept in zip(wider.factors, common, strict=True) if kept]
-                )
+        while len(
+            starts := self._starts(
+                state, min(count := len(state.factors), _MOST_AT_ONCE, most - count)
+            )
+        ):
+            wider = self._pruned(self._grown(state, starts), count + 1)
             if not (
                 self._are_common(wider).all() and is_gain(wider.seen.logs - state.seen.logs, 1)
             ):
                 break
-            state = self._with_scale(wider) if self._rows.df else wider
+            state = wider
+        state = self._pruned(self._with_scale(state), 1)
         effect = float(np.median([1 / factor.weight for factor in state.factors]))
-        left = gaussian_trees(
-            residual_data(data, self._gp(state), self.options.seed), is_held, effect
-        )
-        return (
-            state
-            if state.seen.logs[is_held].mean() + left > gaussian_trees(data, is_held, effect)
-            else None
-        )
+        own, plain = state.seen.logs[is_held].mean(), gaussian_trees(self._whole, is_held, effect)
+        if own <= plain:
+            left = self.residuals(self._gp(state))
+            own += gaussian_trees(left, is_held, effect)
+        return state if own > plain else None
+
+    def _pruned(self, state: FactorState, least: int) -> FactorState:
+        """With only the common factors, unless those are fewer than `least`."""
+        kept = list(compress(state.factors, self._are_common(state)))
+        return self._settled(kept) if least <= len(kept) < len(state.factors) else state
+
+    def _beats_a_column(self, state: FactorState, is_held: np.ndarray) -> bool:
+        """Whether the first factor is a better root than the column that follows it most closely.
+        It is not if much of their dependence lies in one tail, which no factor can show."""
+        root, own = int(self._powers(state)[0].argmax()), state.seen.logs[is_held].mean()
+        tree = gaussian_trees(self.data, is_held, 1 / state.factors[0].weight, root)
+        is_ahead = own - tree > control.HIDDEN_MARGIN * own > uneven_tails(self.data, root)
+        return bool(is_ahead and self._are_common(state).all())
 
     def _settled(self, factors: list[Factor], is_final: bool = False) -> FactorState:
         tolerance = len(self.data.names) * control.TOLERANCE * (1 if is_final else _ROUGHER)
@@ -136,7 +169,7 @@ class FactorSearch:
         components, if they exceed the largest that independent columns would give."""
         left = mean_scores(self.data) if state is None else self._rows.residuals.cpu().numpy()
         left = left / np.linalg.norm(left, axis=0).clip(1e-9)
-        values, vectors = np.linalg.eigh(_without_lone_pairs((left.T @ left).astype(float)))
+        values, vectors = np.linalg.eigh((left.T @ left).astype(float))
         values, vectors = values[::-1][:count], vectors.T[::-1][:count]
         # Marchenko and Pastur's edge.
         kept = (values > (1 + math.sqrt(left.shape[1] / len(left))) ** 2) | is_forced
@@ -166,10 +199,13 @@ class FactorSearch:
         return is_spread & (1 - state.seen.variances.mean(1) > control.LEAST_KNOWN)
 
     def _with_scale(self, state: FactorState) -> FactorState:
-        """Move along the degrees of freedom while that gains a standard error, and settle there."""
+        return self._settled(state.factors) if self._choose_scale(state) else state
+
+    def _choose_scale(self, state: FactorState) -> bool:
+        """Move along the degrees of freedom while that gains a standard error. Did they change?"""
         data, wanted, old = self.data, self.options.shared_scale, self._rows.df
         if wanted is False:
-            return state
+            return False
         count = max(_FEWEST_JUDGES, _JUDGING_CELLS // len(data.names))
         rows = np.sort(np.random.default_rng(0).permutation(len(data))[:count])
         loadings = torch.from_numpy(self._fit.loadings(state.factors, data.positions[rows]))
@@ -178,7 +214,7 @@ class FactorSearch:
         def logs(place: int) -> np.ndarray:
             df = _DEGREES[place]
             roots = Roots(loadings, None if df is None else loadings.new_tensor(df))
-            edges = FactorEdges(plan, {}.__getitem__, roots, is_rough=True)
+            edges = FactorEdges(plan, lambda _: IndependenceCopula(), roots, is_rough=True)
             return edges.log_density(self._rows.cells(rows, df)).numpy()
 
         least, place = int(bool(wanted)), _DEGREES.index(old)
@@ -192,10 +228,9 @@ class FactorSearch:
                 ):
                     break
                 place, best = place + way, best + gain
-        if _DEGREES[place] == old:
-            return state
-        self._rows.set_df(_DEGREES[place])
-        return self._settled(state.factors)
+        if has_moved := _DEGREES[place] != old:
+            self._rows.set_df(_DEGREES[place])
+        return has_moved
 
     def _gp(self, state: FactorState) -> FactorGP:
         """The strongest factor comes first, and each has the sign of most of its loadings."""
@@ -226,17 +261,3 @@ class FactorSearch:
             one = np.ones((1, 1))
             parts[SCALE] = AlikeCurves(one, one * (math.log(df - 2) - LOG_DF), one * min(error, 1))
         return FactorGP(self.data.basis, parts, None, rows, self.data.has_ties)
-
-
-def _without_lone_pairs(correlations: np.ndarray) -> np.ndarray:
-    """With 0 for two columns that no third correlates with nearly as much: that is an edge."""
-    sizes, each = (
-        np.abs(correlations - np.diag(correlations.diagonal())),
-        np.arange(len(correlations)),
-    )
-    partner = sizes.argmax(1)
-    is_lone = sizes[each, partner] > control.LONE_PAIR * np.minimum(sizes, sizes[partner]).max(1)
-    correlations[each[is_lone], partner[is_lone]] = correlations[
-        partner[is_lone], each[is_lone]
-    ] = 0
-    return correlations

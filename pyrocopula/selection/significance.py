@@ -121,10 +121,15 @@ class ChangeTests:
     def varies(self, scores: Scores) -> float:
         """p, for the null that nothing changes with x. The scores are those of a constant fit."""
         every, constant = range(len(self._terms)), np.ones((len(scores.seen), 1))
-        return self._test(scores, every, constant, self._units(scores))
+        return self._test(scores, every, constant, self.units(scores.seen, scores.effect))
 
     def given_others(self, scores: Scores, tested: Sequence[int]) -> float:
         """p, for the null that these terms of a sum are nothing. The scores' fit lacks them."""
+        nuisance, labels = self.beside(tested)
+        return self._test(scores, tested, nuisance, self.units(scores.seen, scores.effect, labels))
+
+    def beside(self, tested: Sequence[int]) -> tuple[np.ndarray, np.ndarray | None]:
+        """The functions of the other terms, `(n, m)`; and the rows' labels, if those are tested."""
         own = [self._terms[t] for t in tested]
         labels = [at[:, -1] for term, at in own if term.copies > 1 or term.is_labels]
         # A curve for each label is no rival to the curve, or the offsets, that they share.
@@ -134,19 +139,37 @@ class ChangeTests:
             if t not in tested
             and (term.copies == 1 or not any(set(o.names) <= set(term.names) for o, _ in own))
         ]
-        nuisance = np.hstack([np.ones((len(scores.seen), 1)), *others])
-        return self._test(scores, tested, nuisance, self._units(scores, *labels[:1]))
+        return np.hstack([np.ones((len(self._positions), 1)), *others]), next(iter(labels), None)
 
-    def _units(self, scores: Scores, labels: np.ndarray | None = None) -> np.ndarray | None:
+    def contrasts(
+        self, tested: Sequence[int], nuisance: np.ndarray
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """These terms' functions beyond the nuisance, `(n, m)`, and the subsets to test."""
+        found, subsets = list[np.ndarray](), []
+        for functions, sizes in (self._contrasts[t] for t in tested):
+            places = sum(own.shape[1] for own in found) + np.arange(functions.shape[1])
+            subsets += [
+                places[:size] for size in sorted({min(size, len(places)) for size in sizes})
+            ]
+            found.append(_beyond(functions, nuisance, np.ones(len(functions))))
+        return np.hstack(found), subsets
+
+    def units(
+        self,
+        seen: np.ndarray,
+        effect: float,
+        labels: np.ndarray | None = None,
+        most: int = _MOST_UNITS,
+    ) -> np.ndarray | None:
         """Runs that are long beside the rows' memory, dealt into units; None if those are too few,
         in all or for a typical label. If they can, they hold whole stretches of one label."""
-        timeline, seen = self._timeline, scores.seen
-        choices = [timeline.long_runs(scores.effect), timeline.runs(len(seen))]
+        timeline = self._timeline
+        choices = [timeline.long_runs(effect), timeline.runs(len(seen))]
         if labels is not None and timeline.is_serial:
             choices = [timeline.by_stretch(labels, runs) for runs in choices] + choices
         for runs in choices:
-            if runs.max() >= _MOST_UNITS:
-                runs = (scrambled(runs.max() + 1) * _MOST_UNITS).astype(int)[runs]
+            if runs.max() >= most:
+                runs = (scrambled(runs.max() + 1) * most).astype(int)[runs]
             each = float(_UNITS_A_LABEL)
             if labels is not None:
                 each = np.median([len(set(runs[seen & (labels == k)])) for k in np.unique(labels)])

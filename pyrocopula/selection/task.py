@@ -71,9 +71,12 @@ class Screened(NamedTuple):
 
     @classmethod
     def of(cls, verdicts: Verdicts, k: int) -> "Screened":
-        found = verdicts.p_values[k], verdicts.effects[:, k].max()
+        return cls.rounded(verdicts.p_values[k], verdicts.effects[:, k])
+
+    @classmethod
+    def rounded(cls, p_value: float, effects: np.ndarray) -> "Screened":
         # More digits would vary with the machine, and spoil a checkpoint.
-        return cls(*(float(f"{value:.3g}") for value in found))
+        return cls(*(float(f"{value:.3g}") for value in (p_value, effects.max())))
 
 
 @dataclass(frozen=True, eq=False)

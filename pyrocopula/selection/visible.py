@@ -1,22 +1,26 @@
-"""What a vine without hidden roots would gain on held-out rows, estimated in a moment.
+"""What edges between the columns themselves would explain, estimated in a moment.
 
-Each estimate is in nats a row. They are the rivals that hidden factors must beat.
+They are the rivals that hidden factors must beat. Gains are in nats a row.
 """
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
 
+from pyrocopula import control
 from pyrocopula.data import Data
 
 _BINS, _ROWS_A_BIN = 8, 150
-_CELLS, _ROWS_A_CELL = 16, 25
+_NARROW = 0.05  # ties that are no wider hide nothing of a tail
+_RIDGE = 0.05  # it keeps a table with more columns than rows invertible
 _WORK = 8_000_000  # trees times pairs; it only bounds the time
 
 
 def mean_scores(data: Data) -> np.ndarray:
     """Each interval's mean normal score, `(n, d)` in float32, with 0 at gaps."""
     found = np.empty(data.upper.shape, np.float32)
-    for k in range(found.shape[1]):
+    for k in range(len(data.names)):
         lower, upper = data.column(k)
         found[:, k] = high = ndtri(upper.clip(1e-10, 1 - 1e-10))
         if lower is not upper:
@@ -29,8 +33,8 @@ def mean_scores(data: Data) -> np.ndarray:
 def gaussian_trees(
     data: Data, is_held: np.ndarray, effect: float, root: int | None = None
 ) -> float:
-    """Of a Gaussian C-vine, or of the one tree of a given `root`. Schwarz's criterion makes each
-    edge independent, constant, or a step function of x."""
+    """The held-out gain of a Gaussian C-vine, or of a given `root`'s tree. Schwarz's criterion
+    makes each edge independent, constant, or a step function of x."""
     scores, width = mean_scores(data), len(data.names)
     bins = data.basis.bins(data.positions, int(np.clip(len(data) // _ROWS_A_BIN, 1, _BINS)))
     parts = [[scores[(bins == b) & side] for b in np.unique(bins)] for side in (~is_held, is_held)]
@@ -67,24 +71,43 @@ def gaussian_trees(
     return float(total)
 
 
-def free_form_tree(data: Data, is_held: np.ndarray, root: int) -> float:
-    """Of that root's tree, with a histogram for each edge. It sees any shape, but not x."""
-    side = int(np.clip(np.sqrt(np.count_nonzero(~is_held) / _ROWS_A_CELL), 2, _CELLS))
-    rng, total = np.random.default_rng(0), 0.0
-    # Ties are spread at random, since where their intervals lie tells of x.
-    spread = (
-        low + rng.random(len(low)) * (high - low)
-        for low, high in map(data.column, range(len(data.names)))
-    )
-    cells = np.column_stack(
-        [np.nan_to_num((u * side).clip(0, side - 1), nan=side).astype(np.int16) for u in spread]
-    )
-    for k in np.flatnonzero(np.arange(len(data.names)) != root):
-        joint = cells[:, root] * (side + 1) + cells[:, k]
-        fitted, held = (
-            np.bincount(joint[rows], minlength=(side + 1) ** 2).reshape(side + 1, -1)[:-1, :-1]
-            for rows in (~is_held, is_held)
-        )
-        expected = np.outer(fitted.sum(1), fitted.sum(0)) / max(1, fitted.sum())
-        total += max(0.0, (held * np.log((fitted + 1) / (expected + 1))).sum())
-    return total / np.count_nonzero(is_held)
+def uneven_tails(data: Data, root: int) -> float:
+    """What that root's edges gain by being tighter in one tail than in the other: their variance
+    across the diagonal may differ between its two halves. Wide ties look so anyway, and count 0."""
+    scores, total = mean_scores(data), 0.0
+    is_sharp = np.nanmax(data.upper - data.lower, 0, initial=0) < _NARROW
+    for k in np.flatnonzero(is_sharp & is_sharp[root] & (np.arange(len(is_sharp)) != root)):
+        a, b = (both := scores[:, [root, k]])[both.all(1)].T
+        b = b * np.sign(a @ b)
+        if (is_high := a + b > 0).any() and not is_high.all():
+            low, high = (np.var((a - b)[half]) + 1e-12 for half in (~is_high, is_high))
+            total += np.log((low + high) / 2 / np.sqrt(low * high)) / 2
+    return float(total)
+
+
+def lone_pairs(data: Data) -> dict[tuple[int, int], float]:
+    """Those whose partial correlation is far above any other that either has, which makes them
+    an edge; and their plain correlation."""
+    scores = mean_scores(data)
+    scores /= np.linalg.norm(scores, axis=0).clip(1e-9)
+    plain = scores.T @ scores
+    inverse = np.linalg.inv(plain + _RIDGE * np.eye(len(plain)))
+    sizes = np.abs(inverse) / np.sqrt(np.outer(inverse.diagonal(), inverse.diagonal()))
+    np.fill_diagonal(sizes, 0)
+    (second, first), partner = np.sort(sizes, axis=1)[:, -2:].T, sizes.argmax(1)
+    is_lone = first > control.LONE_PAIR * np.maximum(second, 2 / np.sqrt(len(data)))
+    mutual = [(a, b) for a, b in enumerate(partner.tolist()) if a < b and partner[b] == a]
+    return {pair: float(plain[pair]) for pair in mutual if is_lone[list(pair)].all()}
+
+
+def kept_apart(data: Data, pairs: list[tuple[int, int]]) -> Data:
+    """With each pair's columns hidden in turn, so that no row has both."""
+    if not pairs:
+        return data
+    is_hidden = np.zeros(data.upper.shape, bool)
+    for a, b in pairs:
+        is_hidden[:, a] = (np.arange(len(data)) % 2 == 0) & ~np.isnan(data.upper[:, b])
+        is_hidden[:, b] = ~is_hidden[:, a] & ~np.isnan(data.upper[:, a])
+    upper = np.where(is_hidden, np.nan, data.upper)
+    lower = np.where(is_hidden, np.nan, data.lower) if data.has_ties else upper
+    return replace(data, lower=lower, upper=upper)

@@ -1,6 +1,6 @@
 """Users' uniforms, x and groups, checked into `Data`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -211,22 +211,27 @@ def check_columns(lower: np.ndarray, u: np.ndarray, names: tuple[Name, ...]) -> 
             )
 
 
-def check_copies(values: Mapping[Any, np.ndarray]) -> None:
-    """Columns with the same ranks have no joint density."""
+def copies(values: Mapping[Any, np.ndarray]) -> Iterator[tuple[Name, Name, bool]]:
+    """Each column that has the ranks of an earlier one, after that one; and whether the two then
+    have no joint density. Nearly silent units can agree by chance, and still have one."""
     seen: dict[int, Name] = {}
     for name, y in values.items():
         ranks, distinct = pd.factorize(y, sort=True)
         mirrored = np.where(ranks < 0, -1, len(distinct) - 1 - ranks)
         key = min(hash(ranks.tobytes()), hash(mirrored.tobytes()))
         if key in seen:
-            message = Message(
-                "Columns {!r} and {!r} are identical, or mirror images, or one is a monotone "
-                "function of the other. Leave one out, with {columns=}.",
-                seen[key],
-                name,
-            )
-            # Nearly silent units can agree by chance, and still have proper probabilities.
-            if len(distinct) >= MIN_ROWS:
-                raise OptionError(message)
-            warn(message)
-        seen[key] = name
+            yield seen[key], name, len(distinct) >= MIN_ROWS
+        seen.setdefault(key, name)
+
+
+def check_copies(values: Mapping[Any, np.ndarray]) -> None:
+    for first, second, is_singular in copies(values):
+        message = Message(
+            "Columns {!r} and {!r} are identical, or mirror images, or one is a monotone "
+            "function of the other. Leave one out, with {columns=}.",
+            first,
+            second,
+        )
+        if is_singular:
+            raise OptionError(message)
+        warn(message)

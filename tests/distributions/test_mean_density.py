@@ -16,7 +16,6 @@ from pyrocopula.distributions import (
     VineStructure,
 )
 from pyrocopula.distributions.mean_density import log_mean_density
-from pyrocopula.distributions.vine import log_prob
 
 STRUCTURES = [VineStructure.cvine([2, 0, 3, 1]), VineStructure.dvine([2, 0, 3, 1])]
 
@@ -73,5 +72,5 @@ def test_boxes_with_points_and_gaps_agree_with_brute_force(structure):
     widths = np.array(list(itertools.product([0, 0.3, np.nan], repeat=4)))
     lower = rng.uniform(0.1, 0.6, widths.shape) + 0 * widths
     u = number(lower + stats.qmc.Sobol(4, seed=0).random(512)[:, None] * widths)
-    true = log_prob(vine.plan, vine.pair_copulas.__getitem__, u.unbind(-1)).exp().mean(0).numpy()
+    true = vine.edges.log_prob(u.unbind(-1)).exp().mean(0).numpy()
     np.testing.assert_allclose(box_mean(vine, lower, lower + widths), true, rtol=0.02)
