@@ -17,7 +17,7 @@ MODULES = [
     "pyrocopula.testing",
 ]
 # Members that connect the package's own layers, and are not promised to users.
-INTERNAL = {"linked", "allows", "fingerprint", "basis", "prior"}
+INTERNAL = {"linked", "evaluator", "allows", "fingerprint", "basis", "prior"}
 # Every family writes these, and their base classes describe them once.
 CONTRACT = {"log_density", "h1", "generator"}
 

@@ -15,7 +15,6 @@ from pyrocopula.api.scores import checked_table, fit_with_uniforms
 from pyrocopula.api.single_pairs import SinglePairs
 from pyrocopula.api.table import fit_options
 from pyrocopula.checks import Name, State, UserValues, find_variable
-from pyrocopula.data import MIN_ROWS
 from pyrocopula.errors import OptionError, warn
 from pyrocopula.isolation import single_threaded
 from pyrocopula.models.display import along, html_summary
@@ -62,12 +61,12 @@ class Pairs:
             table[f"q{name[1:]}"] = q_values(table[name].to_numpy(float))
         table["rows"] = table["rows"].astype(int) if table["rows"].notna().all() else table["rows"]
         self._table = pd.DataFrame({"first": names[first], "second": names[second]}).join(table)
-        if len(short := self._table[table["rows"].isna()]):
+        if len(short := np.flatnonzero(table["rows"].isna())):
+            a, b = self._table.iloc[short[0], :2]
             others = f", nor are {len(short) - 1} more" * (len(short) > 1)
             warn(
-                f"The pair {short['first'].iloc[0]!r} and {short['second'].iloc[0]!r} is not fitted"
-                f"{others}: a fit needs {MIN_ROWS} rows that have both values. Remove the columns "
-                "with the most gaps."
+                f"The pair {a!r} and {b!r} ({singles.shortage(short[0])}) is not fitted{others}. "
+                "Remove the columns with the most gaps."
             )
 
     def summary(self) -> pd.DataFrame:

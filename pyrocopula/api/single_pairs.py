@@ -61,6 +61,9 @@ class SinglePairs:
         self._run({place: job for place, job in jobs.items() if not job.shortage()}, options)
         self.is_complete = True
 
+    def shortage(self, place: int) -> str | None:
+        return self._job(place, self._data.column).shortage()
+
     def summaries(self) -> list[State]:
         fits = map(self._fits.get, range(len(self.p_values)))
         return [fit["summary"] | fit["report"]["tests"] if fit else {} for fit in fits]

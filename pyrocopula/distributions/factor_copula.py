@@ -61,7 +61,7 @@ class FactorCopula(VineCopula):
         return f"FactorCopula({count} variables, {factors} factors, {len(self.pair_copulas)} edges)"
 
     @property
-    def edges(self) -> Edges:
+    def evaluator(self) -> Edges:
         loadings = self.loadings.expand(*self.batch_shape, -1, -1)
         lead = self.structure.order[0] if self.is_led else None
         return with_factors(

@@ -55,7 +55,7 @@ class JointDistribution(TorchDistribution):
         except ValueError:
             raise ValueError("The copula's and margins' batch shapes do not broadcast.") from None
         self.copula, self.margins = copula, list(margins)
-        self._edges = vines.as_vine(copula).edges
+        self._edges = vines.as_vine(copula).evaluator
         super().__init__(shape, torch.Size([count]), validate_args=False)
 
     @constraints.dependent_property(event_dim=1)

@@ -79,16 +79,16 @@ class VineCopula(Copula):
         return self._with(_batch_shape=self._expanded_shape(batch_shape))
 
     @property
-    def edges(self) -> "Edges":
+    def evaluator(self) -> "Edges":
         return Edges(self.plan, self.pair_copulas.__getitem__)
 
     def log_prob(self, value: Tensor) -> Tensor:
         """log c(u), in nats."""
         columns, dtype = self._columns(value)
-        return self.edges.log_prob(columns).to(dtype)
+        return self.evaluator.log_prob(columns).to(dtype)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        edges, (*shape, count) = self.edges, self._extended_shape(torch.Size(sample_shape))
+        edges, (*shape, count) = self.evaluator, self._extended_shape(torch.Size(sample_shape))
         p = torch.rand(*shape, count + edges.hidden, dtype=self.dtype, device=self.device)
         columns = inside(p.to(working_dtype(p.device))).movedim(-1, 0).contiguous()
         return inside(torch.stack(edges.draw(columns.unbind())[0], -1).to(p.dtype))
@@ -102,7 +102,7 @@ class VineCopula(Copula):
         columns, dtype = self._columns(value)
         shape, zero = columns[0].shape, columns[0].new_zeros(())
         limits = {k: (zero, u) for k, u in enumerate(columns) if (u < inside(zero + 1)).any()}
-        edges = self.edges
+        edges = self.evaluator
         table = zero.new_tensor(sobol_points(points, len(columns) + edges.hidden)).T
         table, total = table.reshape(*table.shape, *[1] * len(shape)), 0 * columns[0]
         for part in batches(table.shape[1], FORMULA * shape.numel()):
@@ -117,11 +117,11 @@ class VineCopula(Copula):
     def rosenblatt(self, u: Tensor) -> Tensor:
         """Each variable's CDF given those before it in the order: independent uniforms."""
         columns, dtype = self._columns(u)
-        return torch.stack(self.edges.rosenblatt(columns), dim=-1).to(dtype)
+        return torch.stack(self.evaluator.rosenblatt(columns), dim=-1).to(dtype)
 
     def inverse_rosenblatt(self, p: Tensor) -> Tensor:
         columns, dtype = self._columns(p)
-        return torch.stack(self.edges.inverse_rosenblatt(columns), dim=-1).to(dtype)
+        return torch.stack(self.evaluator.inverse_rosenblatt(columns), dim=-1).to(dtype)
 
 
 class OnIntervals(TorchDistribution):
@@ -143,7 +143,7 @@ class OnIntervals(TorchDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         columns = list(map(Interval, self.lower.double().unbind(-1), value.double().unbind(-1)))
-        total = as_vine(self.copula).edges.log_prob(columns)
+        total = as_vine(self.copula).evaluator.log_prob(columns)
         return total.expand(broadcast_shapes(total.shape, self.batch_shape))
 
 

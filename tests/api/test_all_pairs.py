@@ -86,7 +86,7 @@ def test_nearly_silent_cells_give_no_findings():
     table = population(4, lambda t: 0.0, rate=0.01)
     table.loc[:1994, "c0"] = np.nan
     table.loc[:999, "c1"], table.loc[1000:, "c2"] = np.nan, np.nan
-    with pytest.warns(pc.CopulaWarning, match="'c1' and 'c2' is not fitted"):
+    with pytest.warns(pc.CopulaWarning, match="'c1' and 'c2' .only 0 rows"):
         pairs = pairwise(table.drop(columns="c0"))
     found = pairs.summary()
     assert found.iloc[0, 2:].isna().all() and not (found.filter(like="q_") < 0.05).any().any()

@@ -40,7 +40,7 @@ def test_a_pair_and_its_vine_draw_the_line_at_one_level():
 
 @pytest.mark.parametrize("alpha", [0.01, 0.2])
 def test_a_summary_lists_the_edges_that_pass_at_alpha(alpha):
-    vine = pc.fit_vine(*weak_table(rho=0.2), alpha=alpha)
+    vine = pc.fit_vine(*weak_table(rho=0.2), alpha=alpha, factors=0)
     assert len(vine.summary()) and len(vine.shrunk_edges)
     assert vine.summary().q_dependent.max() <= alpha < vine.shrunk_edges.q_dependent.min()
 

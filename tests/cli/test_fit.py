@@ -161,7 +161,7 @@ def test_pairwise_writes_every_pair_and_leaves_a_fit_beside_it(run, csv, tmp_pat
     table = pd.read_csv(tmp_path / "pairs.csv")
     assert (table["q_dependent"] < 0.05).tolist() == [True, False, False]
     drawn = {path.stem for path in tmp_path.glob("*.png")}
-    assert drawn == {"vine", "pairs", "tau", "tuning"}
+    assert drawn == {"vine", "pairs", "tau", "mean_tau", "tuning"}
 
 
 def test_draws_add_a_posterior_band(run, csv, tmp_path, no_figures):

@@ -51,11 +51,11 @@ def test_with_gaussian_edges_it_is_elliptical(df):
     copula, matrix = FactorCopula(T(LOADINGS), df, ORDER, edges), correlations(residual)
     expected = elliptical(U, matrix, df)
     assert copula.log_prob(T(U)).numpy() == pytest.approx(expected, abs=1e-6)
-    integrated = copula.edges._integrated(copula.edges.cells(T(U).unbind(1)))
+    integrated = copula.evaluator._integrated(copula.evaluator.cells(T(U).unbind(1)))
     assert integrated.numpy() == pytest.approx(expected, abs=0.03)
     one = stats.norm() if df is None else stats.t(df)
     entropy = stats.multivariate_t(shape=matrix, df=df or np.inf).entropy() - 5 * one.entropy()
-    assert float(copula.edges.elliptical_entropy()) == pytest.approx(entropy, abs=1e-6)
+    assert float(copula.evaluator.elliptical_entropy()) == pytest.approx(entropy, abs=1e-6)
 
 
 @pytest.mark.parametrize("df", [None, 5.0])
@@ -63,7 +63,7 @@ def test_a_gap_is_integrated_out(df):
     columns = T(np.where(np.arange(5) == 1, np.nan, U)).unbind(1)
     kept = [0, 2, 3, 4]
     expected = elliptical(U[:, kept], correlations()[np.ix_(kept, kept)], df)
-    found = FactorCopula(T(LOADINGS), df).edges.log_prob(columns)
+    found = FactorCopula(T(LOADINGS), df).evaluator.log_prob(columns)
     assert found.numpy() == pytest.approx(expected, abs=1e-6)
 
 

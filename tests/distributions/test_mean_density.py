@@ -72,5 +72,5 @@ def test_boxes_with_points_and_gaps_agree_with_brute_force(structure):
     widths = np.array(list(itertools.product([0, 0.3, np.nan], repeat=4)))
     lower = rng.uniform(0.1, 0.6, widths.shape) + 0 * widths
     u = number(lower + stats.qmc.Sobol(4, seed=0).random(512)[:, None] * widths)
-    true = vine.edges.log_prob(u.unbind(-1)).exp().mean(0).numpy()
+    true = vine.evaluator.log_prob(u.unbind(-1)).exp().mean(0).numpy()
     np.testing.assert_allclose(box_mean(vine, lower, lower + widths), true, rtol=0.02)

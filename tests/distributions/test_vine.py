@@ -113,7 +113,7 @@ def test_weighted_draws_have_the_conditional_mean_of_a_gaussian(given):
     correlation = tensor([[1, 0.6, 0.5], [0.6, 1, 0.3], [0.5, 0.3, 1]])
     index, p = list(given), uniforms(3, n)
     p[index] = 0.9
-    columns, log_weight = vine.edges.draw(p, given)
+    columns, log_weight = vine.evaluator.draw(p, given)
     scores, weights = ndtri(torch.stack(columns)), log_weight.softmax(0)
     known = torch.linalg.solve(correlation[index][:, index], scores[index, 0])
     assert (torch.stack(columns)[index] == 0.9).all()
@@ -128,7 +128,7 @@ def test_weights_undo_the_giving_of_uniform_values_on_sparse_vines(seed):
     vine, _ = without_some_edges(*twin_vines(6, seed), 0.5, seed)
     given = np.random.default_rng(seed).permutation(6)[: 1 + seed % 3].tolist()
     p = uniforms(6, 5).requires_grad_()
-    columns, log_weight = vine.edges.draw(p, given)
+    columns, log_weight = vine.evaluator.draw(p, given)
     # The draw's density is 1 / |∂u/∂p|, and the weight must turn that into the vine's.
     rows = [torch.autograd.grad(u.sum(), p, retain_graph=True)[0] for u in columns]
     log_jacobian = torch.stack(rows).movedim(-1, 0).slogdet().logabsdet
@@ -138,7 +138,7 @@ def test_weights_undo_the_giving_of_uniform_values_on_sparse_vines(seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_giving_every_variable_weights_by_the_density(seed):
     (vine, _), u = twin_vines(6, seed), uniforms(10, 6)
-    _, log_weight = vine.edges.draw(u.T, range(6))
+    _, log_weight = vine.evaluator.draw(u.T, range(6))
     assert torch.allclose(log_weight, vine.log_prob(u))
 
 

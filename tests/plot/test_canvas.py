@@ -12,6 +12,12 @@ from nbclient import NotebookClient
 
 import pyrocopula as pc
 
+
+def one_factor(case):
+    lower, upper = case.model.intervals(case.data, case.x)
+    return pc.fit_vine(upper, case.x, lower=lower, factors=1, max_trees=0)
+
+
 PLOTS = {
     "parameters": (4, lambda c, **ax: pc.plot.parameters(c.pair, c.u, c.x, **ax)),
     "density": (4, lambda c, **ax: pc.plot.density(c.pair, c.u, c.x, **ax)),
@@ -20,6 +26,8 @@ PLOTS = {
     "tau": (1, lambda c, **ax: pc.plot.tau(c.pair, **ax)),
     "tuning": (3, lambda c, **ax: pc.plot.tuning(c.model, **ax)),
     "pair_matrix": (1, lambda c, **ax: pc.plot.pair_matrix(c.pairs, **ax)),
+    "mean_tau": (1, lambda c, **ax: pc.plot.mean_tau(c.pairs, **ax)),
+    "loadings": (1, lambda c, **ax: pc.plot.loadings(one_factor(c), **ax)),
     "history": (1, lambda c, **ax: pc.plot.history(c.pair, **ax)),
     "vine_matrix": (1, lambda c, **ax: pc.plot.vine_matrix(c.model, **ax)),
     "families": (11, lambda c, **ax: pc.plot.families(c.model, **ax)),
