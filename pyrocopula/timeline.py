@@ -132,6 +132,19 @@ class Timeline:
         series[self.order] = fft.idct(cut)[: len(series)]
         return series / np.sqrt(np.mean(series**2) + 1e-30)
 
+    def noise_like(self, columns: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Standard normal series, `(count, n)`, with the mean spectrum of centred `(k, n)`."""
+        found = [own for own in map(self.cosines, columns) if own is not None]
+        if not found:
+            return rng.standard_normal((count, len(self.order)))
+        powers, sizes = octaves(np.array(found))
+        powers = (powers.sum(0) + len(columns) - len(found)) / len(columns)
+        heights = np.sqrt(np.append(powers[0], powers.repeat(sizes)))
+        cosines = (
+            rng.standard_normal((count, len(heights))) * heights / np.sqrt(np.mean(heights**2))
+        )
+        return fft.idct(cosines, norm="ortho")[:, self.order.argsort()]
+
 
 def _lag_one(table: pd.DataFrame) -> float:
     """The mean, over columns, of the correlation between consecutive rows."""

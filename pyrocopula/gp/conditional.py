@@ -24,7 +24,7 @@ from pyrocopula.memory import FORMULA, batches
 
 # A latent that moves less than this along x changes a log-density by about as little.
 _FLAT = 1e-4
-_PROPOSALS = 8  # for one draw of a row's factors
+PROPOSALS = 8  # for one draw of a row's factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,12 +149,15 @@ class ConditionalVine:
         later = {pair: gp for pair, gp in self.edges.items() if self.is_given_factors(pair)}
         return replace(self, edges=later, factors=None)
 
-    def residual_data(self, data: Data, seed: int | None = 0) -> Data:
-        """The columns given a draw of each row's factors, from their posterior."""
-        shape = _PROPOSALS, len(data), self.noise - self.dimensions + 1
-        p = torch.from_numpy(np.random.default_rng(seed).random(shape))
+    def residual_data(self, data: Data, uniforms: np.ndarray | None = None) -> Data:
+        """The columns given a draw of each row's factors, from their posterior. It is made from
+        `uniforms`, `(PROPOSALS, n, hidden + 1)`, of which the first in each choose the proposal."""
+        shape = PROPOSALS, len(data), self.noise - self.dimensions + 1
+        p = torch.from_numpy(
+            np.random.default_rng(0).random(shape) if uniforms is None else uniforms
+        )
         lower, upper = self._columns(
-            data, lambda edges, own, rows: edges.drawn_residuals(own, p[:, rows]), _PROPOSALS // 2
+            data, lambda edges, own, rows: edges.drawn_residuals(own, p[:, rows]), PROPOSALS // 2
         )
         return replace(data, lower=lower, upper=upper)
 

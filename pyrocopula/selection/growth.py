@@ -165,7 +165,7 @@ class VineSearch:
             names = tuple(data.names[own.variable] for own in siblings)
             data = replace(data, lower=lower, upper=upper, names=names)
         search = FactorSearch(data, self.prior, self.options, self._threads)
-        if (found := search.run()) is None:
+        if (found := search.run(lead is None and self.rule.kind == "cvine")) is None:
             return siblings
         left = search.residuals(found)
         found.lead, self._factors = lead, found

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import ndtr
 
 from pyrocopula import control
 from pyrocopula.data import Data
@@ -21,7 +22,7 @@ from pyrocopula.distributions.plan import compile_plan
 from pyrocopula.effects import Effects
 from pyrocopula.errors import Message, OptionError, warn
 from pyrocopula.gp.alike import AlikeCurves
-from pyrocopula.gp.conditional import ConditionalVine
+from pyrocopula.gp.conditional import PROPOSALS, ConditionalVine
 from pyrocopula.gp.factors import LOG_DF, SCALE, FactorGP, factor_names
 from pyrocopula.gp.prior import Prior
 from pyrocopula.groups import standard_error
@@ -79,10 +80,10 @@ class FactorSearch:
         self._rows = FactorRows(data, str(options.device), threads)
         self._fit = FactorFit(self._rows, Choices(data.basis, prior, data.positions))
 
-    def run(self) -> FactorGP | None:
-        """None if a plain vine is better."""
+    def run(self, may_be_led: bool) -> FactorGP | None:
+        """None if a plain tree is better. If they `may_be_led`, factors can still follow that."""
         is_auto = self.options.factors == "auto"
-        state = self._chosen() if is_auto else self._counted(int(self.options.factors))
+        state = self._chosen(may_be_led) if is_auto else self._counted(int(self.options.factors))
         if state is None:
             return None
         self._rows.hold_out(None)
@@ -105,7 +106,20 @@ class FactorSearch:
             edges[pair] = GaussianCopula(left.mean().clamp(-0.999, 0.999))
         structure = VineStructure.cvine(range(len(self.data.names)))
         vine = _KnownEdges(structure, edges, lambda _: [], (), values)  # type: ignore[arg-type]
-        return vine.residual_data(self._whole, self.options.seed)
+        return vine.residual_data(self._whole, self._uniforms(vine.noise - vine.dimensions))
+
+    def _uniforms(self, hidden: int) -> np.ndarray:
+        """For those draws. They have the residuals' memory: white noise in a factor would be all
+        that slow columns have at high frequencies, and the screen would find it in every pair."""
+        rng, units = np.random.default_rng(self.options.seed), self._timeline.units
+        noise = self._timeline.noise_like(self._some_residuals(), PROPOSALS * hidden, rng)
+        choices = rng.random((PROPOSALS, 1, units.max() + 1))[..., units]
+        return np.hstack([choices, ndtr(noise).reshape(PROPOSALS, hidden, -1)]).swapaxes(1, 2)
+
+    def _some_residuals(self) -> np.ndarray:
+        """Of a few columns, `(k, n)`, from the last pass."""
+        left = self._rows.residuals
+        return left[:, :: -(-left.shape[1] // _MEMORY_COLUMNS)].T.double().cpu().numpy()
 
     def _counted(self, count: int) -> FactorState:
         state = self._grown(None, self._starts(None, 1, is_forced=True))
@@ -113,7 +127,7 @@ class FactorSearch:
             state = self._grown(state, self._starts(state, min(count - have, have), True))
         return state
 
-    def _chosen(self) -> FactorState | None:
+    def _chosen(self, may_be_led: bool) -> FactorState | None:
         data, most = self.data, most_factors(len(self.data.names))
         if not len(starts := self._starts(None, 1)):
             return None
@@ -125,7 +139,7 @@ class FactorSearch:
             return bool(logs[is_held].mean() > errors * standard_error(logs[is_held], units))
 
         state = self._grown(None, starts)
-        if not (is_gain(state.seen.logs, 2) and self._beats_a_column(state, is_held)):
+        if not (is_gain(state.seen.logs, 2) and self._beats_a_column(state, is_held, may_be_led)):
             return None
         while len(
             starts := self._starts(
@@ -151,12 +165,16 @@ class FactorSearch:
         kept = list(compress(state.factors, self._are_common(state)))
         return self._settled(kept) if least <= len(kept) < len(state.factors) else state
 
-    def _beats_a_column(self, state: FactorState, is_held: np.ndarray) -> bool:
+    def _beats_a_column(self, state: FactorState, is_held: np.ndarray, may_be_led: bool) -> bool:
         """Whether the first factor is a better root than the column that follows it most closely.
         It is not if much of their dependence lies in one tail, which no factor can show."""
         root, own = int(self._powers(state)[0].argmax()), state.seen.logs[is_held].mean()
         tree = gaussian_trees(self.data, is_held, 1 / state.factors[0].weight, root)
-        is_ahead = own - tree > control.HIDDEN_MARGIN * own > uneven_tails(self.data, root)
+        is_ahead = (
+            own - tree
+            > control.HIDDEN_MARGIN * own
+            > (uneven_tails(self.data, root) if may_be_led else 0)
+        )
         return bool(is_ahead and self._are_common(state).all())
 
     def _settled(self, factors: list[Factor], is_final: bool = False) -> FactorState:
@@ -178,8 +196,7 @@ class FactorSearch:
     def _grown(self, state: FactorState | None, starts: np.ndarray) -> FactorState:
         """With these new factors. Their rows are weighed at the start, before they can overfit."""
         factors = [*(state.factors if state else ()), *map(self._fit.new_factor, starts)]
-        seen, left = self._fit.observe(factors), self._rows.residuals.cpu().numpy()
-        some = left[:, :: -(-left.shape[1] // _MEMORY_COLUMNS)].T.astype(float)
+        seen, some = self._fit.observe(factors), self._some_residuals()
         for a, means in enumerate(seen.means):
             sizes = [self._effect(own * means) for own in some if own.any()]
             factors[a] = replace(factors[a], weight=1 / float(np.mean(sizes or [1])))

@@ -11,6 +11,7 @@ import torch
 from scipy import stats
 
 import pyrocopula as pc
+from benchmarks.factors import slow_population
 from pyrocopula.distributions import ClaytonCopula, FactorCopula
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*beyond the training range")
@@ -276,3 +277,9 @@ def test_pyro_finds_the_guide_near_the_posterior():
     sd = exact.std("draw").to_numpy()
     assert (np.abs(own.mean("sample").to_numpy() - exact.mean("draw").to_numpy()) < 0.6 * sd).all()
     assert own.std("sample").to_numpy().mean() / sd.mean() == pytest.approx(1, abs=0.35)
+
+
+def test_slow_cells_get_their_factor_and_no_edges():
+    data = slow_population([0], np.full(40, 0.25), cells=12, trials=80)
+    vine = pc.fit(data, "frame", groups="trial", margins="ranks", workers=1).vine
+    assert vine.factors >= 1 and len(vine.edges) == 0
