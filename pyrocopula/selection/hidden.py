@@ -60,6 +60,12 @@ def check_factors(options: FitOptions, columns: int) -> None:
         )
 
 
+def _lead(gains: np.ndarray) -> float:
+    """By how many standard errors the mean gain of rows, in the order of time, is above 0."""
+    runs = np.arange(len(gains)) * control.FEWEST_RUNS // len(gains)
+    return float(gains.mean() / (standard_error(gains, runs) + 1e-300))
+
+
 class _KnownEdges(ConditionalVine):
     """Its edges are copulas already, the same at every x."""
 
@@ -133,32 +139,30 @@ class FactorSearch:
             return None
         effect = self._effects.of_columns(data.upper)
         self._rows.hold_out(is_held := self._timeline.folds(_FOLDS, effect) == 0)
-        units = self._timeline.blocks(effect)[is_held]
-
-        def is_gain(logs: np.ndarray, errors: float) -> bool:
-            return bool(logs[is_held].mean() > errors * standard_error(logs[is_held], units))
-
+        held = self._timeline.order[is_held[self._timeline.order]]
         state = self._grown(None, starts)
-        if not (is_gain(state.seen.logs, 2) and self._beats_a_column(state, is_held, may_be_led)):
-            return None
-        while len(
-            starts := self._starts(
-                state, min(count := len(state.factors), _MOST_AT_ONCE, most - count)
-            )
+        if state.seen.logs[held].mean() <= 0 or not self._beats_a_column(
+            state, is_held, may_be_led
         ):
-            wider = self._pruned(self._grown(state, starts), count + 1)
-            if not (
-                self._are_common(wider).all() and is_gain(wider.seen.logs - state.seen.logs, 1)
-            ):
+            return None
+        while (count := len(state.factors)) < most:
+            if not len(starts := self._starts(state, min(count, _MOST_AT_ONCE, most - count))):
                 break
-            state = wider
+            wider = self._grown(state, starts)
+            if _lead((wider.seen.logs - state.seen.logs)[held]) <= 1:
+                break
+            if not self._are_common(wider := self._pruned(wider, count + 1)).all():
+                break
+            if len((state := wider).factors) < count + len(starts):
+                break
         state = self._pruned(self._with_scale(state), 1)
         effect = float(np.median([1 / factor.weight for factor in state.factors]))
-        own, plain = state.seen.logs[is_held].mean(), gaussian_trees(self._whole, is_held, effect)
+        # The lone pairs get their edges either way.
+        own, plain = state.seen.logs[held].mean(), gaussian_trees(data, is_held, effect)
         if own <= plain:
-            left = self.residuals(self._gp(state))
+            left = kept_apart(self.residuals(self._gp(state)), list(self._lone))
             own += gaussian_trees(left, is_held, effect)
-        return state if own > plain else None
+        return state if own > plain and _lead(state.seen.logs[held]) > 2 else None
 
     def _pruned(self, state: FactorState, least: int) -> FactorState:
         """With only the common factors, unless those are fewer than `least`."""
