@@ -56,6 +56,11 @@ def group_codes(groups: UserValues, blocks: int | None, rows: int) -> np.ndarray
     return np.argsort(sorted(range(len(distinct)), key=lambda k: _natural(distinct[k])))[codes]
 
 
+def group_labels(groups: UserValues, rows: int) -> np.ndarray | None:
+    """The labels themselves, once they are checked as `group_codes` does."""
+    return None if group_codes(groups, None, rows) is None else as_array(groups)
+
+
 def _natural(label: object) -> list[float | str]:
     """A key by which numbers sort by their value, and "trial 9" comes before "trial 10"."""
     if isinstance(label, Real):

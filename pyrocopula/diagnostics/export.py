@@ -117,6 +117,7 @@ class Export:
     Args:
         distribution: the model at the draws.
         site: the name of the observed site.
+        groups: each row's label. The log-likelihood is then summed within them.
     """
 
     def __init__(
@@ -127,10 +128,12 @@ class Export:
         site: str,
         data: Data,
         extent: Extent,
+        groups: np.ndarray | None = None,
     ) -> None:
         self._distribution, self._most, self._total = distribution, extent.values, len(data)
         self._layout = layout = _Layout(extent.chains, extent.draws // extent.chains)
-        rows = _kept_rows(data, distribution.least_values, extent.rows, layout)
+        rows = _kept_rows(data, distribution.least_values, extent.rows, layout, groups)
+        self._labels = None if groups is None else groups[rows]
         self._data = data.take(rows)
         self._dims = layout.dimension("row", rows), layout.dimension("variable", data.names)
         self._observed = layout.name(site)
@@ -202,6 +205,16 @@ class Export:
             "log_prior", {scope + n: standard.log_prob(z).sum((1, 2)) for n, z in drawn.z.items()}
         )
 
+    def _add_log_likelihood(self, logs: np.ndarray) -> None:
+        layout, axis = self._layout, self._dims[0]
+        if self._labels is not None:
+            sums = pd.DataFrame(logs.T).groupby(self._labels, sort=False).sum()
+            logs, axis = sums.to_numpy().T.copy(), layout.dimension("group", sums.index)
+            own = self._dims[0], *_storable(pd.Index(self._labels))
+            self._groups["constant_data"][layout.name("group_of_row")] = own
+        break_ties(logs)
+        self._groups["log_likelihood"][self._observed] = layout.by_chain([axis], logs)
+
     def finish(self, seed: int | None, progress: bool) -> Any:
         layout, data, groups, dims = self._layout, self._data, self._groups, self._dims
         chains, length = layout.shape
@@ -215,8 +228,7 @@ class Export:
         with row_bar(2 * len(data), progress) as bar:
             if not self._is_prior:
                 logs = log_likelihood(self._distribution, data, bar)
-                break_ties(logs)
-                groups["log_likelihood"][self._observed] = layout.by_chain(dims[:1], logs)
+                self._add_log_likelihood(logs)
             drawn = predictive(self._distribution.take(first), data.positions, seed, bar)
         groups[predicted][self._observed] = layout.by_chain(dims, drawn)
         groups["observed_data"][self._observed] = dims, data.upper
@@ -229,19 +241,29 @@ class Export:
         return container(groups, layout.coords, attrs)
 
 
-def _kept_rows(data: Data, least: int, most: float, layout: _Layout) -> np.ndarray:
-    """They depend on the data alone, so that the exports of two models can be compared."""
+def _kept_rows(
+    data: Data, least: int, most: float, layout: _Layout, groups: np.ndarray | None
+) -> np.ndarray:
+    """They depend on the data alone, so that the exports of two models can be compared. Groups are
+    kept whole."""
     rows = data.informative_rows(least)
     if lost := len(data) - len(rows):
         lack = "fewer than two values" if least > 1 else "no value"
         warn(f"{lost} of {len(data)} rows have {lack}, and are left out.")
     if len(rows) <= most:
         return rows
-    layout.thinned.append(
-        f"{most:,} of {len(rows):,} rows are kept, and an elpd sums over those alone (max_rows)"
-    )
     # Not every k-th row, which could fall at one phase of every trial.
-    return np.sort(np.random.default_rng(0).choice(rows, int(most), replace=False))
+    rng, total = np.random.default_rng(0), len(rows)
+    if groups is None:
+        rows = np.sort(rng.choice(rows, int(most), replace=False))
+    else:
+        codes = pd.factorize(groups[rows])[0]
+        turns = rng.permutation(codes.max() + 1)[codes]
+        rows = rows[turns < max(1, np.searchsorted(np.bincount(turns).cumsum(), most, "right"))]
+    layout.thinned.append(
+        f"{len(rows):,} of {total:,} rows are kept, and an elpd sums over those alone (max_rows)"
+    )
+    return rows
 
 
 def _kept_nodes(basis: Basis, most: float, layout: _Layout) -> np.ndarray:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyrocopula.distributions.definition import ROTATIONS as ROTATIONS
 from pyrocopula.distributions.definition import check_class_body, check_complete, checked_parameters
+from pyrocopula.distributions.derived import partial_derivative
 from pyrocopula.distributions.inversion import Residual
 from pyrocopula.distributions.links import Parameter
 from pyrocopula.distributions.numerics import broadcast_shapes
@@ -64,6 +65,7 @@ class BivariateCopula(PairCopula):
     - `h1(u, v, *parameters)`: `hfunc1`, that is P(V ≤ v | U = u).
 
     If c(u, v) ≠ c(v, u), it also writes `h2(u, v, *parameters)`: `hfunc2`, P(U ≤ u | V = v).
+    Or it writes `joint_cdf(u, v, *parameters)`, from which both are derived.
 
     These are computed numerically unless it writes them: `h1_inverse(u, p, *parameters)`,
     `h2_inverse(p, v, *parameters)`, `joint_cdf(u, v, *parameters)` and
@@ -123,8 +125,21 @@ class BivariateCopula(PairCopula):
 
     @classmethod
     def check_definition(cls) -> None:
-        """Raise a TypeError if the class is not a complete family."""
+        """Raise a TypeError if the class is not a complete family. A CDF may complete it."""
+        if not hasattr(cls, "h1") and hasattr(cls, "log_density") and cls.joint_cdf is not None:
+            cls._derive_h_functions(cls.joint_cdf)
         check_complete(cls, cls._required)
+
+    @classmethod
+    def _derive_h_functions(cls, cdf: Formula) -> None:
+        # Parameters that differ from each other, at two places along their links.
+        latents = torch.tensor([[0.3], [-1.7]], dtype=torch.float64)
+        values = [p.link(latents + k) for k, p in enumerate(cls.parameters)]
+        u, v = torch.tensor([[[0.2, 0.5]], [[0.7, 0.9]]], dtype=torch.float64).expand(2, 2, 2)
+        is_exchangeable = cdf(u, v, *values).allclose(cdf(v, u, *values), 1e-9, 0, equal_nan=True)
+        cls.h1 = staticmethod(partial_derivative(cdf, 0))
+        if cls.h2 is None and not is_exchangeable:
+            cls.h2 = staticmethod(partial_derivative(cdf, 1))
 
     def __init__(
         self, *values: Any, rotation: int = 0, validate_args: bool | None = None, **named: Any

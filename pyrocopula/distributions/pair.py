@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import constraints
 
+from pyrocopula.distributions.derived import limit_at_zero
 from pyrocopula.distributions.foreign import to_bicop
 from pyrocopula.distributions.inversion import Residual, invert_hfunc1
 from pyrocopula.distributions.numerics import (
@@ -168,7 +170,7 @@ class PairCopula(Copula):
         """The tail dependence in each of the `CORNERS`.
 
         With no formula it is the slope of the corner's probability along the diagonal, which is a
-        sum of two h-functions, at three small q and extrapolated by Aitken's rule.
+        sum of two h-functions, extrapolated to the corner.
         """
         zeros = self._tensor(0.0).expand(self.batch_shape)
 
@@ -177,11 +179,7 @@ class PairCopula(Copula):
             first, second = self.hfunc1_at(u, v), self.hfunc2_at(u, v)
             return (corner[1] - first).abs() + (corner[0] - second).abs()
 
-        def limit(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
-            ratio = ((c - b) / (b - a)).nan_to_num(0).clamp(0, 0.99)
-            return (c + (c - b) * ratio / (1 - ratio)).clamp(0, 1)
-
-        return [limit(*(slope(corner, q) for q in (1e-5, 1e-7, 1e-9))) for corner in CORNERS]
+        return [limit_at_zero(partial(slope, corner)) for corner in CORNERS]
 
     def to_pyvinecopulib(self) -> Any:
         """The same copula as a `Bicop`. It must be one family, with one value of each parameter."""

@@ -40,9 +40,23 @@ class Given:
                 "A frozen margin must be one of scipy.stats, with a number for each parameter, "
                 "such as scipy.stats.t(4). For any other, write a pyrocopula.MarginFamily."
             )
-        return cls(
-            name, list(map(float, frozen.args)), {k: float(v) for k, v in frozen.kwds.items()}
-        )
+        keywords = {key: float(value) for key, value in frozen.kwds.items()}
+        given = cls(name, list(map(float, frozen.args)), keywords)
+        low, middle, high = given.frozen.ppf([0.2, 0.5, 0.8])
+        if not np.isclose(frozen.cdf(high), given.frozen.cdf(high), atol=1e-6):
+            raise ValueError(
+                f"This scipy.stats.{name} has a setting beside its parameters, which a model "
+                "cannot keep. Give it in SciPy's default parametrisation."
+            )
+        if (
+            np.abs(given.frozen.cdf(middle + (high - low) * np.array([-20, 20])) - 0.5).max()
+            > 0.501
+        ):
+            raise ValueError(
+                f"The CDF of scipy.stats.{name} leaves [0, 1], as a circular one does. Give a "
+                "distribution on a line, such as scipy.stats.vonmises_line."
+            )
+        return given
 
     def __post_init__(self) -> None:
         from scipy import stats
@@ -51,6 +65,8 @@ class Given:
         if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
             raise ValueError(f"scipy.stats has no distribution {self.family!r}")
         frozen = family(*map(float, self.arguments), **(self.keywords or {}))
+        if family is stats.levy_stable:
+            frozen.parameterization = "S1"  # SciPy's default, which any caller can change
         if np.isnan(frozen.support()).any():
             raise ValueError(
                 f"The parameters of the margin scipy.stats.{self.family} are not valid."

@@ -38,7 +38,7 @@ from pyrocopula.gp.implied import checked_levels, uniform_quantiles
 from pyrocopula.gp.latents import JointDraws
 from pyrocopula.gp.posterior import SampledPosterior
 from pyrocopula.gp.vine import Scopes, VineGP
-from pyrocopula.groups import group_codes
+from pyrocopula.groups import group_codes, group_labels
 from pyrocopula.inference.nuts import NutsOptions, run_nuts
 from pyrocopula.information.entropy import copula_entropy, default_tolerance
 from pyrocopula.information.estimate import Estimate
@@ -234,6 +234,7 @@ class CopulaModel(nn.Module):
         x: UserValues = None,
         *,
         lower: UserValues = None,
+        groups: UserValues = None,
         draws: int = 500,
         max_rows: int | None = MAX_ROWS,
         max_values: int | None = MAX_VALUES,
@@ -244,12 +245,17 @@ class CopulaModel(nn.Module):
 
         It holds the curves and τ on the grid, their prior and log-prior, each row's log-likelihood
         and predictive draws, u and x. An unfitted model gives the prior's groups alone.
+        With `groups`, a label for each row, the log-likelihood has an entry for each group, so
+        that `az.loo` leaves whole trials out.
         An even number of `draws` is laid out as two chains, which ArviZ's summary expects.
         Past `max_rows` it keeps a subset of rows that depends on the data alone. Past
         `max_values` it keeps fewer predictive draws, and fewer nodes. A warning says so.
         """
+        u, lower, x, groups = aligned(u=u, lower=lower, x=x, groups=groups)
         data, extent = self._data(u, x, lower), Extent.of(draws, max_rows, max_values)
-        return self._export(self.gp, data, extent, seed).finish(seed, progress)
+        return self._export(self.gp, data, group_labels(groups, len(data)), extent, seed).finish(
+            seed, progress
+        )
 
     def nuts(
         self,
@@ -257,6 +263,7 @@ class CopulaModel(nn.Module):
         x: UserValues = None,
         *,
         lower: UserValues = None,
+        groups: UserValues = None,
         draws: int = 250,
         warmup: int = 50,
         chains: int = 2,
@@ -273,18 +280,28 @@ class CopulaModel(nn.Module):
         lengthscale stay at the guide's values, unless `hyperparameters` is true. NUTS sees every
         row; the limits thin only what is exported.
         """
+        u, lower, x, groups = aligned(u=u, lower=lower, x=x, groups=groups)
         options = NutsOptions(draws, warmup, chains, hyperparameters, target_accept)
         data, extent = self._data(u, x, lower), Extent.of(draws, max_rows, max_values, chains)
+        labels = group_labels(groups, len(data))
         result = run_nuts(self.gp, scopes_of(self), data, options, seed, progress)
-        export = self._export(result.posterior, data, extent, seed)
+        export = self._export(result.posterior, data, labels, extent, seed)
         export.add("posterior", result.hyperparameters)
         export.add("sample_stats", result.statistics)
         return export.finish(seed, progress)
 
-    def _export(self, gp: VineGP, data: Data, extent: Extent, seed: int | None) -> Export:
+    def _export(
+        self, gp: VineGP, data: Data, groups: np.ndarray | None, extent: Extent, seed: int | None
+    ) -> Export:
         scopes, draws = scopes_of(self), JointDraws(extent.draws, seed)
         return Export(
-            gp.at_draws(draws), draws, edge_parts(gp, scopes), scopes[None] + "u", data, extent
+            gp.at_draws(draws),
+            draws,
+            edge_parts(gp, scopes),
+            scopes[None] + "u",
+            data,
+            extent,
+            groups,
         )
 
     def uniformity(

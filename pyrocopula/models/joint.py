@@ -29,6 +29,7 @@ from pyrocopula.gp.factors import factor_names
 from pyrocopula.gp.implied import checked_levels
 from pyrocopula.gp.latents import JointDraws
 from pyrocopula.gp.nesting import outside_rows, record, row_batch
+from pyrocopula.groups import group_labels
 from pyrocopula.information.decoding import posterior_of_x
 from pyrocopula.information.entropy import default_tolerance, joint_entropy
 from pyrocopula.information.estimate import Estimate
@@ -316,18 +317,29 @@ class JointModel(nn.Module):
         data: UserValues,
         x: UserValues = None,
         *,
+        groups: UserValues = None,
         draws: int = 500,
         max_rows: int | None = MAX_ROWS,
         max_values: int | None = MAX_VALUES,
         seed: int | None = 0,
         progress: bool = False,
     ) -> Any:
-        """As `VineModel.to_arviz`, with the margins' curves too, and `y` observed."""
+        """As `VineModel.to_arviz`, with the margins' curves too, and `y` observed.
+
+        `groups` is the name of a column of the data, or a label for each row.
+        """
+        data, x, groups = aligned(data=data, x=x, groups=groups)
+        seen, kept, rows = self._locate(data, x)
+        labels = group_labels(
+            seen.column(groups) if isinstance(groups, str) else groups, len(seen.values)
+        )
         extent, scopes = Extent.of(draws, max_rows, max_values), scopes_of(self.vine)
         parts = [Part(scope, (k,), margin) for k, (scope, margin) in enumerate(self._scoped())]
         parts += edge_parts(self.vine.gp, scopes)
-        drawn, rows = JointDraws(extent.draws, seed), self._locate(data, x)[2]
-        export = Export(self.fitted.at_draws(drawn), drawn, parts, scopes[None] + "y", rows, extent)
+        drawn, labels = JointDraws(extent.draws, seed), labels if labels is None else labels[kept]
+        export = Export(
+            self.fitted.at_draws(drawn), drawn, parts, scopes[None] + "y", rows, extent, labels
+        )
         return export.finish(seed, progress)
 
     def model(

@@ -4,7 +4,15 @@ from itertools import combinations
 
 from pyrocopula import control
 from pyrocopula.distributions import ClaytonCopula
-from pyrocopula.gp.elements import GAUSSIAN, INDEPENDENCE, STUDENT, Element, Mixture, parse_mixture
+from pyrocopula.gp.elements import (
+    GAUSSIAN,
+    INDEPENDENCE,
+    STUDENT,
+    Element,
+    Mixture,
+    parse_families,
+    parse_mixture,
+)
 from pyrocopula.inference.problems import Search
 from pyrocopula.selection.ranking import Ranker, weights_on_grid
 from pyrocopula.selection.scorer import Candidate, Scorer, cheapest, without
@@ -29,6 +37,11 @@ def auto(scorer: Scorer, candidates: Mixture, most: int) -> Found:
     # A Student imitates many mixtures and would hide them, so it waits for the others' result.
     others = without(tuple(first), STUDENT) or first
     singles = yield from scorer.score(([e] for e in others), "add", None, guesses)
+    # The ranking is made for the default families. Any other was named, and is fitted to the end.
+    named = without(
+        candidates, *parse_families(None), *(own.elements[0] for own in singles if own.fit)
+    )
+    singles += yield from scorer.score(([e] for e in named), "start", None, guesses)
     if scorer.rows.has_wide_ties and GAUSSIAN in candidates:
         # Wide intervals leave the family open. Between them, these span the values of τ.
         extremes = [e for e in guesses if e.family is ClaytonCopula][:2]

@@ -66,6 +66,11 @@ class Observations(NamedTuple):
                 rows, x = rows[present], (x if is_pandas else as_array(x))[present]
         return rows, basis.encode(x, len(rows))
 
+    def column(self, groups: str) -> np.ndarray:
+        """The labels in that column of the data, for every row."""
+        table = split_table(self.data, None, groups, list(self.levels), self.levels)
+        return np.asarray(table.groups)
+
     def named(self, names: UserValues, what: str) -> tuple[np.ndarray, UserValues]:
         """The numbers of the rows that have these covariates, and their values."""
         rows = np.arange(len(self.values))

@@ -230,3 +230,21 @@ def test_the_seed_fixes_the_export(pair, data):
 def test_a_bad_count_is_refused_by_name(pair, data, option):
     with pytest.raises(ValueError, match=option):
         pair.to_arviz(*data, **{option: 0})
+
+
+def test_groups_give_the_log_likelihood_an_entry_for_each_trial():
+    data = pc.simulate.recording(trials=8)[["position", "trial", "cell_1", "cell_2"]]
+    data["trial"] = "t" + data["trial"].astype(str)
+    model = pc.fit(data, "position", groups="trial", margins="normal", mixture="gaussian")
+    rows = model.to_arviz(data, draws=20)["log_likelihood"]["y"].to_numpy().reshape(20, -1)
+    export = model.to_arviz(data, groups="trial", draws=20)
+    trials = export["log_likelihood"]["y"]
+    assert trials.dims == ("chain", "draw", "group") and trials.shape[2] == 8
+    expected = rows[:, data["trial"] == "t3"].sum(1)
+    np.testing.assert_allclose(trials.sel(group="t3").to_numpy().ravel(), expected)
+    u = model.intervals(data)[1]
+    with pytest.warns(pc.CopulaWarning, match="300 of 800 rows"):
+        thin = model.vine.to_arviz(
+            u, data["position"], groups=data["trial"], draws=100, max_rows=350
+        )
+    assert az.loo(thin, pointwise=True).pareto_k.shape == (3,)
