@@ -13,6 +13,8 @@ FORMULA = 128
 """What one argument of a formula counts for, with its temporaries. It keeps arrays in cache."""
 # A fit's peak, measured on up to a million rows.
 _BYTES_A_ROW, _BYTES_A_CELL = 1000, 45
+# What factors add for each cell, and the screen with its table for each pair of columns.
+_BYTES_OF_FACTORS, _BYTES_A_PAIR = 80, 500
 _ROOT = Path("/")
 
 
@@ -27,9 +29,10 @@ def batches(count: int, width: int) -> Iterator[slice]:
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
-def check_room(rows: int, columns: int) -> None:
+def check_room(rows: int, columns: int, has_factors: bool = False) -> None:
     """Refuse a fit that the memory cannot hold. Compiled code would crash, or be killed."""
-    needed, room = rows * (_BYTES_A_ROW + _BYTES_A_CELL * columns), _room()
+    needed = rows * (_BYTES_A_ROW + (_BYTES_A_CELL + _BYTES_OF_FACTORS * has_factors) * columns)
+    needed, room = needed + _BYTES_A_PAIR * math.comb(columns, 2), _room()
     if needed > room:
         raise ValueError(
             f"A fit of {rows:,} rows and {columns:,} columns needs about {needed / 1e9:.2g} GB of "

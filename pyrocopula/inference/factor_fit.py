@@ -87,6 +87,10 @@ class FactorFit:
         at = self.choices.basis.stencil(positions).matrix()
         return np.stack([at @ f.own.values.T * np.exp(at @ f.gain.values.T) for f in factors], -1)
 
+    def powers(self, factors: list[Factor]) -> np.ndarray:
+        """The mean square of each loading over p(x), `(k, d)`."""
+        return np.square(self.loadings(factors, self.choices.basis.long_run())).mean(0).T
+
     def observe(self, factors: list[Factor], momentum: float = 0.0) -> Pass:
         own, gains = (
             [f.own.ahead(momentum) for f in factors],

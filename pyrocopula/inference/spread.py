@@ -103,10 +103,13 @@ def _settings(
         cell = torch.searchsorted(curves.flatten(1).cumsum(1), design.tensor(np.array(shares))).T
         values.varies[..., t] = varies = cell < curves[0].numel()
         values.rung[..., t] = cell // len(LOG_SCALES) * varies
-        # Where a link saturates, σ creeps up at every look. The fit's mean goes with its own σ.
+        # Where a link saturates, σ creeps up at every look. The fit's mean goes with its own σ,
+        # and a latent that it left flat has no curve that would surprise the prior.
         own, scales = state.values, design.tensor(np.exp(LOG_SCALES))
-        creep = scales[median_scale(curves[None], own.rung[..., t])] / own.scale[..., t]
-        values.scale[..., t] = scales[cell % len(LOG_SCALES)] / creep.where(own.varies[..., t], 1)
+        median = scales[median_scale(curves[None], own.rung[..., t])]
+        surprise = (median / scales[priors[:, :, t].argmax(2)] / _LOOSER).clamp_min(1)
+        creep = torch.where(own.varies[..., t], median / own.scale[..., t], surprise)
+        values.scale[..., t] = scales[cell % len(LOG_SCALES)] / creep
         rung, ladder = curves[None].sum(3).argmax(2), design.ladders[t]
         short = np.abs(np.log(design.prior.terms[t].lengthscales[ladder.indices] / _SHORT)).argmin()
         looser.varies[..., t], looser.rung[..., t] = True, rung.clamp_max(int(short))

@@ -6,30 +6,28 @@ better. They are kept if they also beat the trees that a plain vine would have i
 
 import math
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import Any
 
 import numpy as np
-import torch
 from scipy.special import ndtr
 
 from pyrocopula import control
 from pyrocopula.data import Data
-from pyrocopula.distributions import GaussianCopula, IndependenceCopula, VineStructure
-from pyrocopula.distributions.factor_edges import FactorEdges
-from pyrocopula.distributions.factors import Roots
-from pyrocopula.distributions.plan import compile_plan
+from pyrocopula.distributions import GaussianCopula, VineStructure
 from pyrocopula.effects import Effects
 from pyrocopula.errors import Message, OptionError, warn
-from pyrocopula.gp.alike import AlikeCurves
 from pyrocopula.gp.conditional import PROPOSALS, ConditionalVine
-from pyrocopula.gp.factors import LOG_DF, SCALE, FactorGP, factor_names
+from pyrocopula.gp.factors import FactorGP
 from pyrocopula.gp.prior import Prior
 from pyrocopula.groups import standard_error
 from pyrocopula.inference.alike import Choices
 from pyrocopula.inference.factor_fit import Factor, FactorFit, FactorState
+from pyrocopula.inference.factor_guide import factor_guide
 from pyrocopula.inference.factor_rows import FactorRows
 from pyrocopula.selection.options import FitOptions
+from pyrocopula.selection.shared_scale import likeliest_df
 from pyrocopula.selection.visible import (
     gaussian_trees,
     kept_apart,
@@ -39,10 +37,9 @@ from pyrocopula.selection.visible import (
 )
 
 _FOLDS = 5
-_DEGREES = (None, 70.0, 50.0, 35.0, 25.0, 18.0, 13.0, 9.0, 6.5, 5.0, 4.0, 3.0)
 # These only save time.
 _GROWING_STEPS, _ROUGHER, _MOST_AT_ONCE = 30, 4, 8
-_JUDGING_CELLS, _FEWEST_JUDGES, _MEMORY_COLUMNS = 150_000, 300, 8
+_MEMORY_COLUMNS = 8
 
 
 def most_factors(columns: int) -> int:
@@ -97,6 +94,7 @@ class FactorSearch:
             state = self._with_scale(state)
         self._choose_scale(state)
         state = self._settled(state.factors, is_final=True)
+        state = self._pruned(state, 1, is_final=True) if is_auto else state
         if not state.converged:
             warn(Message("The factors have not converged. Raise {max_steps}."))
         return self._gp(state)
@@ -141,9 +139,7 @@ class FactorSearch:
         self._rows.hold_out(is_held := self._timeline.folds(_FOLDS, effect) == 0)
         held = self._timeline.order[is_held[self._timeline.order]]
         state = self._grown(None, starts)
-        if state.seen.logs[held].mean() <= 0 or not self._beats_a_column(
-            state, is_held, may_be_led
-        ):
+        if not self._beats_a_column(state, is_held, may_be_led):
             return None
         while (count := len(state.factors)) < most:
             if not len(starts := self._starts(state, min(count, _MOST_AT_ONCE, most - count))):
@@ -164,21 +160,21 @@ class FactorSearch:
             own += gaussian_trees(left, is_held, effect)
         return state if own > plain and _lead(state.seen.logs[held]) > 2 else None
 
-    def _pruned(self, state: FactorState, least: int) -> FactorState:
+    def _pruned(self, state: FactorState, least: int, is_final: bool = False) -> FactorState:
         """With only the common factors, unless those are fewer than `least`."""
         kept = list(compress(state.factors, self._are_common(state)))
-        return self._settled(kept) if least <= len(kept) < len(state.factors) else state
+        return self._settled(kept, is_final) if least <= len(kept) < len(state.factors) else state
 
     def _beats_a_column(self, state: FactorState, is_held: np.ndarray, may_be_led: bool) -> bool:
         """Whether the first factor is a better root than the column that follows it most closely.
         It is not if much of their dependence lies in one tail, which no factor can show."""
-        root, own = int(self._powers(state)[0].argmax()), state.seen.logs[is_held].mean()
-        tree = gaussian_trees(self.data, is_held, 1 / state.factors[0].weight, root)
-        is_ahead = (
-            own - tree
-            > control.HIDDEN_MARGIN * own
-            > (uneven_tails(self.data, root) if may_be_led else 0)
+        root, own = (
+            int(self._fit.powers(state.factors)[0].argmax()),
+            state.seen.logs[is_held].mean(),
         )
+        tree = gaussian_trees(self.data, is_held, 1 / state.factors[0].weight, root)
+        tails = uneven_tails(self.data, root) if may_be_led else 0.0
+        is_ahead = own - tree > control.HIDDEN_MARGIN * own > tails
         return bool(is_ahead and self._are_common(state).all())
 
     def _settled(self, factors: list[Factor], is_final: bool = False) -> FactorState:
@@ -202,20 +198,17 @@ class FactorSearch:
         factors = [*(state.factors if state else ()), *map(self._fit.new_factor, starts)]
         seen, some = self._fit.observe(factors), self._some_residuals()
         for a, means in enumerate(seen.means):
-            sizes = [self._effect(own * means) for own in some if own.any()]
-            factors[a] = replace(factors[a], weight=1 / float(np.mean(sizes or [1])))
+            factors[a] = replace(factors[a], weight=1 / float(self._effect(some * means).mean()))
         return self._settled(factors)
 
-    def _effect(self, scores: np.ndarray) -> float:
-        return max(1.0, float(self._effects.of_curves(scores).smooth.mean()))
-
-    def _powers(self, state: FactorState) -> np.ndarray:
-        """The mean square of each loading, `(k, d)`."""
-        return np.square(self._fit.loadings(state.factors, self.data.basis.long_run())).mean(0).T
+    def _effect(self, scores: np.ndarray) -> np.ndarray:
+        """κ along each smooth function of x, averaged over some columns' scores `(k, n)`."""
+        each = [self._effects.of_curves(own).smooth for own in scores if own.any()]
+        return np.mean(each, 0).clip(1) if each else np.ones(1)
 
     def _are_common(self, state: FactorState) -> np.ndarray:
         """Which factors have not vanished, and are more than one pair's edge."""
-        powers = np.sort(self._powers(state), axis=1)
+        powers = np.sort(self._fit.powers(state.factors), axis=1)
         is_spread = powers[:, :-2].sum(1) > control.LEAST_SPREAD * powers.sum(1)
         return is_spread & (1 - state.seen.variances.mean(1) > control.LEAST_KNOWN)
 
@@ -223,62 +216,17 @@ class FactorSearch:
         return self._settled(state.factors) if self._choose_scale(state) else state
 
     def _choose_scale(self, state: FactorState) -> bool:
-        """Move along the degrees of freedom while that gains a standard error. Did they change?"""
-        data, wanted, old = self.data, self.options.shared_scale, self._rows.df
-        if wanted is False:
+        """Whether the degrees of freedom have changed."""
+        if (wanted := self.options.shared_scale) is False:
             return False
-        count = max(_FEWEST_JUDGES, _JUDGING_CELLS // len(data.names))
-        rows = np.sort(np.random.default_rng(0).permutation(len(data))[:count])
-        loadings = torch.from_numpy(self._fit.loadings(state.factors, data.positions[rows]))
-        plan = compile_plan(VineStructure.cvine(range(len(data.names))), ())
-
-        def logs(place: int) -> np.ndarray:
-            df = _DEGREES[place]
-            roots = Roots(loadings, None if df is None else loadings.new_tensor(df))
-            edges = FactorEdges(plan, lambda _: IndependenceCopula(), roots, is_rough=True)
-            return edges.log_density(self._rows.cells(rows, df)).numpy()
-
-        least, place = int(bool(wanted)), _DEGREES.index(old)
-        best = logs(place := max(place, least))
-        for way in (1, -1):
-            while least <= place + way < len(_DEGREES):
-                gain = logs(place + way) - best
-                # A scale must show itself to be taken up, and to be kept.
-                if gain.mean() < way * (2 if place + min(way, 0) == 0 else 1) * standard_error(
-                    gain, None
-                ):
-                    break
-                place, best = place + way, best + gain
-        if has_moved := _DEGREES[place] != old:
-            self._rows.set_df(_DEGREES[place])
+        df = likeliest_df(self._rows, partial(self._fit.loadings, state.factors), bool(wanted))
+        if has_moved := df != self._rows.df:
+            self._rows.set_df(df)
         return has_moved
 
     def _gp(self, state: FactorState) -> FactorGP:
-        """The strongest factor comes first, and each has the sign of most of its loadings."""
-        powers, seen, rows, parts = self._powers(state), state.seen, [], {}
-        order = np.argsort(-(powers / (1 + powers.sum(0))).sum(1), kind="stable")
-        for name, a in zip(factor_names(len(order)), order, strict=True):
-            factor, known = state.factors[a], 1 - seen.variances[a].mean()
-            own, gain = factor.own, factor.gain
-            # The fit's precisions take the factors, and the margins, as known.
-            weights = seen.precisions[0] * known * (1 - powers[a] / (1 + powers.sum(0)))
-            sign = 1 if (own.values @ self._fit.choices.mass).sum() >= 0 else -1
-            parts[f"{name}.loadings"] = AlikeCurves(
-                own.frame.root, sign * own.loc, np.sqrt(own.frame.variances(weights))
-            )
-            share = (
-                2
-                * known**2
-                / self._effect(seen.means[a] ** 2)
-                / (seen.gain_bends[a].mean() * factor.weight + 1e-12)
-            )
-            parts[f"{name}.gain"] = AlikeCurves(
-                gain.frame.root, gain.loc, np.sqrt(gain.frame.variances(np.array([share])))
-            )
-            rows.append(len(self.data) * factor.weight)
-        if df := self._rows.df:
-            # The variance of log r² is about 2/df, and a row sees it through noise of 2/d.
-            error = math.hypot((1 + df / len(powers.T)) * math.sqrt(2 / np.median(rows)), 0.1)
-            one = np.ones((1, 1))
-            parts[SCALE] = AlikeCurves(one, one * (math.log(df - 2) - LOG_DF), one * min(error, 1))
-        return FactorGP(self.data.basis, parts, None, rows, self.data.has_ties)
+        some = self._some_residuals()
+        effects = [
+            (self._effect(some * f)[0], self._effect(f[None] ** 2).mean()) for f in state.seen.means
+        ]
+        return factor_guide(self._fit, state, effects)
