@@ -272,3 +272,10 @@ def test_the_random_cases_of_the_benchmark_are_seldom_wrong():
     for name in ("false change", "interval misses", "contrast misses"):
         assert_rare(found[name].dropna())
     assert found["finds dependence"].mean() > 0.7
+
+
+def test_a_saturated_weight_keeps_a_posterior_that_predicts(data_dir):
+    """A grid takes all the weight here, where its link gives the likelihood no curvature."""
+    cells = {"columns": ["cell_03", "cell_11"], "groups": "trial", "workers": 1}
+    (edge,) = pc.fit(data_dir / "odor_calcium.csv.gz", "frame", **cells).summary().itertuples()
+    assert -edge.waic == pytest.approx(edge.gain, abs=edge.gain_se)
