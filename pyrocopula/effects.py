@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.linalg import block_diag, solve_triangular
 from scipy.optimize import isotonic_regression
+from scipy.special import chdtri
 
 from pyrocopula import control
 from pyrocopula.covariates import Basis
@@ -22,7 +23,8 @@ NEGLIGIBLE = 1.1
 _MAX_LEVERAGE = 0.9
 # A function of x counts as differing between groups if their means hold this share of it.
 _BETWEEN = 0.1
-_PLAINLY_LESS = 0.7  # than 1, by four standard errors of what the units give
+# κ is plainly under 1 if it is under this, and so low by chance at most this often.
+_PLAINLY_LESS, _BY_CHANCE = 0.7, 2e-4
 _NOTHING = 1e-4  # the mean square of a latent that moves too little to matter
 _FEW_UNITS = 3  # a squared Student quantile at 1% exceeds the normal's by about this over the units
 _SAMPLED_COLUMNS = 64  # only to save time
@@ -205,9 +207,9 @@ class Effects:
         rough = max(float(own[len(own) // 2 :].mean()) for own in each)
         if has_memory and curve is not None:
             rough = max(rough, self._along(self.residuals(curve), residuals))
-        is_plain = (
-            rough > NEGLIGIBLE or 0.01 < rough < _PLAINLY_LESS and timeline.groups is not None
-        )
+        freedom = max(1, control.SMOOTH_FUNCTIONS // 2 * int(timeline.units.max()))
+        low = min(_PLAINLY_LESS, chdtri(freedom, 1 - _BY_CHANCE) / freedom)
+        is_plain = rough > NEGLIGIBLE or 0.01 < rough < low and timeline.groups is not None
         rough = rough if is_plain else 1.0
         return CurveEffects(sizes.clip(rough), rough)
 

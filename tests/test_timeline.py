@@ -105,3 +105,13 @@ def test_a_series_tells_its_noise_from_a_fine_curve():
     assert_mean([along.of_curves(z).rough for z in series(rng, 0.8, 30)], 9)
     cycles = 2 * np.sin(np.arange(N) / 12) + rng.standard_normal(N)
     assert along.of_curves(cycles).rough < 1.5
+
+
+@pytest.mark.parametrize("count", [2, 3, 8])
+def test_a_few_groups_never_make_independent_rows_count_for_more(count):
+    rng = np.random.default_rng(count)
+    basis = infer_basis(x := rng.random(600))
+    effects = Effects(
+        Timeline(np.arange(600), np.arange(600) * count // 600), basis, basis.encode(x)
+    )
+    assert sum(effects.of_curves(rng.standard_normal(600)).rough < 1 for _ in range(200)) <= 1

@@ -44,7 +44,8 @@ class Scores:
         information: I(X; Y), held out, as an `Estimate` in bits. It and the next two need an x.
             With `adjust=`, they and the predictions are given the adjusted covariates.
         delta_i_shuffled: ΔI_shuffled, the information less that of columns shuffled at each x.
-            It is negative where correlations cost information.
+            It is negative where correlations cost information. Its `mc_se` is what the shuffles
+            leave: they are repeated, up to 32 times, until that is under half of `se`.
         delta_i_diag: ΔI_diag, the information lost by a decoder that ignores the correlations.
     """
 
@@ -72,8 +73,9 @@ class Scores:
             self._columns |= {column: model, f"{column}_independent": other}
 
     def _decode(self, held: HeldOut) -> None:
-        (scores, guesses), shuffled = held.decoded(), held.shuffled_bits()
+        scores, guesses = held.decoded()
         bits, diagonal, _ = scores.T
+        shuffled, mc_se = held.shuffled_bits(bits)
         self._compare("information", "bits", bits, diagonal, "information")
         for target, both in zip(held.targets, np.moveaxis(guesses, 0, -1), strict=True):
             is_alone = len(held.targets) == 1
@@ -89,7 +91,7 @@ class Scores:
         self._compare("ΔI_shuffled", "bits", bits, shuffled)
         self._compare("ΔI_diag", "bits", bits, diagonal)
         self.information = held.estimate(f"{held.subject}, held out", bits)
-        self.delta_i_shuffled = held.estimate("ΔI_shuffled, held out", bits - shuffled)
+        self.delta_i_shuffled = held.estimate("ΔI_shuffled, held out", bits - shuffled, mc_se)
         self.delta_i_diag = held.estimate("ΔI_diag, held out", bits - diagonal)
 
     def summary(self) -> pd.DataFrame:

@@ -21,10 +21,11 @@ from pyrocopula.groups import MIN_GROUPS, assign_folds, independent_units, stand
 from pyrocopula.information.candidates import Candidates, PriorOfX, in_chunks, nearest, subject
 from pyrocopula.information.decoding import Target
 from pyrocopula.information.estimate import Estimate
-from pyrocopula.information.integration import BITS
+from pyrocopula.information.integration import BITS, replicate_error
 from pyrocopula.margins.joint import ConditionalJoint
 
 _ROWS_A_SHUFFLE, _ROWS_A_HAND = 32, 128
+_FEWEST_SHUFFLES, _MOST_SHUFFLES = 4, 32
 
 
 class _Fold(NamedTuple):
@@ -114,8 +115,8 @@ class HeldOut:
         """Of the mean of a score for each row."""
         return standard_error(values, self._units)
 
-    def estimate(self, name: str, bits: np.ndarray) -> Estimate:
-        return Estimate(name=name, value=bits.mean(), mc_se=0.0, se=self.standard_error(bits))
+    def estimate(self, name: str, bits: np.ndarray, mc_se: float = 0.0) -> Estimate:
+        return Estimate(name=name, value=bits.mean(), mc_se=mc_se, se=self.standard_error(bits))
 
     def information(self) -> Estimate:
         """I(X; Y), with the sum of the single columns' as `margins`."""
@@ -174,7 +175,17 @@ class HeldOut:
         scores = self._each_row(score, self._count)
         return scores[:, :3], scores[:, 3:].astype(int).reshape(len(scores), -1, 2)
 
-    def shuffled_bits(self) -> np.ndarray:
+    def shuffled_bits(self, real: np.ndarray) -> tuple[np.ndarray, float]:
+        """The mean of `_shuffled_once`, and the error that the shuffles leave in its mean over
+        rows. They go on until that is under half the sampling error of the lead of `real` bits."""
+        found = [self._shuffled_once() for _ in range(_FEWEST_SHUFFLES)]
+        while True:
+            bits, error = np.mean(found, 0), float(replicate_error(np.mean(found, 1)))
+            if error <= self.standard_error(real - bits) / 2 or len(found) == _MOST_SHUFFLES:
+                return bits, error
+            found.append(self._shuffled_once())
+
+    def _shuffled_once(self) -> np.ndarray:
         """The margins' `bits` for each row, once each column is shuffled among rows of like x.
 
         A row takes a donor's quantile, and is scored by the model that left out the donor. So a

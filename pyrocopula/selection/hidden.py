@@ -151,7 +151,7 @@ class FactorSearch:
                 break
             if len((state := wider).factors) < count + len(starts):
                 break
-        state = self._pruned(self._with_scale(state), 1)
+        state = self._pruned(self._with_scale(self._without_patch(state, held)), 1)
         effect = float(np.median([1 / factor.weight for factor in state.factors]))
         # The lone pairs get their edges either way.
         own, plain = state.seen.logs[held].mean(), gaussian_trees(data, is_held, effect)
@@ -159,6 +159,15 @@ class FactorSearch:
             left = kept_apart(self.residuals(self._gp(state)), list(self._lone))
             own += gaussian_trees(left, is_held, effect)
         return state if own > plain and _lead(state.seen.logs[held]) > 2 else None
+
+    def _without_patch(self, state: FactorState, held: np.ndarray) -> FactorState:
+        """Factors that were added together can share out one factor's curves between them. The
+        weakest is dropped if the others then take its part over."""
+        if len(state.factors) < 3:
+            return state
+        weakest = state.factors[state.seen.variances.mean(1).argmax()]
+        fewer = self._settled([factor for factor in state.factors if factor is not weakest])
+        return state if _lead((state.seen.logs - fewer.seen.logs)[held]) > 0 else fewer
 
     def _pruned(self, state: FactorState, least: int, is_final: bool = False) -> FactorState:
         """With only the common factors, unless those are fewer than `least`."""
