@@ -65,6 +65,9 @@ HIDDEN_MARGIN = 0.1
 """A first factor must gain so much more, as a share, than a rough estimate of what one column's
 tree would: where a column is the common cause the two are equal, and the tree has more families.
 The tree also comes first if its uneven tails are worth this share."""
+FEW_FACTORS, BEYOND_GAUSSIAN = 0.25, 1.5
+"""More factors than this share of the columns may only be imitating a vine, whose curves and
+families can gain half as much again as its rough estimate. That vine is then fitted, to see."""
 LONE_PAIR, LEAST_SPREAD = 2.0, 0.2
 """Two columns are an edge, and no factor, if their partial correlation is so many times any other
 that they have; or if all other columns hold less than that share of a factor's squared loadings."""
@@ -94,6 +97,16 @@ KNOT_GAIN = 6.0
 """The nats that a further knot of a margin's CDF must gain. It is the best of many places."""
 HARMLESS = 0.05
 """A Kolmogorov distance from uniform that does not mislead a copula."""
+
+# --- Margins and copula together
+
+CLOSE = 0.85
+"""Two columns whose normal scores correlate more have their margins refitted together before the
+copula is chosen. Below it, the margins' errors move τ by under a third of its own."""
+JOINT_VALUES = 1024
+"""The most values in the margins' latents that get one covariance, which the model then holds."""
+JOINT_LEVEL = 0.001
+"""The copula moves no margin further than its own errors would, but for this chance."""
 
 # --- When a fit ends
 

@@ -61,6 +61,12 @@ class Data:
         """The same rows, with a pair's intervals."""
         return replace(self, lower=ends[0], upper=ends[1], names=(0, 1))
 
+    def of_columns(self, columns: Sequence[int]) -> "Data":
+        lower, upper = side_by_side([self.column(k) for k in columns])
+        leverages = None if self.leverages is None else self.leverages[list(columns)]
+        names = tuple(self.names[k] for k in columns)
+        return replace(self, lower=lower, upper=upper, names=names, leverages=leverages)
+
     def take(self, rows: np.ndarray | slice) -> "Data":
         """Some rows, by number or by mask."""
         upper = self.upper[rows]

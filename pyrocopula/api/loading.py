@@ -12,6 +12,7 @@ from pyrocopula.gp.elements import FamilySpec, UnknownFamilyError, known_familie
 from pyrocopula.gp.factors import FactorGP
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.vine import VineGP
+from pyrocopula.margins.coupling import Coupling
 from pyrocopula.margins.families import MarginFamily
 from pyrocopula.margins.margin import FittedMargin
 from pyrocopula.models.joint import JointModel
@@ -85,7 +86,11 @@ def _joint(state: State, families: FamilySpec, own: list[MarginFamily]) -> Joint
     margins = [Margin(FittedMargin.from_state(margin, basis, own)) for margin in state["margins"]]
     if tuple(margin.name for margin in margins) != vine.names:
         raise ValueError("its margins are not those of its vine's variables")
-    return JointModel({m.name: m for m in margins}, vine, basis, bool(state["latent"]))
+    fitted, saved = [margin.fitted for margin in margins], state.get("coupling")
+    coupling = saved and Coupling.from_state(saved, fitted, vine.gp)
+    return JointModel(
+        {m.name: m for m in margins}, vine, basis, bool(state["latent"]), coupling or None
+    )
 
 
 def _report(state: State, edge: MixtureGP) -> Report:

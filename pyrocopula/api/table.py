@@ -1,5 +1,6 @@
 """`fit`: from a table of raw values to a whole model."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -22,13 +23,15 @@ from pyrocopula.limits import check_size, check_vine_size
 from pyrocopula.margins.derived import derived_columns
 from pyrocopula.margins.estimate import MarginJob, checked_column, checked_method
 from pyrocopula.margins.leftovers import warn_if_shared
+from pyrocopula.margins.together import Alone, Together
 from pyrocopula.margins.trend import Trend
-from pyrocopula.memory import check_room
+from pyrocopula.memory import BUDGET, check_room
 from pyrocopula.models.joint import JointModel
 from pyrocopula.models.margin import Margin
 from pyrocopula.scheduling.schedule import Scheduler
 from pyrocopula.selection.growth import VineSearch
 from pyrocopula.selection.options import OF_A_MARGIN, FitOptions
+from pyrocopula.selection.pilot import piloted
 from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.codes import (
     Levels,
@@ -118,6 +121,8 @@ def fit_whole(
     held = timeline_of(matrix, codes, checked)
     rows = Trend(wider, positions, held, checked.grid_size is None, str(checked.device)), checked
     jobs = [choices[name].job(y, name, levels.get(name, []), *rows) for name, y in values.items()]
+    # All the precisions together stay within a few of the memory's budgets.
+    jobs = [replace(job, most_values=math.isqrt(4 * BUDGET // len(jobs))) for job in jobs]
     check_copies(values)
     derived = np.flatnonzero(derived_columns(matrix)).tolist()
     for k in derived:
@@ -125,7 +130,7 @@ def fit_whole(
     search = VineSearch(names, basis, checked, derived)
     warn_of_gap_codes(values)
     warn_of_repeated_rows(matrix, positions)
-    del matrix
+    seen = Data(matrix, matrix, names, wider, positions)
     with single_threaded(), Scheduler(checked) as scheduler:
         states = _fit_margins(jobs, scheduler, checked.progress)
         fitted = [job.finish(state) for job, state in zip(jobs, states, strict=True)]
@@ -134,11 +139,20 @@ def fit_whole(
         own = np.zeros((len(table), 1)) if basis.is_constant else positions[:, : basis.width]
         leverages = np.array([state["leverage"] for state in states])
         uniforms = Data(*ends, names, basis, own, held, leverages)
-        vine = grow_vine(search, uniforms, scheduler)
+        alone = list(map(Alone.of, states))
+        moved, uniforms = piloted(fitted, alone, seen, uniforms, checked)
+        vine, coupling = grow_vine(search, uniforms, scheduler), None
+        effect = max((report.effect for report in vine.gp.reports.values()), default=1.0)
+        together = Together.of(fitted, alone, vine.gp, seen, effect)
+        if len(names) < control.FEW_COLUMNS and together is not None and together.fit(moved):
+            joined, coupling = together.result()
+            moved |= joined
+    fitted = [moved.get(k, margin) for k, margin in enumerate(fitted)]
     parts = [*fitted, *vine.gp.edges.values()]
     follow_grids(wider, [latents.basis for latents in parts if wider is basis], positions)
     follow_fits(wider, parts)
-    return JointModel({margin.name: Margin(margin) for margin in fitted}, vine, wider), uniforms
+    margins = {margin.name: Margin(margin) for margin in fitted}
+    return JointModel(margins, vine, wider, coupling=coupling), uniforms
 
 
 def _fit_margins(jobs: list[MarginJob], scheduler: Scheduler, progress: bool) -> list[State]:

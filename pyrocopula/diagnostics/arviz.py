@@ -39,6 +39,11 @@ def container(groups: Mapping[str, Variables], coords: Variables, attrs: Mapping
         datasets[group] = dataset.assign_coords(own)
     if _arviz().__version__.startswith("0."):
         return _arviz().InferenceData(attrs=attrs, **datasets)
+    # Its LOO-PIT looks for a log-likelihood under each column's name, and its LOO for only one.
+    if (logs := datasets.get("log_likelihood")) is not None:
+        ((site, values),), seen = logs.items(), datasets["observed_data"]
+        names = [name for name in seen if name != site and values.dims[2:] == seen[name].dims]
+        datasets["log_likelihood"] = logs.assign_coords(dict.fromkeys(names, values.variable))
     return xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=attrs), **datasets})
 
 

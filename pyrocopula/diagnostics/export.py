@@ -21,11 +21,12 @@ from pyrocopula.errors import warn
 from pyrocopula.gp.elements import canonical
 from pyrocopula.gp.factors import FactorValues, factor_names
 from pyrocopula.gp.latents import JointDraws, LatentSet
-from pyrocopula.gp.vine import FACTORS_KEY, Scopes, VineGP
+from pyrocopula.gp.vine import Scopes, VineGP
 from pyrocopula.margins.joint import ConditionalJoint
 
 MAX_ROWS = 25_000
 MAX_VALUES = 25_000_000
+_MOST_VIEWS = 8  # each is a copy in a file, and a panel in ArviZ's plots
 
 
 class Extent(NamedTuple):
@@ -115,7 +116,7 @@ class Export:
     """ArviZ's groups for draws that lie chain after chain. An unfitted model's are the prior's.
 
     Args:
-        distribution: the model at the draws.
+        distribution, prior: the model at the draws, and at as many of the prior.
         site: the name of the observed site.
         groups: each row's label. The log-likelihood is then summed within them.
     """
@@ -123,6 +124,7 @@ class Export:
     def __init__(
         self,
         distribution: Drawn,
+        prior: Drawn,
         draws: JointDraws,
         parts: Sequence[Part],
         site: str,
@@ -131,6 +133,7 @@ class Export:
         groups: np.ndarray | None = None,
     ) -> None:
         self._distribution, self._most, self._total = distribution, extent.values, len(data)
+        self._prior = prior
         self._layout = layout = _Layout(extent.chains, extent.draws // extent.chains)
         rows = _kept_rows(data, distribution.least_values, extent.rows, layout, groups)
         self._labels = None if groups is None else groups[rows]
@@ -176,7 +179,7 @@ class Export:
                 logs = draws.log_prior(key, latents)
                 self.add("log_prior", {scope + name: values for name, values in logs.items()})
         if factors:
-            self._add_factors(factors, draws, views, site[:-1])
+            self._add_factors(factors, views, site[:-1])
         elif not parts:
             # ArviZ needs a posterior, and independence has no parameter.
             element = layout.dimension(site[:-1] + "element", ["independence"])
@@ -186,17 +189,18 @@ class Export:
             return views[0].axes
         return [layout.name(f"observed_{name}") for name in self._data.basis.names]
 
-    def _add_factors(
-        self, drawn: FactorValues, draws: JointDraws, views: list[_View], scope: str
-    ) -> None:
+    def _add_factors(self, drawn: FactorValues, views: list[_View], scope: str) -> None:
         """Each variable's τ with each factor, and the degrees of freedom of any shared scale."""
         layout, gp = self._layout, drawn.gp
         last = [self._dims[1], layout.dimension("factor", factor_names(gp.count))]
-        prior = gp.prior_draws(draws.count, draws.rng(FACTORS_KEY).spawn(1)[0])
+        prior = (
+            self._prior.vine if isinstance(self._prior, ConditionalJoint) else self._prior
+        ).factors
+        assert prior is not None
         for (group, values), view in product({"posterior": drawn, "prior": prior}.items(), views):
             taus = values.taus(view.positions).float()
             name = layout.variable(f"{scope}loadings" + f".{view.label}" * (len(views) > 1))
-            shaped = taus.reshape(draws.count, *view.shape, *taus.shape[2:])
+            shaped = taus.reshape(len(taus), *view.shape, *taus.shape[2:])
             self._groups[group][name] = layout.by_chain(view.axes + last, shaped)
             if (df := values.at(view.positions[:1], True).df) is not None:
                 self.add(group, {f"{scope}factors.df": df})
@@ -215,23 +219,32 @@ class Export:
         break_ties(logs)
         self._groups["log_likelihood"][self._observed] = layout.by_chain([axis], logs)
 
+    def _add_rows(self, group: str, dims: tuple[str, ...], values: np.ndarray) -> None:
+        """The observed site, and views of its first columns: ArviZ's checks take one each."""
+        self._groups[group][self._observed] = dims, values
+        for k, name in enumerate(self._data.names[:_MOST_VIEWS]):
+            own = self._layout.variable(f"{self._observed}_{name}")
+            self._groups[group][own] = dims[:-1], values[..., k]
+
     def finish(self, seed: int | None, progress: bool) -> Any:
         layout, data, groups, dims = self._layout, self._data, self._groups, self._dims
         chains, length = layout.shape
-        predicted = "prior_predictive" if self._is_prior else "posterior_predictive"
+        sources = {"prior_predictive": self._prior}
+        if not self._is_prior:
+            sources["posterior_predictive"] = self._distribution
         each = int(np.clip(self._most / (chains * data.upper.size), 1, length))
         if each < length:
             layout.thinned.append(
-                f"{predicted} has the first {each} of {length} draws of each chain (max_values)"
+                f"predictive draws are the first {each} of {length} of each chain (max_values)"
             )
         first = np.arange(chains * length).reshape(layout.shape)[:, :each].ravel()
-        with row_bar(2 * len(data), progress) as bar:
+        with row_bar((2 * len(sources) - 1) * len(data), progress) as bar:
             if not self._is_prior:
-                logs = log_likelihood(self._distribution, data, bar)
-                self._add_log_likelihood(logs)
-            drawn = predictive(self._distribution.take(first), data.positions, seed, bar)
-        groups[predicted][self._observed] = layout.by_chain(dims, drawn)
-        groups["observed_data"][self._observed] = dims, data.upper
+                self._add_log_likelihood(log_likelihood(self._distribution, data, bar))
+            for group, source in sources.items():
+                drawn = predictive(source.take(first), data.positions, seed, bar)
+                self._add_rows(group, *layout.by_chain(dims, drawn))
+        self._add_rows("observed_data", dims, data.upper)
         x = data.basis.decode(data.positions)
         for k, name in enumerate(self._axes):
             groups["constant_data"][name] = dims[0], *_storable(x.get_level_values(k))

@@ -10,7 +10,7 @@ from pyrocopula.data import Data
 from pyrocopula.distributions.numerics import sobol_points
 from pyrocopula.errors import warn
 from pyrocopula.gp.conditional import ConditionalVine
-from pyrocopula.gp.vine import VineGP
+from pyrocopula.gp.vine import VineGP, mean_log_prob
 from pyrocopula.memory import batches
 
 _TAU_POINTS = 8192
@@ -62,7 +62,7 @@ def uniform_quantiles(gp: VineGP, data: Data, k: int, levels: Sequence[float]) -
     def log_density(rows: np.ndarray, u: np.ndarray) -> np.ndarray:
         tried = data.take(rows)
         tried.lower[:, k] = tried.upper[:, k] = u
-        return gp.mean_log_prob(tried, 0, 0)
+        return mean_log_prob(gp, tried, 0, 0)
 
     return conditional_quantiles(log_density, data.upper, k, levels)
 

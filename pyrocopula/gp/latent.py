@@ -1,7 +1,7 @@
 """One latent function of x: its Pyro model, and its guide q(z) = N(m, L Lᵀ)."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -28,6 +28,10 @@ class Sites(NamedTuple):
     z: Tensor
     log_scale: Tensor
     lengthscale: Tensor
+
+
+Swap = Callable[[str, dist.TorchDistribution], dist.TorchDistribution]
+"""Gives a site's distribution, from its key and its prior."""
 
 
 class Latent(Stored):
@@ -165,27 +169,43 @@ class Latent(Stored):
     def _has_lengthscale(self) -> bool:
         return self.prior.has_lengthscale and bool(self.root.shape[1])
 
-    def model(self, name: str) -> Tensor:
+    def model(self, name: str, swap: Swap = lambda _, prior: prior) -> Tensor:
         """Sample the sites `name.log_scale`, `name.lengthscale` and `name.z`; return g."""
         zero = self.anchor.double() * 0
         values = {"log_scale": zero, "lengthscale": zero + self.anchor}
-        values |= {key: pyro.sample(f"{name}.{key}", p) for key, p in self.hyperpriors().items()}
+        for key, prior in self.hyperpriors().items():
+            values[key] = pyro.sample(f"{name}.{key}", swap(key, prior))
         loc, scale = self.z_prior()
-        z = pyro.sample(f"{name}.z", dist.Normal(loc.to(zero), scale.to(zero)).to_event(1))
+        prior = dist.Normal(loc.to(zero), scale.to(zero)).to_event(1)
+        z = pyro.sample(f"{name}.z", swap("z", prior))
         # A parallel Predictive takes z's own axis for a plate's, and leaves it one axis short.
         if 1 < z.dim() <= max((-plate.dim for plate in get_plates() if plate.dim), default=0):
             z = z.unsqueeze(-2)
         return self.on_grid(z, **values)
 
-    def guide(self, name: str) -> None:
-        """Sample the same sites from q."""
+    def guide(self, name: str, given: tuple[Tensor, Tensor] | None = None) -> Tensor:
+        """Sample the same sites from q, in which z = m + Lη, and return η.
+
+        `given` a shift s and a lower triangular T, z = m + L(s + Tη).
+        """
         parameter = partial(self.stored, name)
         if self.root.shape[1]:
             pyro.sample(f"{name}.log_scale", dist.Delta(parameter("log_scale")))
         if self._has_lengthscale:
             pyro.sample(f"{name}.lengthscale", dist.Delta(self._bounded(parameter("lengthscale"))))
-        scale_tril = _scale_tril(parameter("tril"))
-        pyro.sample(f"{name}.z", dist.MultivariateNormal(parameter("loc"), scale_tril=scale_tril))
+        loc, root = parameter("loc"), _scale_tril(parameter("tril"))
+        if given is not None:
+            loc, root = loc + given[0] @ root.T, root @ given[1]
+        z = pyro.sample(f"{name}.z", dist.MultivariateNormal(loc, scale_tril=root))
+        return torch.linalg.solve_triangular(root, (z - loc)[..., None], upper=False)[..., 0]
+
+    def sites_at(self, noise: Tensor) -> Sites:
+        """Under the guide, for η of shape `(draws, 1 + rank)`."""
+        return Sites(self.loc + noise @ self.scale_tril.T, self.log_scale, self.lengthscale)
+
+    def whitened(self, z: Tensor) -> Tensor:
+        """The inverse of `sites_at`."""
+        return torch.linalg.solve_triangular(self.scale_tril, (z - self.loc).T, upper=False).T
 
     def on_grid(self, z: Tensor, log_scale: Tensor, lengthscale: Tensor) -> Tensor:
         """g, `(..., size)`, from z, `(..., 1 + rank)`, and hyperparameters, `(...)`."""

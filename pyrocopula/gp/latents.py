@@ -2,10 +2,10 @@
 
 import copy
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import lru_cache, partial
 from itertools import cycle
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -100,17 +100,18 @@ class LatentSet(nn.Module):
             [f.with_samples(samples, scope + name) for name, f in self.items()]
         )
 
-    def model(self, scope: str) -> list[Tensor]:
-        """Sample the latents, and return them on the grid."""
-        grids = [latent.model(scope + name) for name, latent in self.items()]
+    def model(self, scope: str, swap: Callable[..., Any] = lambda n, k, p: p) -> list[Tensor]:
+        """Sample the latents, and return them on the grid. `swap` takes a `Latent`'s number, and
+        then is a `Swap`."""
+        each = enumerate(self.items())
+        grids = [latent.model(scope + name, partial(swap, n)) for n, (name, latent) in each]
         if (terms := len(self.basis.terms)) > 1:
             grids = [torch.cat(grids[k : k + terms], -1) for k in range(0, len(grids), terms)]
         # Under a plate of particles, Pyro leaves an axis of length 1 for the rows.
         return [grid.squeeze(-2) if grid.dim() > 1 else grid for grid in grids]
 
-    def guide(self, scope: str) -> None:
-        for name, latent in self.items():
-            latent.guide(scope + name)
+    def guide(self, scope: str) -> list[Tensor]:
+        return [latent.guide(scope + name) for name, latent in self.items()]
 
     def reported(
         self, grids: Sequence[Tensor], positions: np.ndarray | Tensor
@@ -135,23 +136,31 @@ class JointDraws:
     """`count` draws of all of a model's latents, the same each time that they are asked for.
 
     Each set has a `key` of whole numbers. A large model's draws are made again, and not all held.
+
+    Attributes:
+        known, known_priors: the draws of sets that depend on others, by key.
     """
 
     def __init__(self, count: int, seed: int | None) -> None:
         self.count, self._entropy = count, int(np.random.default_rng(seed).integers(2**63))
         self.grids = lru_cache(_CACHED_SETS)(self._grids)
+        self.known: dict[tuple[int, ...], list[Tensor]] = {}
+        self.known_priors: dict[tuple[int, ...], list[Tensor]] = {}
 
     def rng(self, key: tuple[int, ...]) -> np.random.Generator:
         return np.random.default_rng([self._entropy, *key])
 
     def _grids(self, key: tuple[int, ...], latents: LatentSet) -> list[Tensor]:
-        return latents.posterior.draws(self.count, self.rng(key))
+        return self.known.get(key) or latents.posterior.draws(self.count, self.rng(key))
 
     def prior_grids(self, key: tuple[int, ...], latents: LatentSet) -> list[Tensor]:
         prior = PriorPosterior(latents.latents, len(latents.basis.terms))
-        return prior.draws(self.count, self.rng(key).spawn(1)[0])
+        return self.known_priors.get(key) or prior.draws(self.count, self.rng(key).spawn(1)[0])
 
     def log_prior(self, key: tuple[int, ...], latents: LatentSet) -> dict[str, Tensor]:
         """For each latent, the log prior density of its sites in each draw."""
-        drawn = latents.posterior.sites(self.count, self.rng(key))
+        if isinstance(posterior := latents.posterior, GuidePosterior) and key in self.known:
+            drawn = posterior.nearest(self.known[key])
+        else:
+            drawn = posterior.sites(self.count, self.rng(key))
         return {n: f.log_prior(s) for (n, f), s in zip(latents.items(), drawn, strict=True)}

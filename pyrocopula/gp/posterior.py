@@ -43,8 +43,11 @@ class Posterior(ABC):
 
     def draws(self, count: int, rng: np.random.Generator, part: slice = EVERY) -> list[Tensor]:
         """The same draws on the grid, `(draws, size)` each."""
-        drawn = zip(self.latents, self.sites(count, rng, part), strict=True)
-        return self._joined([latent.on_grid(*sites) for latent, sites in drawn])
+        return self.on_grid(self.sites(count, rng, part))
+
+    def on_grid(self, sites: Sequence[Sites]) -> list[Tensor]:
+        drawn = zip(self.latents, sites, strict=True)
+        return self._joined([latent.on_grid(*own) for latent, own in drawn])
 
     def roots(self) -> list[Tensor]:
         """R, `(r, size)`, such that g has the covariance RᵀR."""
@@ -71,11 +74,18 @@ class GuidePosterior(Posterior):
         return self._joined(grids, torch.cat)
 
     def sites(self, count: int, rng: np.random.Generator, part: slice = EVERY) -> list[Sites]:
-        def z(latent: Latent) -> Tensor:
-            noise = rng.standard_normal((len(range(count)[part]), len(latent.loc)))
-            return latent.loc + torch.from_numpy(noise) @ latent.scale_tril.T
+        shapes = ((len(range(count)[part]), len(latent.loc)) for latent in self.latents)
+        noise = (torch.from_numpy(rng.standard_normal(shape)) for shape in shapes)
+        return list(map(Latent.sites_at, self.latents, noise))
 
-        return [Sites(z(latent), latent.log_scale, latent.lengthscale) for latent in self.latents]
+    def nearest(self, grids: Sequence[Tensor]) -> list[Sites]:
+        """The z that come nearest to these draws, in the directions that the prior allows."""
+        offsets, sites = torch.hstack(list(grids)) - torch.cat(self.mean()), []
+        parts = offsets.split([len(f.root) for f in self.latents], 1)
+        for f, offset in zip(self.latents, parts, strict=True):
+            inverse = torch.linalg.pinv(f.design(f.log_scale, f.lengthscale), rtol=1e-3)
+            sites.append(Sites(f.loc + offset @ inverse.T, f.log_scale, f.lengthscale))
+        return sites
 
     def roots(self) -> list[Tensor]:
         roots = [(f.design(f.log_scale, f.lengthscale) @ f.scale_tril).T for f in self.latents]
@@ -107,15 +117,7 @@ class SpreadPosterior(GuidePosterior):
         return list((self._mean + torch.tensordot(noise, self._spread, 1)).unbind(1))
 
     def sites(self, count: int, rng: np.random.Generator, part: slice = EVERY) -> list[Sites]:
-        """The z that come nearest to the draws, in the directions that the prior allows."""
-        offsets = torch.hstack(self.draws(count, rng, part)) - self._mean.flatten()
-        sites = []
-        for f, offset in zip(
-            self.latents, offsets.split([len(f.root) for f in self.latents], 1), strict=True
-        ):
-            inverse = torch.linalg.pinv(f.design(f.log_scale, f.lengthscale), rtol=1e-3)
-            sites.append(Sites(f.loc + offset @ inverse.T, f.log_scale, f.lengthscale))
-        return sites
+        return self.nearest(self.draws(count, rng, part))
 
 
 class SampledPosterior(Posterior):
@@ -143,8 +145,8 @@ class SampledPosterior(Posterior):
 class PriorPosterior(Posterior):
     """Before any data: the prior, with its scales and lengthscales drawn too."""
 
-    def __init__(self, latents: Sequence[Latent], terms: int) -> None:
-        super().__init__([latent.widened() for latent in latents], terms)
+    def __init__(self, latents: Sequence[Latent], terms: int, widened: bool = True) -> None:
+        super().__init__([f.widened() for f in latents] if widened else latents, terms)
 
     def mean(self) -> list[Tensor]:
         return self._joined([torch.tensor(f.prior.centre) for f in self.latents], torch.cat)

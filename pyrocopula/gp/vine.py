@@ -1,8 +1,8 @@
 """A vine whose edges are mixtures with GP parameters: its Pyro model and guide."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,22 @@ PAIR = VineStructure.cvine([0, 1])
 FACTORS_KEY = (0, 0, 1)
 """Among `JointDraws`, where no margin or edge has it."""
 Offsets = Mapping[Pair, Mapping[str, Tensor]]
+
+
+def mean_log_prob(source: Any, data: Data, draws: int, seed: int | None) -> np.ndarray:
+    """The log of each row's mean density over `source.each_draw`, of a vine or a whole model.
+
+    A row beyond the range of x has the mean over its scenarios too.
+    """
+
+    def at(rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        own, total = replace(data.take(rows), positions=positions), np.full(len(rows), -np.inf)
+        for model in source.each_draw(draws, seed):
+            for part in model.batches(len(own)):
+                total[part] = np.logaddexp(total[part], model.log_likelihood(own.take(part)))
+        return total - np.log(max(draws, 1))
+
+    return mixed_log_prob(data.basis, data.positions, at)
 
 
 class Sampled(NamedTuple):
@@ -77,6 +93,13 @@ class VineGP(nn.Module):
             self.structure, edges, lambda p: draws.grids(p, edges[p]), (draws.count,), factors
         )
 
+    def at_prior(self, draws: JointDraws) -> ConditionalVine:
+        """The same at draws of the prior."""
+        rng, edges = draws.rng(FACTORS_KEY).spawn(1)[0], self.edges
+        factors = self.factors.prior_draws(draws.count, rng) if self.factors else None
+        grids = lru_cache(len(self.structure))(lambda pair: draws.prior_grids(pair, edges[pair]))
+        return ConditionalVine(self.structure, edges, grids, (draws.count,), factors)
+
     @property
     def is_unfitted(self) -> bool:
         return any(gp.is_unfitted for gp in self.edges.values())
@@ -107,27 +130,6 @@ class VineGP(nn.Module):
             }
             factors = self.factors.draws(count, rng, part).take(0) if self.factors else None
             yield ConditionalVine(self.structure, self.edges, grids.__getitem__, (), factors)
-
-    def mean_log_prob(
-        self,
-        data: Data,
-        draws: int,
-        seed: int | None,
-        around: Callable[[ConditionalVine], Any] = lambda vine: vine,
-    ) -> np.ndarray:
-        """The log of each row's mean density over draws, under what `around` makes of the vine.
-
-        A row beyond the range of x has the mean over its scenarios too.
-        """
-
-        def at(rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
-            own, total = replace(data.take(rows), positions=positions), np.full(len(rows), -np.inf)
-            for model in map(around, self.each_draw(draws, seed)):
-                for part in model.batches(len(own)):
-                    total[part] = np.logaddexp(total[part], model.log_likelihood(own.take(part)))
-            return total - np.log(max(draws, 1))
-
-        return mixed_log_prob(data.basis, data.positions, at)
 
     def copula(self, copulas: Mapping[Pair, PairCopula], roots: Roots | None) -> Copula:
         """The distribution with these edges and hidden roots."""
@@ -179,11 +181,12 @@ class VineGP(nn.Module):
             seen = copula if lower is None else OnIntervals(copula, lower[..., batch, :])
             return pyro.sample(scopes[None] + "u", seen, obs=u)
 
-    def guide(self, scopes: Scopes) -> None:
-        for pair, gp in self.edges.items():
-            gp.guide(scopes[pair])
+    def guide(self, scopes: Scopes) -> list[Tensor]:
+        """Sample the sites. Returns the standard normal noise of the edges' latents."""
+        noise = [own for pair, gp in self.edges.items() for own in gp.guide(scopes[pair])]
         if self.factors:
             self.factors.guide(scopes[None])
+        return noise
 
     def first(self, count: int) -> "VineGP":
         """The vine of the first variables of the order, numbered in that order."""

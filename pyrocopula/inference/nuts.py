@@ -1,9 +1,9 @@
 """Pyro's NUTS on the density of a vine's Pyro model, in the coordinates of `standardise`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pyro
@@ -19,6 +19,7 @@ from pyrocopula.checks import check_count
 from pyrocopula.data import Data
 from pyrocopula.distributions.vine import Pair
 from pyrocopula.errors import warn
+from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.vine import Scopes, VineGP
 from pyrocopula.inference.standardise import ExactLikelihood, Standardiser
@@ -115,6 +116,18 @@ class _EdgeSpace:
         return Point(sites, grids, log_prior, jacobian - root.diagonal().log().sum())
 
 
+class Margins(Protocol):
+    """A whole model's further sites, which take the last `size` entries of a point."""
+
+    size: int
+
+    def sites(self, point: Tensor, grids: Mapping[Pair, list[Tensor]]) -> dict[str, Tensor]:
+        """By name, given the edges' latents. Their map from the point is linear."""
+
+    def log_density(self, sites: Mapping[str, Tensor], vine: ConditionalVine) -> Tensor:
+        """Of the rows, and the prior of these sites."""
+
+
 class Potential:
     """Minus the log joint density of a vine's Pyro model, at a standardised point.
 
@@ -123,8 +136,16 @@ class Potential:
         last: its latest value.
     """
 
-    def __init__(self, vine: VineGP, data: Data, free: bool, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        vine: VineGP,
+        data: Data,
+        free: bool,
+        rng: np.random.Generator,
+        margins: Margins | None = None,
+    ) -> None:
         self._mean, self._data, self.last = vine.at_mean(), data, math.nan
+        self._margins = margins
         self.spaces = {
             pair: _EdgeSpace(gp, self._mean.edge_data(data, pair).complete(), free, rng)
             for pair, gp in vine.edges.items()
@@ -133,6 +154,7 @@ class Potential:
         self._factors = vine.factors.parts if vine.factors else {}
         self._sizes = [space.size for space in self.spaces.values()]
         self._sizes += [curves.loc.numel() for curves in self._factors.values()]
+        self._sizes += [margins.size if margins else 0]
         self.size = sum(self._sizes)
 
     def at(self, point: Tensor) -> dict[Pair, Point]:
@@ -142,15 +164,19 @@ class Potential:
     def factors_at(self, point: Tensor) -> dict[str, Tensor]:
         """The factors' sites, which their guide standardises."""
         parts = zip(
-            self._factors.items(), point.split(self._sizes)[len(self.spaces) :], strict=True
+            self._factors.items(), point.split(self._sizes)[len(self.spaces) : -1], strict=True
         )
         return {name: own.loc + own.scale * part.view(own.loc.shape) for (name, own), part in parts}
+
+    def margins_at(self, point: Tensor, points: Mapping[Pair, Point]) -> dict[str, Tensor]:
+        grids = {pair: list(own.grids) for pair, own in points.items()}
+        return self._margins.sites(point.split(self._sizes)[-1], grids) if self._margins else {}
 
     def __call__(self, parameters: dict[str, Tensor]) -> Tensor:
         points, plan = self.at(parameters["point"]), self._mean.plan
         z, reach = self.factors_at(parameters["point"]), max(plan.reads, default=0)
         is_one_tree = len(points) == len(plan.steps) and reach < self._mean.dimensions
-        if is_one_tree and not z and not self._data.has_ties:
+        if is_one_tree and not z and not self._margins and not self._data.has_ties:
             # No edge reads another's output, so each has its fast scores.
             total = torch.stack(
                 [self.spaces[p].likelihood(at.grids) for p, at in points.items()]
@@ -159,7 +185,12 @@ class Potential:
             grids = {pair: list(point.grids) for pair, point in points.items()}
             vine = replace(self._mean, grids=lambda pair: grids.get(pair, []))
             vine = replace(vine, factors=vine.factors and replace(vine.factors, z=z))
-            total = vine.log_likelihood_tensor(self._data).sum()
+            if self._margins:
+                total = self._margins.log_density(
+                    self.margins_at(parameters["point"], points), vine
+                )
+            else:
+                total = vine.log_likelihood_tensor(self._data).sum()
             total = total + sum(Normal(0.0, 1.0).log_prob(own).sum() for own in z.values())
         value = -sum((point.log_prior + point.log_jacobian for point in points.values()), total)
         self.last = float(value.detach())
@@ -186,34 +217,48 @@ class _Recorder(BlockMassMatrix):
 
 
 class Chains(NamedTuple):
-    """A vine that holds the draws, chain after chain; hyperparameters; ArviZ's statistics."""
+    """A vine that holds the draws, chain after chain; the draws of every site, and of the
+    hyperparameters among them; and ArviZ's statistics."""
 
     posterior: VineGP
+    samples: dict[str, np.ndarray]
     hyperparameters: dict[str, np.ndarray]
     statistics: dict[str, np.ndarray]
 
 
 def run_nuts(
-    vine: VineGP, scopes: Scopes, data: Data, options: NutsOptions, seed: int | None, progress: bool
+    vine: VineGP,
+    scopes: Scopes,
+    data: Data,
+    options: NutsOptions,
+    seed: int | None,
+    progress: bool,
+    margins: Margins | None = None,
 ) -> Chains:
     """Run the chains in turn, each from its own draw of N(0, I). Warns if they are doubtful."""
     data, rng = data.take(data.informative_rows()), np.random.default_rng(seed)
-    if not vine.factors and not any(gp.latents for gp in vine.edges.values()):
+    if not (
+        vine.factors or any(gp.latents for gp in vine.edges.values()) or margins and margins.size
+    ):
         raise ValueError(
             "This model has no parameter for NUTS to sample. Use to_arviz, or fit a mixture."
         )
     steps = options.chains * (options.warmup + options.draws)
     with single_threaded():
-        potential = Potential(vine, data, options.hyperparameters, rng)
+        potential = Potential(vine, data, options.hyperparameters, rng, margins)
         bar = tqdm(total=steps, desc="NUTS", leave=False, disable=not progress)
         with bar, isolated(int(rng.integers(2**63))), pyro.validation_enabled(False):
             kept = [draw for _ in range(options.chains) for draw in _chain(potential, options, bar)]
     positions, points, records = zip(*kept, strict=True)
     statistics = {name: np.array([record[name] for record in records]) for name in records[0]}
-    factors = list(map(potential.factors_at, positions))
+    others = [
+        {f"{scopes[None]}{name}.z": z for name, z in potential.factors_at(position).items()}
+        | potential.margins_at(position, point)
+        for position, point in zip(positions, points, strict=True)
+    ]
     curves = (
-        [*(p.grids for p in own.values()), *z.values()]
-        for own, z in zip(points, factors, strict=True)
+        [*(p.grids for p in own.values()), *(z for name, z in sites.items() if name.endswith(".z"))]
+        for own, sites in zip(points, others, strict=True)
     )
     grids = torch.stack([torch.cat([part.flatten() for part in own]) for own in curves])
     r_hat = float(split_gelman_rubin(grids.reshape(options.chains, options.draws, -1)).max())
@@ -226,14 +271,11 @@ def run_nuts(
         for pair, first in points[0].items()
         for site in first.sites
     }
-    samples |= {
-        f"{scopes[None]}{name}.z": torch.stack([z[name] for z in factors]).numpy()
-        for name in factors[0]
-    }
+    samples |= {name: torch.stack([sites[name] for sites in others]).numpy() for name in others[0]}
     spaces = potential.spaces
     posterior = vine.with_edges({p: s.gp for p, s in spaces.items()}).with_samples(samples, scopes)
     sampled = [scopes[pair] + site for pair, space in spaces.items() for site in space.sampled]
-    return Chains(posterior, {site: samples[site] for site in sampled}, statistics)
+    return Chains(posterior, samples, {site: samples[site] for site in sampled}, statistics)
 
 
 def _chain(

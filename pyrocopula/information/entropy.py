@@ -7,7 +7,9 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
+import torch
+from scipy.special import ndtr, stdtrit
+from torch import Tensor
 from tqdm import tqdm
 
 from pyrocopula.checks import UserValues, check_count
@@ -18,6 +20,8 @@ from pyrocopula.information.candidates import in_chunks
 from pyrocopula.information.edge_entropy import VineEntropy
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import BITS, ROWS, Integral, Integration, integrate, pick
+from pyrocopula.margins.coupling import drawn_scores
+from pyrocopula.margins.flexible import Flexible
 from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.margins.margin import ConditionalMargin
 
@@ -84,6 +88,7 @@ class QueryPoints:
 
 # Even the extremes of fewer draws enclose less than 95%.
 _DRAWS_FOR_QUANTILES = 39
+_SLOPE_POINTS, _SLOPE_STEP = 64, 0.25
 
 
 def default_tolerance(variables: int, has_ties: bool = False) -> float:
@@ -99,9 +104,18 @@ def copula_entropy(gp: VineGP, x: UserValues, draws: int, how: Integration) -> E
 
 
 def joint_entropy(
-    joint: ConditionalJoint, gp: VineGP, basis: Basis, x: UserValues, draws: int, how: Integration
+    joint: ConditionalJoint,
+    gp: VineGP,
+    margin_draws: Callable[[int, int], Iterable[list[Tensor]]],
+    basis: Basis,
+    x: UserValues,
+    draws: int,
+    how: Integration,
 ) -> Estimate:
-    """H(Y | X = x) = Σᵢ H(Yᵢ | X = x) + the copula's share; with no x, its average over p(x)."""
+    """H(Y | X = x) = Σᵢ H(Yᵢ | X = x) + the copula's share; with no x, its average over p(x).
+
+    `margin_draws(count, seed)` gives each margin's latents, to go with the vine's draws.
+    """
     points, others = QueryPoints.of(basis, x), _posterior(gp, draws, how)
 
     def of_margin(margin: ConditionalMargin, own: Integration) -> Integral:
@@ -114,11 +128,58 @@ def joint_entropy(
     value, error, drawn = copula_share(joint, others, points, how.part(0.7))
     error = np.hypot(error, apart_error)
     how.warn_if_unmet(error)
-    share = _entropy_estimate("Y", points, value, error, drawn)
+    changes = (
+        _margins_changes(joint, margin_draws(draws, how.seed), basis, points, draws, how.seed)
+        if draws
+        else None
+    )
+    share = _entropy_estimate("Y", points, value, error, drawn, changes)
     apart = points.spread(np.broadcast_to(apart, value.shape))
     moved = ("value", "lower", "upper") if draws else ("value",)
     totals = {name: getattr(share, name) + apart for name in moved}
     return replace(share, **totals, margins=apart, copula=share.value)
+
+
+def _margins_changes(
+    joint: ConditionalJoint,
+    drawn: Iterable[list[Tensor]],
+    basis: Basis,
+    points: QueryPoints,
+    count: int,
+    seed: int,
+) -> np.ndarray:
+    """How far each draw's Σᵢ H(Yᵢ) lies from their mean, in bits, to first order: `(count, m)`.
+
+    A flexible margin with no latent has the error of a mean over its rows.
+    """
+    at, p = points.positions, ((np.arange(_SLOPE_POINTS) + 0.5) / _SLOPE_POINTS)[:, None]
+    total, flat = np.zeros((count, len(at))), {}
+
+    def entropy(margin: ConditionalMargin) -> np.ndarray:
+        return -margin.log_prob(margin.icdf(p, at), at).mean(0)
+
+    for k, grids in enumerate(drawn):
+        margin = joint.margins[k].fitted
+        means, stencil = margin.posterior.mean(), margin.basis.stencil(at)
+        for j, grid in enumerate(grids):
+            step = torch.zeros_like(means[j])
+            step[margin.basis.slices[0]] = _SLOPE_STEP
+            up, down = (
+                entropy(margin.exact([*means[:j], means[j] + s, *means[j + 1 :]]))
+                for s in (step, -step)
+            )
+            total += (up - down) / (2 * _SLOPE_STEP) * stencil(grid - means[j]).numpy()
+        if not grids and isinstance(margin.form, Flexible):
+            flat[k] = joint.margins[k]
+    if flat:
+        u, typical = ndtr(drawn_scores(joint.vine, basis.long_run())), basis.typical()
+        errors = sum(
+            m.log_prob(m.icdf(u[:, k], typical), typical) / m.fitted.column.rows**0.5
+            for k, m in flat.items()
+        )
+        total += np.std(errors) * np.random.default_rng([seed, 2]).standard_normal((count, 1))
+    total = BITS * (total - total.mean(0))
+    return total if points.mass is None else total @ points.mass[:, None]
 
 
 def sum_over_margins(
@@ -209,14 +270,22 @@ def _posterior(gp: VineGP, draws: int, how: Integration) -> Iterable[Conditional
 
 
 def _entropy_estimate(
-    of: str, points: QueryPoints, value: np.ndarray, error: np.ndarray, drawn: np.ndarray
+    of: str,
+    points: QueryPoints,
+    value: np.ndarray,
+    error: np.ndarray,
+    drawn: np.ndarray,
+    changes: np.ndarray | None = None,
 ) -> Estimate:
+    """From a copula's share, and any `changes` that the margins add to its draws."""
     numbers = {"value": value, "mc_se": error}
     if len(drawn):
-        spread = drawn.std(axis=0, ddof=1)
-        lower, upper = _band(drawn)
+        whole = drawn if changes is None else drawn + changes
+        spread, (lower, upper) = whole.std(axis=0, ddof=1), _band(whole)
         # Any error looks like dependence: once in the fit's mean, and again in the draws around it.
-        upper = np.maximum(upper, np.minimum(upper + 2 * (value - drawn.mean(axis=0)), 0))
+        own = _band(drawn)[1]
+        upper += np.minimum(2 * (value - drawn.mean(axis=0)), -own).clip(0)
+        upper = upper.clip(max=0) if changes is None else upper
         numbers = {
             "value": drawn.mean(axis=0),
             "mc_se": np.hypot(error, spread / math.sqrt(len(drawn))),
@@ -229,10 +298,10 @@ def _entropy_estimate(
 
 
 def _band(drawn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Limits that hold 95% of further draws of a copula's entropy, however few these are."""
+    """Limits that hold 95% of further draws, however few these are."""
     count = len(drawn)
     if count >= _DRAWS_FOR_QUANTILES:
         lower, upper = np.quantile(drawn, [0.025, 0.975], axis=0, method="weibull")
         return lower, upper
     reach = stdtrit(count - 1, 0.975) * math.sqrt(1 + 1 / count) * drawn.std(axis=0, ddof=1)
-    return drawn.mean(axis=0) - reach, np.minimum(drawn.mean(axis=0) + reach, 0)
+    return drawn.mean(axis=0) - reach, drawn.mean(axis=0) + reach

@@ -1,4 +1,4 @@
-"""An entropy or an information, with each kind of error under its own name."""
+"""An entropy, an information or a probability, with each kind of error under its own name."""
 
 import math
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ _COLUMNS = ("value", "mc_se", "se", "posterior_sd", "lower", "upper", "margins",
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Estimate:
-    """An entropy or a mutual information, in bits. Numbers are arrays where x is an array.
+    """An entropy or an information, in bits, or a probability. Numbers are arrays where x is one.
 
     Attributes:
         name: what was estimated, such as "I(X; Y), integrated".
@@ -38,6 +38,7 @@ class Estimate:
             synergy less redundancy: columns with like tuning make it negative with no copula at
             all. `cross_validate` measures what the dependence itself does.
         x: where the values were taken, as a pandas index; None for a single number.
+        unit: "bits", or "" for a probability.
     """
 
     name: str
@@ -50,6 +51,10 @@ class Estimate:
     margins: Any = None
     copula: Any = None
     x: pd.Index | None = None
+    unit: str = "bits"
+
+    def _text(self, value: float) -> str:
+        return f"{value:.4f}" if self.unit else f"{value:.4g}"
 
     def __post_init__(self) -> None:
         for column, numbers in self._columns().items():
@@ -74,13 +79,15 @@ class Estimate:
     def __repr__(self) -> str:
         if self.x is not None:
             return self._table()
-        lines = [f"{self.name}: {self.value:.4f} bits"]
+        lines = [f"{self.name}: {self._text(self.value)} {self.unit}".rstrip()]
         for column in ("mc_se", "se"):
             error = getattr(self, column)
             text = "not estimated" if math.isnan(error) else f"{error:.2g}"
             lines.append(f"  {_LEGEND[column]} ({column}): {text}")
         if self.lower is not None:
-            lines.append(f"  {_LEGEND['lower']}: {self.lower:.4f} to {self.upper:.4f}")
+            lines.append(
+                f"  {_LEGEND['lower']}: {self._text(self.lower)} to {self._text(self.upper)}"
+            )
         if self.margins is not None:
             meanings = _SHARES_OF_INFORMATION if self.name.startswith("I(") else _SHARES_OF_ENTROPY
             for column, meaning in zip(("margins", "copula"), meanings, strict=True):
@@ -95,6 +102,7 @@ class Estimate:
         if self.lower is not None:
             notes.append(f"lower, upper: {_LEGEND['lower']}")
         text = frame.to_string(
-            max_rows=12, float_format="{:.4f}".format, formatters={"mc_se": "{:.2g}".format}
+            max_rows=12, float_format=self._text, formatters={"mc_se": "{:.2g}".format}
         )
-        return f"{self.name}, in bits\n{text}\n({'; '.join(notes)})"
+        title = f"{self.name}, in {self.unit}" if self.unit else self.name
+        return f"{title}\n{text}\n({'; '.join(notes)})"

@@ -46,6 +46,7 @@ class MarginJob:
         bounds: None finds them.
         may_tabulate: whether its kind may become "discrete", with a table for each x.
         is_flat: whether a flexible margin is to ignore x.
+        most_values: up to so many in its latents, the result holds the fields of an `Alone`.
     """
 
     y: np.ndarray
@@ -56,6 +57,7 @@ class MarginJob:
     max_steps: int | None
     may_tabulate: bool
     is_flat: bool = False
+    most_values: int = 0
 
     @property
     def basis(self) -> Basis:
@@ -84,7 +86,7 @@ class MarginJob:
         seen = ~np.isnan(self.y)
         sizes = self.trend.effects.of_curves(pd.Series(self.y).rank().to_numpy()).smooth
         margin, fit, evidence = yield from self._fit(seen, sizes.max())
-        (lower, upper), leverage = self._held_out(margin, fit)
+        (lower, upper), leverages = self._held_out(margin, fit)
         u = lower[seen] + scrambled(int(seen.sum())) * (upper - lower)[seen]
         runs = self.trend.timeline.blocks(sizes.max())[seen]
         terms = self.basis.each_term(self.positions[seen])
@@ -95,19 +97,25 @@ class MarginJob:
         margin.column = replace(margin.column, distance=distance, rows=rows)
         ends = lower if (upper > lower).any() else upper, upper
         verdicts: State = {"doubtful": doubtful, "converged": fit is None or fit.converged}
-        verdicts |= {"leverage": leverage, "evidence": evidence, "varies": margin.varies}
+        verdicts |= {"evidence": evidence, "varies": margin.varies, "alone": None}
+        # A family with one parameter has no scale of its own, whose error would blur the copula.
+        is_rigid = isinstance(margin.form, Parametric) and len(margin.names) == 1
+        verdicts["leverage"] = math.nan if is_rigid else float(leverages[seen].mean())
+        if fit is not None and len(matrix := fit.system.matrix[0].tril().cpu()) <= self.most_values:
+            weight = float(fit.problem.rows.weight.max())
+            verdicts["alone"] = (matrix + matrix.tril(-1).T).numpy(), leverages.astype("f"), weight
         return {"margin": margin.to_state(), "ends": ends, **verdicts}
 
-    def _held_out(self, margin: FittedMargin, fit: Fit | None) -> tuple[Ends, float]:
-        """Each row's interval under a margin that lacks that row; and the rows' mean leverage."""
+    def _held_out(self, margin: FittedMargin, fit: Fit | None) -> tuple[Ends, np.ndarray]:
+        """Each row's interval under a margin that lacks that row; and its leverage."""
         if fit is None:
-            leverage = math.nan if isinstance(self.method, Given) else 0.0
-            return margin.predictive().interval(self.y, self.positions), leverage
+            leverages = np.full(len(self.y), math.nan if isinstance(self.method, Given) else 0.0)
+            return margin.predictive().interval(self.y, self.positions), leverages
         mean, variance, leverages = left_out(fit)
         rows = margin.at_rows(margin.form.predictive(list(mean), list(variance)), self.positions)
         scored = rows.scored(torch.from_numpy(np.array(self.y)))
         ends = ndtr(scored.lower.numpy()), ndtr(scored.upper.numpy())
-        return ends, float(leverages.numpy()[~np.isnan(self.y)].mean())
+        return ends, leverages.numpy()
 
     def _fit(
         self, seen: np.ndarray, effect: float

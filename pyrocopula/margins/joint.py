@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pyrocopula.covariates import Basis
 from pyrocopula.covariates.beyond import mixed_log_prob
@@ -97,10 +98,13 @@ class ConditionalJoint:
 
     def log_prob(self, y: np.ndarray, positions: np.ndarray, rough: bool = False) -> np.ndarray:
         """log p(y | x), in nats. `rough` is as in the vine's `lookup`."""
+        return self.log_prob_tensor(y, positions, rough).numpy()
+
+    def log_prob_tensor(self, y: np.ndarray, positions: np.ndarray, rough: bool = False) -> Tensor:
         shape = np.broadcast_shapes(y.shape[:-1], (*self.batch, len(positions)))
         scored = [_scored(m, y[..., k], positions) for k, m in enumerate(self.margins)]
         evaluate = latent_log_prob if self.latent else joint_log_prob
-        return evaluate(self.vine.at(positions, rough), scored, shape).numpy()
+        return evaluate(self.vine.at(positions, rough), scored, shape)
 
     def log_likelihood(self, data: Data) -> np.ndarray:
         """Here `data.upper` holds y."""

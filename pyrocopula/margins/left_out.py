@@ -13,7 +13,7 @@ from torch import Tensor
 
 from pyrocopula.inference.problems import Fit
 
-_MAX_LEVERAGE = 0.9
+MAX_LEVERAGE = 0.9
 # A scale's score is far from linear, so one step can overshoot.
 _MAX_STEP_OF_LATER_LATENTS = 0.7
 
@@ -35,7 +35,7 @@ def left_out(fit: Fit) -> LeftOut:
         score.square() if triangle is None else triangle[k * (k + 3) // 2]
         for k, score in enumerate(scores)
     ]
-    leverage = (variance * torch.stack(curvature)).clamp(0, _MAX_LEVERAGE)
+    leverage = (variance * torch.stack(curvature)).clamp(0, MAX_LEVERAGE)
     variance = variance / (1 - leverage)
     step = variance * torch.stack(list(scores))
     step[1:].clamp_(-_MAX_STEP_OF_LATER_LATENTS, _MAX_STEP_OF_LATER_LATENTS)

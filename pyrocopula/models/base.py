@@ -37,7 +37,7 @@ from pyrocopula.errors import warn
 from pyrocopula.gp.implied import checked_levels, uniform_quantiles
 from pyrocopula.gp.latents import JointDraws
 from pyrocopula.gp.posterior import SampledPosterior
-from pyrocopula.gp.vine import Scopes, VineGP
+from pyrocopula.gp.vine import Scopes, VineGP, mean_log_prob
 from pyrocopula.groups import group_codes, group_labels
 from pyrocopula.inference.nuts import NutsOptions, run_nuts
 from pyrocopula.information.entropy import copula_entropy, default_tolerance
@@ -100,7 +100,7 @@ class CopulaModel(nn.Module):
 
         An edge that needs a missing value adds nothing to its row.
         """
-        return self.gp.mean_log_prob(self._data(u, x, lower), draws, seed)
+        return mean_log_prob(self.gp, self._data(u, x, lower), draws, seed)
 
     def sample(
         self,
@@ -131,7 +131,7 @@ class CopulaModel(nn.Module):
         positions = drawn_positions(self.basis, positions, rng)
         if self._warn_if_unfitted():
             draws = draws or min(len(positions), _PRIOR_DRAWS)
-        u = sample_rows(self.gp, self.names, positions, known, draws, rng, limits=limits)
+        u = sample_rows(self.gp, self.names, positions, known, draws, rng, limits)
         return as_table(u, self.names, x)
 
     def cdf(self, u: UserValues, x: UserValues = None) -> np.ndarray:
@@ -296,6 +296,7 @@ class CopulaModel(nn.Module):
         scopes, draws = scopes_of(self), JointDraws(extent.draws, seed)
         return Export(
             gp.at_draws(draws),
+            gp.at_prior(draws),
             draws,
             edge_parts(gp, scopes),
             scopes[None] + "u",

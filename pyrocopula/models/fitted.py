@@ -2,17 +2,23 @@
 
 import math
 import statistics
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
-from pyrocopula.checks import Name
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyrocopula.checks import Name, check_count
 from pyrocopula.distributions.vine import Pair
 from pyrocopula.errors import warn
 from pyrocopula.gp.elements import INDEPENDENCE
 from pyrocopula.gp.latents import JointDraws
 from pyrocopula.gp.mixture import MixtureGP
+from pyrocopula.gp.posterior import SampledPosterior
 from pyrocopula.gp.vine import VineGP
 from pyrocopula.information.mutual import warn_if_determined
+from pyrocopula.margins.coupling import Coupling, margin_draws
 from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.margins.margin import FittedMargin
 from pyrocopula.selection.report import Report
@@ -76,6 +82,7 @@ class FittedJoint:
     margins: Mapping[str, FittedMargin]
     gp: FittedVine
     latent: bool
+    coupling: Coupling | None = None
 
     def at_mean(self) -> ConditionalJoint:
         """The distribution of y for every x, with the vine's latents at their mean."""
@@ -84,5 +91,41 @@ class FittedJoint:
 
     def at_draws(self, draws: JointDraws) -> ConditionalJoint:
         """The same at a batch of posterior draws, of the margins too."""
-        margins = [m.exact(draws.grids((k,), m)) for k, m in enumerate(self.margins.values())]
-        return ConditionalJoint(margins, self.gp.at_draws(draws), self.latent)
+        vine, margins = self.gp.at_draws(draws), list(self.margins.values())
+        found = margin_draws(
+            margins, self.gp, self.coupling, vine.grids, draws.count, draws.rng(())
+        )
+        draws.known |= {(k,): grids for k, grids in enumerate(found)}
+        exact = [margin.exact(draws.known[k,]) for k, margin in enumerate(margins)]
+        return ConditionalJoint(exact, vine, self.latent)
+
+    def at_prior(self, draws: JointDraws) -> ConditionalJoint:
+        margins = [m.exact(draws.prior_grids((k,), m)) for k, m in enumerate(self.margins.values())]
+        return ConditionalJoint(margins, self.gp.at_prior(draws), self.latent)
+
+    def margin_draws(self, count: int, seed: int) -> Iterator[list[Tensor]]:
+        """Each margin's latents, to go with the vine's `each_draw` of this count and seed."""
+        vines = list(self.gp.each_draw(count, seed)) if self.coupling else []
+
+        def edges(pair: Pair) -> list[Tensor]:
+            return list(map(torch.stack, zip(*(vine.grids(pair) for vine in vines), strict=True)))
+
+        margins, rng = list(self.margins.values()), np.random.default_rng([seed, 1])
+        return margin_draws(margins, self.gp, self.coupling, edges, count, rng)
+
+    def each_draw(
+        self, count: int, seed: int | np.random.Generator | None, exact: bool = False
+    ) -> Iterator[ConditionalJoint]:
+        """The model at each of `count` posterior draws in turn; with none, `at_mean`.
+
+        Margins that were fitted alone keep their uncertainty folded in, unless `exact`.
+        """
+        sampled = (isinstance(m.posterior, SampledPosterior) for m in self.margins.values())
+        if not check_count("draws", count, 0) or not (exact or self.coupling or any(sampled)):
+            yield from map(self.at_mean().around, self.gp.each_draw(count, seed))
+            return
+        seed = seed if isinstance(seed, int) else int(np.random.default_rng(seed).integers(2**63))
+        drawn = list(zip(self.margins.values(), self.margin_draws(count, seed), strict=True))
+        for number, vine in enumerate(self.gp.each_draw(count, seed)):
+            margins = [m.exact([grid[number] for grid in grids]) for m, grids in drawn]
+            yield ConditionalJoint(margins, vine, self.latent)

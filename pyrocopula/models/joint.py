@@ -3,52 +3,36 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyro
-import torch
-from torch import Tensor, nn
 
 from pyrocopula.checks import State, UserValues, check_count, listing
-from pyrocopula.covariates import Basis
 from pyrocopula.covariates.beyond import drawn_positions
-from pyrocopula.data import Data
-from pyrocopula.diagnostics.export import (
-    MAX_ROWS,
-    MAX_VALUES,
-    Export,
-    Extent,
-    Part,
-    edge_parts,
-)
-from pyrocopula.diagnostics.waic import waic
-from pyrocopula.distributions import JointDistribution
 from pyrocopula.gp.factors import factor_names
 from pyrocopula.gp.implied import checked_levels
-from pyrocopula.gp.latents import JointDraws
-from pyrocopula.gp.nesting import outside_rows, record, row_batch
-from pyrocopula.groups import group_labels
+from pyrocopula.gp.vine import mean_log_prob
 from pyrocopula.information.decoding import posterior_of_x
-from pyrocopula.information.entropy import default_tolerance, joint_entropy
+from pyrocopula.information.entropy import QueryPoints, default_tolerance, joint_entropy
 from pyrocopula.information.estimate import Estimate
+from pyrocopula.information.events import event_probability
 from pyrocopula.information.integration import Integration
 from pyrocopula.information.mutual import joint_information
-from pyrocopula.margins.margin import FittedMargin
-from pyrocopula.models.base import checked_rows, quoted, scopes_of, state_of
+from pyrocopula.models.base import state_of
 from pyrocopula.models.display import along, html_summary
-from pyrocopula.models.fitted import FittedJoint
 from pyrocopula.models.margin import Margin
-from pyrocopula.models.sampling import draw_within, sample_rows, threshold_limits
-from pyrocopula.models.vine import VineModel, hidden_roots
+from pyrocopula.models.sampling import dealt, sample_values
+from pyrocopula.models.vine import hidden_roots
+from pyrocopula.models.whole import WholePosterior
 from pyrocopula.storage.archive import write_archive
 from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.names import find_column
 from pyrocopula.tables.observations import Observations, given_values, user_values
 
+_FEWEST_DRAWS = 39
 
-class JointModel(nn.Module):
+
+class JointModel(WholePosterior):
     """p(y | x) = c(F₁(y₁ | x), ..., F_d(y_d | x) | x) · Π p(yᵢ | x). `fit` makes one.
 
     Methods take `data` as `fit` does, and find the columns and x in it by name; `x=` gives x's
@@ -58,20 +42,6 @@ class JointModel(nn.Module):
         margins: each column's `Margin`, by name.
         vine: the `VineModel` of the columns' uniforms.
     """
-
-    def __init__(
-        self, margins: Mapping[str, Margin], vine: VineModel, basis: Basis, latent: bool = False
-    ) -> None:
-        super().__init__()
-        self.margins, self.vine, self.basis = dict(margins), vine, basis
-        self._fitted = {name: margin.fitted for name, margin in margins.items()}
-        self.fitted = FittedJoint(self._fitted, vine.gp, latent)
-        self.margin_latents = nn.ModuleList(self._fitted.values())
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The columns, in the data's order."""
-        return tuple(self.margins)
 
     @property
     def adjusted(self) -> tuple[str, ...]:
@@ -164,9 +134,7 @@ class JointModel(nn.Module):
         """
         seen, rows, located = self._locate(data, x)
         result = np.full(len(seen.values), np.nan)
-        result[rows] = self.vine.gp.mean_log_prob(
-            located, draws, seed, self.fitted.at_mean().around
-        )
+        result[rows] = mean_log_prob(self.fitted, located, draws, seed)
         return result
 
     def decode(self, data: UserValues, *, progress: bool = False) -> pd.DataFrame:
@@ -204,7 +172,8 @@ class JointModel(nn.Module):
 
         `given` maps columns to the values, one or one a row, to condition on. `below` maps them
         to thresholds that they may not exceed, and `above` to those that they must. With `draws`,
-        each row comes from one of that many posterior draws of the vine.
+        each row comes from one of that many posterior draws of margins and vine: the rows are then
+        the posterior predictive.
         """
         x, given, below, above = aligned(x=x, given=given, below=below, above=above)
         positions = self.basis.encode(x, None if n is None else check_count("n", n))
@@ -212,41 +181,67 @@ class JointModel(nn.Module):
         rng = np.random.default_rng(None if seed is None else check_count("seed", seed, 0))
         positions = drawn_positions(self.basis, positions, rng)
         numbered = {self.names.index(k): y for k, y in known.items()}
-        ends = (self._thresholds(*side, positions) for side in ((below, "below"), (above, "above")))
-        limits = threshold_limits(self.names, numbered, *ends)
-        drawn = self._draw(positions, numbered, limits, draws, rng)
+        sides = [
+            self._numbered(*side, len(positions)) for side in ((below, "below"), (above, "above"))
+        ]
+        drawn = np.empty((len(positions), len(self.names)))
+        for rows, joint in dealt(self.fitted, len(positions), draws, rng):
+            own, *ends = ({k: y[rows] for k, y in each.items()} for each in (numbered, *sides))
+            drawn[rows] = sample_values(joint, self.names, positions[rows], own, ends, rng)
         table = {}
-        for (name, margin), column in zip(self._fitted.items(), drawn, strict=True):
+        for (name, margin), column in zip(self._fitted.items(), drawn.T, strict=True):
             values = known.get(name, column)
             table[name] = user_values(values.astype(np.int64 if margin.is_whole else float), margin)
         keeps_index = isinstance(x, pd.Series | pd.DataFrame) and len(x) == len(positions)
         return pd.DataFrame(table, index=x.index if keeps_index else None)
 
-    def _thresholds(
-        self, values: UserValues, what: str, positions: np.ndarray
-    ) -> dict[int, np.ndarray]:
-        return {
-            self.names.index(name): self._fitted[name].predictive().interval(y, positions)[1]
-            for name, y in given_values(values, self._fitted, len(positions), what).items()
-        }
+    def _numbered(self, values: UserValues, what: str, rows: int) -> dict[int, np.ndarray]:
+        found = given_values(values, self._fitted, rows, what)
+        return {self.names.index(name): y for name, y in found.items()}
 
-    def _draw(
+    def probability(
         self,
-        positions: np.ndarray,
-        known: Mapping[int, np.ndarray],
-        limits: Mapping[int, np.ndarray],
-        draws: int,
-        rng: np.random.Generator,
-    ) -> list[np.ndarray]:
-        joint, gp = self.fitted.at_mean(), self.vine.gp
-        if joint.draws_intervals:
-            rows = sample_rows(gp, self.names, positions, known, draws, rng, joint.around, limits)
-            return list(rows.T)
-        bounds = {k: joint.margins[k].interval(y, positions) for k, y in known.items()}
-        chosen = draw_within(joint.vine, bounds, positions, rng)
-        rng = np.random.default_rng(int(rng.integers(2**63)))
-        u = sample_rows(gp, self.names, positions, chosen, draws, rng, limits=limits)
-        return [m.icdf(column, positions) for m, column in zip(joint.margins, u.T, strict=True)]
+        x: UserValues = None,
+        *,
+        above: Mapping[str, UserValues] | None = None,
+        below: Mapping[str, UserValues] | None = None,
+        draws: int = 200,
+        seed: int = 0,
+    ) -> Estimate:
+        """The probability that all of these hold at once, at each x; with no x, averaged over p(x).
+
+        `above` maps columns to thresholds that they exceed, and `below` to those that they do not,
+        in the data's units. The value is the mean over posterior `draws`, and `.lower` and `.upper`
+        hold 95% of them. With `draws=0` it is the fitted model's, with no band.
+        """
+        if 0 < check_count("draws", draws, 0) < _FEWEST_DRAWS:
+            raise ValueError(f"draws must be 0, or at least {_FEWEST_DRAWS} for a 95% band.")
+        sides = self._numbered(above, "above", 1), self._numbered(below, "below", 1)
+        if not any(sides):
+            raise ValueError(
+                f"Name an event, as in above={{{self.names[0]!r}: 2.5}} or with below=."
+            )
+        limits, words = {}, []
+        for k in sorted({*sides[0], *sides[1]}):
+            low, high = (
+                float(own.get(k, [end])[0])
+                for own, end in zip(sides, (-np.inf, np.inf), strict=True)
+            )
+            if not low < high:
+                raise ValueError(
+                    f"{self.names[k]!r} cannot be above {low:g} and also at or below {high:g}."
+                )
+            limits[k] = low, high
+            words += [
+                f"{self.names[k]} {sign} {end:g}"
+                for sign, end in ((">", low), ("≤", high))
+                if np.isfinite(end)
+            ]
+        drawn = self.fitted.each_draw(draws, check_count("seed", seed, 0), True)
+        points = QueryPoints.of(self.basis, x)
+        return event_probability(
+            self.fitted.at_mean(), drawn, draws, points, limits, ", ".join(words), seed
+        )
 
     def predict(
         self,
@@ -281,12 +276,14 @@ class JointModel(nn.Module):
     ) -> Estimate:
         """H(Y | X = x) in bits, of margins and copula; with no x, averaged over p(x).
 
-        `tolerance` bounds `.mc_se`. With `draws`, the result has the vine's posterior bands too.
+        `tolerance` bounds `.mc_se`. With `draws`, the result has posterior bands too.
         """
         joint = self.fitted.at_mean()
         default = default_tolerance(len(self.names), joint.has_ties)
         how = Integration(default if tolerance is None else tolerance, seed, progress)
-        return joint_entropy(joint, self.vine.gp, self.basis, x, draws, how)
+        return joint_entropy(
+            joint, self.vine.gp, self.fitted.margin_draws, self.basis, x, draws, how
+        )
 
     def mutual_information(
         self, *, tolerance: float = 0.01, seed: int = 0, progress: bool = False
@@ -299,105 +296,12 @@ class JointModel(nn.Module):
         self.vine.gp.warn_if_fragile(estimate.value, self.names, np.flatnonzero(joint.derived))
         return estimate
 
-    def waic(
-        self,
-        data: UserValues,
-        x: UserValues = None,
-        *,
-        draws: int = 500,
-        seed: int | None = 0,
-        progress: bool = False,
-    ) -> float:
-        """WAIC of margins and vine together, in nats a row. Lower is better."""
-        drawn = JointDraws(check_count("draws", draws, 2), seed)
-        return waic(self.fitted.at_draws(drawn), self._locate(data, x)[2], progress)
-
-    def to_arviz(
-        self,
-        data: UserValues,
-        x: UserValues = None,
-        *,
-        groups: UserValues = None,
-        draws: int = 500,
-        max_rows: int | None = MAX_ROWS,
-        max_values: int | None = MAX_VALUES,
-        seed: int | None = 0,
-        progress: bool = False,
-    ) -> Any:
-        """As `VineModel.to_arviz`, with the margins' curves too, and `y` observed.
-
-        `groups` is the name of a column of the data, or a label for each row.
-        """
-        data, x, groups = aligned(data=data, x=x, groups=groups)
-        seen, kept, rows = self._locate(data, x)
-        labels = group_labels(
-            seen.column(groups) if isinstance(groups, str) else groups, len(seen.values)
-        )
-        extent, scopes = Extent.of(draws, max_rows, max_values), scopes_of(self.vine)
-        parts = [Part(scope, (k,), margin) for k, (scope, margin) in enumerate(self._scoped())]
-        parts += edge_parts(self.vine.gp, scopes)
-        drawn, labels = JointDraws(extent.draws, seed), labels if labels is None else labels[kept]
-        export = Export(
-            self.fitted.at_draws(drawn), drawn, parts, scopes[None] + "y", rows, extent, labels
-        )
-        return export.finish(seed, progress)
-
-    def model(
-        self, x: UserValues = None, y: UserValues = None, *, batch_size: int | None = None
-    ) -> Tensor:
-        """The Pyro model. It samples the latents of margins and vine, and the site `y`, `(n, d)`.
-
-        y may have gaps. With `batch_size` it sees that many rows, drawn at random and scaled up.
-        """
-        y, x = aligned(y=y, x=x)
-        if y is not None and not isinstance(y, Tensor):
-            y = torch.from_numpy(Observations.checked(y, self._fitted).values)
-        y = None if y is None else checked_rows(self, y, "y")
-        if self.fitted.latent and self.fitted.at_mean().has_ties:
-            raise ValueError(
-                "This model has ties and comes from a file of format version 1, so its density has "
-                "no gradient. Fit it again to use it in Pyro."
-            )
-        gp, scopes = self.vine.gp, scopes_of(self.vine)
-        with outside_rows():
-            latents = [margin.model(scope) for scope, margin in self._scoped()]
-        sampled = gp.sample_latents(scopes)
-        positions = self.basis.locate(x, None if y is None else y.shape[-2])
-        rows, positions, y = row_batch(scopes[None], positions, y, batch_size)
-        margins = []
-        for (scope, margin), own in zip(self._scoped(), latents, strict=True):
-            margins.append(margin.exact(own).at(positions))
-            if own:
-                record(margin.reported(own, positions), scope, margins[-1].batch_shape)
-        joint = JointDistribution(gp.recorded_copula(scopes, sampled, positions), margins)
-        with rows:
-            return pyro.sample(scopes[None] + "y", joint, obs=y)
-
-    def guide(
-        self, x: UserValues = None, y: UserValues = None, *, batch_size: int | None = None
-    ) -> None:
-        """The Pyro guide: a Gaussian over each latent's whitened values on its grid."""
-        for scope, margin in self._scoped():
-            margin.guide(scope)
-        self.vine.guide()
-
     def with_posterior(self, samples: Mapping[str, UserValues]) -> "JointModel":
         """As `VineModel.with_posterior`, for margins and vine."""
         margins = {m.name: Margin(m.with_samples(samples, scope)) for scope, m in self._scoped()}
         return JointModel(
             margins, self.vine.with_posterior(samples), self.basis, self.fitted.latent
         )
-
-    def _scoped(self) -> list[tuple[str, FittedMargin]]:
-        own = scopes_of(self.vine)[None]
-        return [(f"{own}{quoted(name)}.", margin) for name, margin in self._fitted.items()]
-
-    def _locate(self, data: UserValues, x: UserValues) -> tuple[Observations, np.ndarray, Data]:
-        """The checked table; the numbers of its rows that have an x; and those, with y for u."""
-        seen = Observations.checked(data, self._fitted)
-        rows, positions = seen.locate(x, self.basis)
-        y = seen.values[rows]
-        return seen, rows, Data(y, y, self.names, self.basis, positions)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, which `pyrocopula.load` reads."""
@@ -406,6 +310,7 @@ class JointModel(nn.Module):
             "margins": [margin.to_state() for margin in self._fitted.values()],
             "vine": state_of(self.vine),
             "latent": self.fitted.latent,
+            "coupling": self.fitted.coupling and self.fitted.coupling.to_state(),
             "domain": None if self.basis is self.vine.basis else self.basis.to_state(),
         }
         write_archive(path, state)

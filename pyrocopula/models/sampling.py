@@ -1,13 +1,13 @@
 """Sampling a model, with or without given values."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from scipy.special import softmax
 
-from pyrocopula.checks import Name
-from pyrocopula.distributions.vine import NO_LIMITS
+from pyrocopula.checks import Name, check_count
 from pyrocopula.errors import warn
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.vine import VineGP
@@ -30,24 +30,61 @@ def sample_rows(
     known: Mapping[int, np.ndarray],
     draws: int,
     rng: np.random.Generator,
-    around: Callable[[ConditionalVine], Sampler] = lambda vine: vine,
-    limits: Mapping[int, np.ndarray] = NO_LIMITS,
+    limits: Mapping[int, np.ndarray],
 ) -> np.ndarray:
-    """`(n, d)`, from what `around` makes of the vine. Each row has one of any `draws`.
-
-    `limits` holds, for some variables, the uniforms `(2, n)` between which they must lie.
-    """
+    """Uniforms, `(n, d)`. Each row has one of any `draws`."""
     result = np.empty((len(positions), len(names)))
-    owner = rng.integers(max(draws, 1), size=len(positions))
-    for number, vine in enumerate(gp.each_draw(draws, rng)):
-        rows = np.flatnonzero(owner == number)
+    for rows, vine in dealt(gp, len(positions), draws, rng):
         own = {variable: values[rows] for variable, values in known.items()}
-        if limits and len(rows):
-            ends = {variable: both[:, rows] for variable, both in limits.items()}
-            result[rows] = _sample_within(around(vine), positions[rows], own, ends, rng)
-        else:
-            result[rows] = _sample_given(around(vine), names, positions[rows], own, rng)
+        ends = {variable: both[:, rows] for variable, both in limits.items()}
+        result[rows] = sample_at(vine, names, positions[rows], own, ends, rng)
     return result
+
+
+def dealt(
+    source: Any, rows: int, draws: int, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, Any]]:
+    """Each of `source.each_draw`, with the rows that fall to it at random."""
+    owner = rng.integers(max(check_count("draws", draws, 0), 1), size=rows)
+    for number, model in enumerate(source.each_draw(draws, rng)):
+        if len(own := np.flatnonzero(owner == number)):
+            yield own, model
+
+
+def sample_at(
+    model: Sampler,
+    names: Sequence[Name],
+    positions: np.ndarray,
+    known: Mapping[int, np.ndarray],
+    limits: Mapping[int, np.ndarray],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """`limits` holds, for some variables, the uniforms `(2, n)` between which they must lie."""
+    if limits:
+        return _sample_within(model, positions, known, limits, rng)
+    return _sample_given(model, names, positions, known, rng)
+
+
+def sample_values(
+    joint: ConditionalJoint,
+    names: Sequence[Name],
+    positions: np.ndarray,
+    known: Mapping[int, np.ndarray],
+    sides: Sequence[Mapping[int, np.ndarray]],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """y, `(n, d)`, given `known` values, and `sides`: thresholds to lie below, and above."""
+    below, above = (
+        {k: joint.margins[k].interval(y, positions)[1] for k, y in side.items()} for side in sides
+    )
+    limits = threshold_limits(names, known, below, above)
+    if joint.draws_intervals:
+        return sample_at(joint, names, positions, known, limits, rng)
+    bounds = {k: joint.margins[k].interval(y, positions) for k, y in known.items()}
+    chosen = _draw_within(joint.vine, bounds, positions, rng)
+    rng = np.random.default_rng(int(rng.integers(2**63)))
+    u = sample_at(joint.vine, names, positions, chosen, limits, rng)
+    return np.column_stack([m.icdf(p, positions) for m, p in zip(joint.margins, u.T, strict=True)])
 
 
 def threshold_limits(
@@ -171,7 +208,7 @@ def _sample_given(
     return result
 
 
-def draw_within(
+def _draw_within(
     vine: ConditionalVine,
     bounds: Mapping[int, tuple[np.ndarray, np.ndarray]],
     positions: np.ndarray,

@@ -91,14 +91,28 @@ class VineSearch:
     ) -> tuple[VineGP, dict[Pair, Report]]:
         """The vine, and a report on each edge that is not independent."""
         self.data, self.screen, self._run_jobs = data, Screen(data), run_jobs
-        self._setting, self._missed = Setting.of(data, self.prior, self.options), list[Pair]()
-        self._threads = threads
+        self._setting, self._threads = Setting.of(data, self.prior, self.options), threads
+        self._rival: tuple[FactorSearch, FactorGP] | None = None
+        if self.max_trees:
+            warn_of_few_groups(data.timeline)
+        vine, reports = self._grown()
+        if self._rival is not None:
+            search, factors = self._rival
+            later = (own.measures for pair, own in reports.items() if factors.lead not in pair)
+            if sum(own.get("gain", -own["waic"]) for own in later) < (search.doubted or 0):
+                vine, reports = self._grown(self._rival)
+        warn_of_unexplained([f"{data.names[a]!r} and {data.names[b]!r}" for a, b in self._missed])
+        return vine, reports
+
+    def _grown(
+        self, winner: tuple[FactorSearch, FactorGP] | None = None
+    ) -> tuple[VineGP, dict[Pair, Report]]:
+        """Factors that are in doubt are set aside as the rival, unless they are the `winner`."""
+        data, self._missed, self._winner = self.data, list[Pair](), winner
         self._factors: FactorGP | None = None
         self._screenings, self._evidence = Screenings(self.screen), list[float]()
         is_shared = self.options.shares_priors and len(data.names) > 2
         self._sharing = Sharing(data, self.prior, self.screen) if is_shared else None
-        if self.max_trees:
-            warn_of_few_groups(data.timeline)
         nodes = [
             Node(k, {0: (k, Column(partial(data.column, k), self.screen))})
             for k in range(len(data.names))
@@ -132,7 +146,6 @@ class VineSearch:
             nodes = [
                 joined(k, e.first, e.second, self._outputs(e, fits)) for k, e in enumerate(edges)
             ]
-        warn_of_unexplained([f"{data.names[a]!r} and {data.names[b]!r}" for a, b in self._missed])
         edges_fitted = {pair: gp for pair, (gp, _) in fits.items()}
         vine = VineGP(data.basis, self.rule.structure(trees), edges_fitted, factors=self._factors)
         return vine, {pair: report for pair, (_, report) in fits.items()}
@@ -164,9 +177,20 @@ class VineSearch:
             lower, upper = side_by_side([own.column.ends for own in siblings])
             names = tuple(data.names[own.variable] for own in siblings)
             data = replace(data, lower=lower, upper=upper, names=names)
-        search = FactorSearch(data, self.prior, self.options, self._threads)
-        if (found := search.run(lead is None and self.rule.kind == "cvine")) is None:
-            return siblings
+        if self._winner is not None:
+            search, found = self._winner
+            if found.lead != lead:
+                return siblings
+        else:
+            search = FactorSearch(data, self.prior, self.options, self._threads)
+            if self._rival or not (new := search.run(lead is None and self.rule.kind == "cvine")):
+                return siblings
+            found = new
+            if search.doubted is not None:
+                found.lead, self._rival = lead, (search, found)
+                return siblings
+        # The search sees no lead.
+        found.lead = None
         left = search.residuals(found)
         found.lead, self._factors = lead, found
         self._sharing = self._sharing if self.options.shrink else None

@@ -71,10 +71,15 @@ class _KnownEdges(ConditionalVine):
 
 
 class FactorSearch:
-    """The factors of one table's columns."""
+    """The factors of one table's columns.
+
+    Attributes:
+        doubted: their held-out nats a row, if a plain vine might well have more; else None.
+    """
 
     def __init__(self, data: Data, prior: Prior, options: FitOptions, threads: int) -> None:
         assert data.timeline is not None
+        self.doubted: float | None = None
         self._whole, self.options, self._timeline = data, options, data.timeline
         # A strong edge would draw a factor to itself, so the fit never sees its two ends together.
         self._lone = lone_pairs(data)
@@ -155,9 +160,14 @@ class FactorSearch:
         effect = float(np.median([1 / factor.weight for factor in state.factors]))
         # The lone pairs get their edges either way.
         own, plain = state.seen.logs[held].mean(), gaussian_trees(data, is_held, effect)
+        width = len(data.names)
+        is_crowded = len(state.factors) > control.FEW_FACTORS * width
+        is_open = own <= plain * (control.BEYOND_GAUSSIAN if is_crowded else 1)
         if own <= plain:
             left = kept_apart(self.residuals(self._gp(state)), list(self._lone))
             own += gaussian_trees(left, is_held, effect)
+        if is_open and width * control.FEW_FACTORS <= control.MOST_FACTORS:
+            self.doubted = float(own)
         return state if own > plain and _lead(state.seen.logs[held]) > 2 else None
 
     def _without_patch(self, state: FactorState, held: np.ndarray) -> FactorState:

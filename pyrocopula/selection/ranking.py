@@ -29,7 +29,7 @@ _RECTANGLES = 2500  # fewer, since each distinct one costs many densities
 _CHANCE = 0.25  # nats that the best trial of a needless element gains in a bin
 _TAIL_LATENTS = np.array([-1.4, 1.7])  # df 5 and 16
 _WEIGHTS = (0.1, 0.4)
-_TAUS = np.array([0.05, 0.15, 0.3, 0.5, 0.8])
+_TAUS = np.array([0.05, 0.15, 0.3, 0.5, 0.8, 0.93])
 
 
 class Guess(NamedTuple):

@@ -125,8 +125,8 @@ def test_intervals_are_the_vines_data_but_for_each_rows_own_pull(model, table):
     again = pc.fit_vine(
         upper, table.position, lower=lower, order=["speed"], max_trees=1, **GAUSSIAN
     )
-    # A row's leverage is the margin's few degrees of freedom over the rows.
-    np.testing.assert_allclose(again.edges.waic, model.vine.edges.waic, rtol=10 / len(table))
+    # Each of the margins' ten or so degrees of freedom gains half a nat on its own rows.
+    np.testing.assert_allclose(again.edges.waic, model.vine.edges.waic, atol=5 / len(table))
 
 
 def test_posterior_draws_stay_near_the_mean(model, table):

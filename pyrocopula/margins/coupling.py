@@ -1,0 +1,164 @@
+"""Posterior draws of a whole model's margins, whose errors go with each other and the edges'."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from pyrocopula.checks import State
+from pyrocopula.distributions.numerics import EPSILON
+from pyrocopula.distributions.vine import Pair
+from pyrocopula.gp.conditional import ConditionalVine
+from pyrocopula.gp.latent import Sites
+from pyrocopula.gp.latents import LatentSet
+from pyrocopula.gp.posterior import GuidePosterior
+from pyrocopula.gp.vine import VineGP
+from pyrocopula.margins.flexible import Flexible
+from pyrocopula.margins.margin import FittedMargin
+from pyrocopula.memory import batches
+
+_DRAWN_ROWS, _SHARED_DIRECTIONS = 4096, 32
+
+EdgeGrids = Callable[[Pair], list[Tensor]]
+"""An edge's latents on its grid, each `(draws, size)`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """The joint guide. Each latent's own guide is z = m + Lε, and this ties the margins' ε to the
+    edges': ε = G ε_edges + T η, for standard normal η.
+
+    Attributes:
+        columns: the margins that it holds.
+        matrix: [G T], where T is lower triangular.
+    """
+
+    columns: list[int]
+    matrix: np.ndarray
+
+    def guide(self, margins: Sequence[tuple[str, FittedMargin]], edges: list[Tensor]) -> None:
+        """Sample its margins' sites, each given the ε of the `edges` and the sites before it."""
+        noise, start = list(edges), 0
+        for scope, margin in (margins[k] for k in self.columns):
+            for name, latent in margin.items():
+                rows = self.matrix[start : (start := start + len(latent.loc))]
+                own, known = latent.root.new_tensor(rows).double(), sum(n.shape[-1] for n in noise)
+                shift = torch.cat(noise, -1) @ own[:, :known].T if noise else 0 * own[:, 0]
+                noise.append(latent.guide(scope + name, (shift, own[:, known : known + len(own)])))
+
+    def sites(
+        self, margins: Sequence[FittedMargin], vine: VineGP, edges: EdgeGrids, noise: Tensor
+    ) -> dict[int, list[Sites]]:
+        """Those of its margins, given the edges' latents and η, `(draws, len(matrix))`."""
+        known = []
+        for pair, gp in vine.edges.items():
+            near = (
+                GuidePosterior(gp.latents, len(gp.basis.terms)).nearest(edges(pair))
+                if gp.latents
+                else []
+            )
+            known += [f.whitened(sites.z) for f, sites in zip(gp.latents, near, strict=True)]
+        white = torch.cat([*known, noise], -1) @ torch.from_numpy(self.matrix).double().T
+        parts = iter(
+            white.split([len(f.loc) for k in self.columns for f in margins[k].latents], -1)
+        )
+        return {k: [f.sites_at(next(parts)) for f in margins[k].latents] for k in self.columns}
+
+    def to_state(self) -> State:
+        return {"columns": self.columns, "matrix": self.matrix}
+
+    @classmethod
+    def from_state(cls, state: State, margins: Sequence[FittedMargin], vine: VineGP) -> "Coupling":
+        columns, matrix = list(map(int, state["columns"])), np.array(state["matrix"], np.float32)
+        own = sum(_size(margins[k]) for k in columns)
+        is_sound = matrix.shape == (own, own + sum(map(_size, vine.edges.values())))
+        is_sound = is_sound and columns == sorted(set(columns)) and own > 0 <= columns[0]
+        if not (is_sound and np.isfinite(matrix).all() and (matrix[:, -own:].diagonal() > 0).all()):
+            raise ValueError("the joint posterior of its margins is malformed")
+        return cls(columns, matrix)
+
+
+def _size(latents: LatentSet) -> int:
+    return sum(len(latent.loc) for latent in latents.latents)
+
+
+def drawn_scores(vine: ConditionalVine, positions: np.ndarray) -> np.ndarray:
+    """The normal scores of a fixed sample of the copula, `(rows, d)`, over these positions."""
+    at, rng = np.resize(positions, (_DRAWN_ROWS, positions.shape[1])), np.random.default_rng(0)
+    parts = (at[rows] for rows in batches(len(at), 32 * vine.width))
+    u = np.vstack([vine.draw(rng.random((len(own), vine.noise)), own) for own in parts])
+    return ndtri(u.clip(EPSILON, 1 - EPSILON))
+
+
+def margin_draws(
+    margins: Sequence[FittedMargin],
+    vine: VineGP,
+    coupling: Coupling | None,
+    edges: EdgeGrids,
+    count: int,
+    rng: np.random.Generator,
+) -> Iterator[list[Tensor]]:
+    """Each margin's latents on its grid, `(count, size)`, to go with these draws of the edges."""
+    joined: Mapping[int, list[Sites]] = {}
+    guided = [k for k in vine.at_mean().linked if isinstance(margins[k].posterior, GuidePosterior)]
+    guided = [k for k in guided if margins[k].latents]
+    if coupling is not None:
+        noise = torch.from_numpy(rng.standard_normal((count, len(coupling.matrix))))
+        joined = coupling.sites(margins, vine, edges, noise)
+    errors = (
+        _SharedErrors(vine, margins[guided[0]], count, rng) if guided[1:] and not joined else None
+    )
+    for k, margin in enumerate(margins):
+        if k in joined:
+            yield margin.posterior.on_grid(joined[k])
+        else:
+            grids = margin.posterior.draws(count, rng)
+            yield errors.shared(k, margin, grids) if errors and k in guided else grids
+
+
+class _SharedErrors:
+    """The cheaper form, for margins that were fitted alone (Joe 2005).
+
+    Each one's error is its smoother's share of the rows' noise. So the errors of two locations are
+    as correlated as the columns' normal scores, and those of two scales as their squares.
+    """
+
+    def __init__(
+        self, vine: VineGP, like: FittedMargin, count: int, rng: np.random.Generator
+    ) -> None:
+        self._rng, self._positions = (
+            rng,
+            np.resize(like.basis.long_run(), (len(like.basis.long_run()), like.basis.width)),
+        )
+        z, self._noise = drawn_scores(vine.at_mean(), self._positions), []
+        for feature in (z, z * z):
+            values, vectors = np.linalg.eigh(np.corrcoef(feature.T))
+            loadings = (vectors * values.clip(0) ** 0.5)[:, -_SHARED_DIRECTIONS:]
+            common = rng.standard_normal((count, len(self._positions), loadings.shape[1]))
+            self._noise.append((loadings, common))
+
+    def shared(self, column: int, margin: FittedMargin, grids: list[Tensor]) -> list[Tensor]:
+        """The same draws, with the part that shows at the positions drawn from the shared noise."""
+        stencil, grids = margin.basis.stencil(self._positions), list(grids)
+        means, roots = margin.posterior.mean(), margin.posterior.roots()
+        for k in range(min(len(grids), 1 + isinstance(margin.form, Flexible))):
+            loadings, common = self._noise[k]
+            own = max(0, 1 - loadings[column] @ loadings[column]) ** 0.5
+            noise = common @ loadings[column] + own * self._rng.standard_normal(common.shape[:2])
+            left, sizes, right = torch.linalg.svd(stencil(roots[k]), full_matrices=False)
+            kept = sizes > 1e-3 * sizes[0]
+            change = torch.from_numpy(noise * (1 if k else _direction(margin))) @ right[kept].T
+            change -= stencil(grids[k] - means[k]) @ right[kept].T / sizes[kept]
+            grids[k] = grids[k] + change @ left[:, kept].T @ roots[k]
+        return grids
+
+
+def _direction(margin: FittedMargin) -> int:
+    """Whether the first latent raises the column's values, or lowers them, as a rate does."""
+    first, *others = margin.posterior.mean()
+    at, p = margin.basis.typical(), np.array([[0.5], [0.99]])
+    low, high = (margin.exact([first + step, *others]).icdf(p, at).sum() for step in (-0.5, 0.5))
+    return 1 if high >= low else -1
