@@ -41,13 +41,12 @@ def event_probability(
     ]
 
     def scores(model: ConditionalJoint) -> dict[int, np.ndarray]:
-        ends = {k: np.array(own)[:, None] for k, own in limits.items()}
-        return {
-            k: np.where(
-                np.isinf(y), y, model.margins[k].score_interval(np.nan_to_num(y, 0, 0, 0, 0), at)[1]
-            )
-            for k, y in ends.items()
-        }
+        found = {}
+        for k, ends in limits.items():
+            y = np.array(ends)[:, None]
+            z = model.margins[k].score_interval(np.where(np.isinf(y), np.nan, y), at)[1]
+            found[k] = np.where(np.isinf(y), y, z)
+        return found
 
     def chance(model: ConditionalJoint, z: Mapping[int, np.ndarray], p: np.ndarray) -> np.ndarray:
         parts = []
@@ -57,7 +56,9 @@ def event_probability(
             }
             logs = model.draw_given(p[:, None], at[rows], (), ends, True)[1]
             parts.append(np.exp(logs).mean(0))
-        found = np.concatenate(parts).round(290)
+        found = np.concatenate(parts)
+        # An impossible event gets the floor of a log-weight, which is no chance at all.
+        found = found * (found > 1e-290)
         return found if points.mass is None else found @ points.mass[:, None]
 
     centre = scores(mean)
