@@ -187,7 +187,7 @@ def rank(seed: list[int], draws: int = 99) -> dict:
     y = loc + scale * rng.multivariate_normal([0, 0], [[1, rho], [rho, 1]], 60)
     data = pd.DataFrame(y, columns=["a", "b"])
     model = pc.fit(data, margins="normal", mixture="gaussian", serial=False, workers=1)
-    drawn = model.to_arviz(data, draws=draws)["posterior"]
+    drawn = model.to_arviz(data, draws=draws, seed=int(rng.integers(2**31)))["posterior"]
     truth = {"a.loc": loc[0], "b.loc": loc[1], "a.scale": scale[0], "a,b.gaussian.rho": rho}
     found = {name: int((drawn[name] < value).sum()) for name, value in truth.items()}
     gap = (drawn["a.loc"] - loc[0]) / scale[0] - np.sign(rho) * (drawn["b.loc"] - loc[1]) / scale[1]

@@ -104,7 +104,7 @@ def fit_whole(
         checked.adjust,
         options.get("missing"),
     )
-    check_room(*table.shape, checked.wants_factors(table.shape[1]))
+    check_room(len(table), table.shape[1], checked.wants_factors(table.shape[1]))
     options = without_codes_of_x(options, x)
     checked = replace(checked, terms=terms or None, adjust=adjust)
     chosen = [_by_column(what, options.get(what), table) for what in _OF_A_TABLE]

@@ -110,8 +110,9 @@ class LatentSet(nn.Module):
         # Under a plate of particles, Pyro leaves an axis of length 1 for the rows.
         return [grid.squeeze(-2) if grid.dim() > 1 else grid for grid in grids]
 
-    def guide(self, scope: str) -> list[Tensor]:
-        return [latent.guide(scope + name) for name, latent in self.items()]
+    def guide(self, scope: str) -> None:
+        for name, latent in self.items():
+            latent.guide(scope + name)
 
     def reported(
         self, grids: Sequence[Tensor], positions: np.ndarray | Tensor

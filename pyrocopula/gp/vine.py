@@ -181,12 +181,11 @@ class VineGP(nn.Module):
             seen = copula if lower is None else OnIntervals(copula, lower[..., batch, :])
             return pyro.sample(scopes[None] + "u", seen, obs=u)
 
-    def guide(self, scopes: Scopes) -> list[Tensor]:
-        """Sample the sites. Returns the standard normal noise of the edges' latents."""
-        noise = [own for pair, gp in self.edges.items() for own in gp.guide(scopes[pair])]
+    def guide(self, scopes: Scopes) -> None:
+        for pair, gp in self.edges.items():
+            gp.guide(scopes[pair])
         if self.factors:
             self.factors.guide(scopes[None])
-        return noise
 
     def first(self, count: int) -> "VineGP":
         """The vine of the first variables of the order, numbered in that order."""

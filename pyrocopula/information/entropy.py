@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -293,7 +293,7 @@ def _entropy_estimate(
             "lower": lower,
             "upper": upper,
         }
-    columns = {name: points.spread(values) for name, values in numbers.items()}
+    columns: dict[str, Any] = {name: points.spread(values) for name, values in numbers.items()}
     return Estimate(name=f"H({of}{points.condition})", x=points.index, **columns)
 
 

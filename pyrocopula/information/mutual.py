@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -93,7 +94,7 @@ def joint_information(
         _sampling_error(float(value), channel, float(rows), joint.dimensions),
         subject(basis, channel.wider),
     )
-    shares = {"margins": margins, "copula": value - margins}
+    shares: dict[str, Any] = {"margins": margins, "copula": value - margins}
     return Estimate(name=f"{name}, integrated", value=value, mc_se=error, se=se, **shares)
 
 

@@ -28,40 +28,40 @@ EdgeGrids = Callable[[Pair], list[Tensor]]
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """The joint guide. Each latent's own guide is z = m + Lε, and this ties the margins' ε to the
-    edges': ε = G ε_edges + T η, for standard normal η.
+    """The joint guide. Each latent's own guide is z = m + Lε. Here the ε of the edges and then of
+    some margins, end to end, are Tη for standard normal η.
 
     Attributes:
-        columns: the margins that it holds.
-        matrix: [G T], where T is lower triangular.
+        columns: those margins.
+        matrix: T, which is lower triangular.
     """
 
     columns: list[int]
     matrix: np.ndarray
 
-    def guide(self, margins: Sequence[tuple[str, FittedMargin]], edges: list[Tensor]) -> None:
-        """Sample its margins' sites, each given the ε of the `edges` and the sites before it."""
-        noise, start = list(edges), 0
-        for scope, margin in (margins[k] for k in self.columns):
-            for name, latent in margin.items():
-                rows = self.matrix[start : (start := start + len(latent.loc))]
-                own, known = latent.root.new_tensor(rows).double(), sum(n.shape[-1] for n in noise)
-                shift = torch.cat(noise, -1) @ own[:, :known].T if noise else 0 * own[:, 0]
-                noise.append(latent.guide(scope + name, (shift, own[:, known : known + len(own)])))
+    def guide(self, scoped: Sequence[tuple[str, LatentSet]]) -> None:
+        """Sample the sites of the edges and of its margins, each given those before it."""
+        noise, start = list[Tensor](), 0
+        for name, latent in ((scope + n, f) for scope, own in scoped for n, f in own.items()):
+            end = start + len(latent.loc)
+            rows = latent.root.new_tensor(self.matrix[start:end]).double()
+            shift = torch.cat(noise, -1) @ rows[:, :start].T if noise else 0 * rows[:, 0]
+            noise.append(latent.guide(name, (shift, rows[:, start:end])))
+            start = end
+
+    def size(self, margins: Sequence[FittedMargin]) -> int:
+        """How many values its margins have."""
+        return sum(_size(margins[k]) for k in self.columns)
 
     def sites(
         self, margins: Sequence[FittedMargin], vine: VineGP, edges: EdgeGrids, noise: Tensor
     ) -> dict[int, list[Sites]]:
-        """Those of its margins, given the edges' latents and η, `(draws, len(matrix))`."""
-        known = []
-        for pair, gp in vine.edges.items():
-            near = (
-                GuidePosterior(gp.latents, len(gp.basis.terms)).nearest(edges(pair))
-                if gp.latents
-                else []
-            )
-            known += [f.whitened(sites.z) for f, sites in zip(gp.latents, near, strict=True)]
-        white = torch.cat([*known, noise], -1) @ torch.from_numpy(self.matrix).double().T
+        """Those of its margins, given the edges' latents and their own η, `(draws, size)`."""
+        known = [whitened(gp, edges(pair)) for pair, gp in vine.edges.items() if gp.latents]
+        first, matrix = len(self.matrix) - noise.shape[1], torch.from_numpy(self.matrix).double()
+        given = torch.hstack([noise[:, :0], *known])
+        given = torch.linalg.solve_triangular(matrix[:first, :first], given.T, upper=False).T
+        white = torch.hstack([given, noise]) @ matrix[first:].T
         parts = iter(
             white.split([len(f.loc) for k in self.columns for f in margins[k].latents], -1)
         )
@@ -74,11 +74,17 @@ class Coupling:
     def from_state(cls, state: State, margins: Sequence[FittedMargin], vine: VineGP) -> "Coupling":
         columns, matrix = list(map(int, state["columns"])), np.array(state["matrix"], np.float32)
         own = sum(_size(margins[k]) for k in columns)
-        is_sound = matrix.shape == (own, own + sum(map(_size, vine.edges.values())))
+        is_sound = matrix.shape == (own + sum(map(_size, vine.edges.values())),) * 2
         is_sound = is_sound and columns == sorted(set(columns)) and own > 0 <= columns[0]
-        if not (is_sound and np.isfinite(matrix).all() and (matrix[:, -own:].diagonal() > 0).all()):
+        if not (is_sound and np.isfinite(matrix).all() and (matrix.diagonal() > 0).all()):
             raise ValueError("the joint posterior of its margins is malformed")
         return cls(columns, matrix)
+
+
+def whitened(latents: LatentSet, grids: Sequence[Tensor]) -> Tensor:
+    """The ε, `(draws, values)`, that come nearest to these draws on the grid."""
+    near = GuidePosterior(latents.latents, len(latents.basis.terms)).nearest(grids)
+    return torch.hstack([f.whitened(own.z) for f, own in zip(latents.latents, near, strict=True)])
 
 
 def _size(latents: LatentSet) -> int:
@@ -106,7 +112,7 @@ def margin_draws(
     guided = [k for k in vine.at_mean().linked if isinstance(margins[k].posterior, GuidePosterior)]
     guided = [k for k in guided if margins[k].latents]
     if coupling is not None:
-        noise = torch.from_numpy(rng.standard_normal((count, len(coupling.matrix))))
+        noise = torch.from_numpy(rng.standard_normal((count, coupling.size(margins))))
         joined = coupling.sites(margins, vine, edges, noise)
     errors = (
         _SharedErrors(vine, margins[guided[0]], count, rng) if guided[1:] and not joined else None

@@ -111,11 +111,11 @@ class MarginJob:
         if fit is None:
             leverages = np.full(len(self.y), math.nan if isinstance(self.method, Given) else 0.0)
             return margin.predictive().interval(self.y, self.positions), leverages
-        mean, variance, leverages = left_out(fit)
+        mean, variance, shares = left_out(fit)
         rows = margin.at_rows(margin.form.predictive(list(mean), list(variance)), self.positions)
         scored = rows.scored(torch.from_numpy(np.array(self.y)))
         ends = ndtr(scored.lower.numpy()), ndtr(scored.upper.numpy())
-        return ends, leverages.numpy()
+        return ends, shares.numpy()
 
     def _fit(
         self, seen: np.ndarray, effect: float

@@ -40,9 +40,9 @@ class MarginSpace:
         self.uniforms = replace(rows, lower=lower, upper=upper, basis=vine.basis)
 
     def sites(self, point: Tensor, grids: Mapping[Pair, list[Tensor]]) -> dict[str, Tensor]:
-        joined, start, found = dict[int, list[Sites]](), 0, {}
+        joined, start, found = dict[int, list[Sites]](), 0, dict[str, Tensor]()
         if self._coupling is not None:
-            start = len(self._coupling.matrix)
+            start = self._coupling.size(self._margins)
             edges = {pair: [grid[None] for grid in own] for pair, own in grids.items()}
             joined = self._coupling.sites(
                 self._margins, self._vine, edges.__getitem__, point[None, :start]

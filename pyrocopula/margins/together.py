@@ -18,16 +18,18 @@ import numpy as np
 import torch
 from scipy.special import chdtri, ndtr
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pyrocopula import control
 from pyrocopula.checks import State
 from pyrocopula.data import Data, Ends
 from pyrocopula.distributions.joint import joint_log_prob
+from pyrocopula.distributions.pair import PairCopula
 from pyrocopula.distributions.vine import Edges
 from pyrocopula.gp.latent import Latent
 from pyrocopula.gp.latents import LatentSet
 from pyrocopula.gp.vine import VineGP
-from pyrocopula.margins.coupling import Coupling
+from pyrocopula.margins.coupling import Coupling, whitened
 from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.margins.left_out import MAX_LEVERAGE
 from pyrocopula.margins.margin import FittedMargin
@@ -38,6 +40,7 @@ _ROWS_A_VALUE, _FEWEST_ROWS = 8, 2048
 # With this many rows for each value, the posterior's mean is as good as its top.
 _MANY_ROWS_A_VALUE = 40
 _JITTERS, _MOST_PASSES = 16, 8
+_FAINT = 0.05
 _SETTLED = 0.1  # the mean square of a step, in posterior standard deviations
 
 
@@ -235,14 +238,14 @@ class Together:
             for pair, frame in self._edges.items()
         }
 
-        def copula(pair: tuple[int, int]):  # type: ignore[no-untyped-def]
+        def copula(pair: tuple[int, int]) -> PairCopula:
             gp = self._vine.edges[pair]
             named = dict(zip(gp.names, offsets.get(pair, ()), strict=True))
             return gp.copula(self._vine.grids(pair), gp.basis.stencil(positions), named)
 
         def gradients(total: Tensor, frames: Mapping, inputs: Mapping) -> Tensor:
             found = torch.autograd.grad(
-                total, list(inputs.values()), None, True, False, True, None, False, True
+                total, list(inputs.values()), retain_graph=True, materialize_grads=True
             )
             parts = (f.chain(positions, own) for f, own in zip(frames.values(), found, strict=True))
             return torch.hstack(list(parts))
@@ -260,10 +263,11 @@ class Together:
         """The margins, each with its own share of the posterior; and how those go together."""
         units = torch.cat([frame.units for frame in self._frames.values()])
         covariance = torch.cholesky_inverse(self._factor) * torch.outer(units, units)
-        edges = [f for gp in self._vine.edges.values() for f in gp.latents]
-        whitened = [f.scale_tril / f.z_prior()[1][:, None] for f in edges]
+        edges = [self._vine.edges[pair] for pair in self._edges]
+        own = [f.scale_tril / f.z_prior()[1][:, None] for gp in edges for f in gp.latents]
+        wider = torch.block_diag(units.new_zeros(0, 0), *map(_widening, edges))
         slopes = -units[:, None] * torch.cholesky_solve(self._cross, self._factor)
-        slopes = slopes @ torch.block_diag(*whitened) if edges else slopes
+        slopes = slopes @ torch.block_diag(units.new_zeros(0, 0), *own) @ wider
         total, moved, start = covariance + slopes @ slopes.T, units * self._move, 0
         margins, roots = {}, []
         for k in self._frames:
@@ -275,6 +279,7 @@ class Together:
             margins[k] = self._margins[k].with_latents(latents, self._margins[k].spread)
         both = torch.hstack([slopes, torch.linalg.cholesky(covariance)])
         matrix = torch.linalg.solve_triangular(torch.block_diag(*roots), both, upper=False)
+        matrix = torch.vstack([pad(wider, (0, len(units))), matrix]).tril()
         return margins, Coupling(list(margins), matrix.float().numpy())
 
     def left_out(self, margins: Mapping[int, FittedMargin]) -> dict[int, Ends]:
@@ -296,11 +301,21 @@ class Together:
         for k, margin in margins.items():
             stencil, posterior = margin.basis.stencil(rows.positions), margin.posterior
             mean = stencil(torch.stack(posterior.mean())) - whole * growth * torch.hstack(steps[k])
-            variance = [growth * stencil.variance(root.numpy()) for root in posterior.roots()]
+            variance = [growth * stencil(root).square().sum(0) for root in posterior.roots()]
             at = margin.at_rows(margin.form.predictive(list(mean), variance), rows.positions)
             lower, upper, *_ = at.scored(torch.from_numpy(rows.upper[:, k].copy()))
             found[k] = ndtr(lower.numpy())[back], ndtr(upper.numpy())[back]
         return found
+
+
+def _widening(edge: LatentSet) -> Tensor:
+    """The lower factor of the covariance that an edge's bands give to the ε of its guide."""
+    if edge.spread is None:
+        return torch.eye(sum(len(latent.loc) for latent in edge.latents), dtype=torch.float64)
+    root = whitened(edge, list(map(torch.add, edge.posterior.mean(), edge.posterior.roots())))
+    # The bands leave out faint directions, which keep the guide's variance.
+    values, vectors = torch.linalg.eigh(root.T @ root)
+    return torch.linalg.cholesky((vectors * values.where(values > _FAINT, 1)) @ vectors.T)
 
 
 def _locs(margin: FittedMargin) -> Tensor:

@@ -203,12 +203,14 @@ class WholePosterior(nn.Module):
         self, x: UserValues = None, y: UserValues = None, *, batch_size: int | None = None
     ) -> None:
         """The Pyro guide: one Gaussian over the latents of margins and vine."""
-        edges, coupling = self.vine.gp.guide(scopes_of(self.vine)), self.fitted.coupling
-        for k, (scope, margin) in enumerate(self._scoped()):
+        coupling, gp, scoped = self.fitted.coupling, self.vine.gp, self._scoped()
+        for k, (scope, margin) in enumerate(scoped):
             if coupling is None or k not in coupling.columns:
                 margin.guide(scope)
-        if coupling is not None:
-            coupling.guide(self._scoped(), edges)
+        if coupling is None:
+            return self.vine.guide()
+        edges = [(scopes_of(self.vine)[pair], edge) for pair, edge in gp.edges.items()]
+        return coupling.guide([*edges, *(scoped[k] for k in coupling.columns)])
 
     def _scoped(self) -> list[tuple[str, FittedMargin]]:
         own = scopes_of(self.vine)[None]

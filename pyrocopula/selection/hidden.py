@@ -84,7 +84,7 @@ class FactorSearch:
         # A strong edge would draw a factor to itself, so the fit never sees its two ends together.
         self._lone = lone_pairs(data)
         self.data = data = kept_apart(data, list(self._lone))
-        self._effects = Effects(data.timeline, data.basis, data.positions)
+        self._effects = Effects(self._timeline, data.basis, data.positions)
         self._rows = FactorRows(data, str(options.device), threads)
         self._fit = FactorFit(self._rows, Choices(data.basis, prior, data.positions))
 
@@ -114,7 +114,7 @@ class FactorSearch:
             left = whole * own.spread.prod(-1) - own.loadings.prod(-2).sum(-1)
             edges[pair] = GaussianCopula(left.mean().clamp(-0.999, 0.999))
         structure = VineStructure.cvine(range(len(self.data.names)))
-        vine = _KnownEdges(structure, edges, lambda _: [], (), values)  # type: ignore[arg-type]
+        vine = _KnownEdges(structure, edges, lambda _: [], (), values)
         return vine.residual_data(self._whole, self._uniforms(vine.noise - vine.dimensions))
 
     def _uniforms(self, hidden: int) -> np.ndarray:

@@ -5,7 +5,7 @@ follow x, so the copula would seem to change, and to have heavier tails than it 
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 from pyrocopula import control
 from pyrocopula.checks import State
-from pyrocopula.data import Data, side_by_side
+from pyrocopula.data import Data, Ends, side_by_side
 from pyrocopula.errors import CopulaWarning
 from pyrocopula.margins.margin import FittedMargin
 from pyrocopula.margins.together import Alone, Together
@@ -34,7 +34,7 @@ def piloted(
 
     Each group of such columns gets one tree of elliptical copulas. `rows` holds y.
     """
-    refitted, ends = {}, {}
+    refitted, ends = dict[int, FittedMargin](), dict[int, Ends]()
     plain = FitOptions(
         families=("gaussian", "student"),
         max_elements=1,
@@ -74,7 +74,7 @@ def _close_groups(uniforms: Data, are_derived: Sequence[bool]) -> list[list[int]
     return [np.flatnonzero(labels == k).tolist() for k in np.flatnonzero(np.bincount(labels) > 1)]
 
 
-def _run_here(_: int, jobs: dict[str, EdgeJob]) -> list[State]:
+def _run_here(_: int, jobs: Mapping[str, EdgeJob]) -> list[State]:
     results = EdgeJob.run(list(jobs.values())) if jobs else []
     for result in results:
         if isinstance(result, Exception):

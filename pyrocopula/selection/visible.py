@@ -77,7 +77,7 @@ def uneven_tails(data: Data, root: int) -> float:
     scores, total = mean_scores(data), 0.0
     is_sharp = np.nanmax(data.upper - data.lower, 0, initial=0) < _NARROW
     for k in np.flatnonzero(is_sharp & is_sharp[root] & (np.arange(len(is_sharp)) != root)):
-        a, b = (both := scores[:, [root, k]])[both.all(1)].T
+        a, b = (both := scores[:, np.array([root, k])])[both.all(1)].T
         b = b * np.sign(a @ b)
         if (is_high := a + b > 0).any() and not is_high.all():
             low, high = (np.var((a - b)[half]) + 1e-12 for half in (~is_high, is_high))

@@ -31,7 +31,7 @@ def training_data(
     x = named_columns(x, options.terms)
     values = check_uniforms(u)
     check_vine_size(values.shape[1])
-    check_room(*values.shape, options.wants_factors(values.shape[1]))
+    check_room(len(values), values.shape[1], options.wants_factors(values.shape[1]))
     names = column_names(u, values.shape[1])
     x, present, codes = rows_with_x(
         x, group_codes(groups, options.blocks, len(values)), len(values), "u"

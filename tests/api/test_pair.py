@@ -174,3 +174,8 @@ def test_fitting_leaves_global_state_and_other_models_alone():
     assert after == before
     np.testing.assert_array_equal(data, U)
     np.testing.assert_array_equal(first.log_prob(U, X), expected)
+
+
+def test_a_gaussian_near_one_is_selected():
+    z = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.996], [0.996, 1]], 500)
+    assert pc.fit_pair(torch.special.ndtr(torch.from_numpy(z))).mixture == "gaussian"

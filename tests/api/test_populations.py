@@ -12,6 +12,7 @@ from scipy import stats
 
 import pyrocopula as pc
 from benchmarks.factors import slow_population
+from benchmarks.population import simulate
 from pyrocopula.distributions import ClaytonCopula, FactorCopula
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*beyond the training range")
@@ -283,3 +284,13 @@ def test_slow_cells_get_their_factor_and_no_edges():
     data = slow_population([0], np.full(40, 0.25), cells=12, trials=80)
     vine = pc.fit(data, "frame", groups="trial", margins="ranks", workers=1).vine
     assert vine.factors >= 1 and len(vine.edges) == 0
+
+
+def test_factors_that_only_imitate_a_dense_vine_lose_to_it():
+    truth = simulate(12, 1600, 66, 1)
+    u, x = np.asarray(truth.u), np.asarray(truth.x)
+    auto, plain = (
+        pc.fit_vine(u[:600], x[:600], factors=own, max_elements=1) for own in ("auto", 0)
+    )
+    lead = auto.log_prob(u[600:], x[600:]) - plain.log_prob(u[600:], x[600:])
+    assert lead.mean() >= -2 * lead.std() / len(lead) ** 0.5

@@ -62,6 +62,7 @@ def test_predictions_go_round_the_circle_and_keep_every_row():
     assert found["error"].mean() == pytest.approx(np.degrees(0.2) * 0.8, abs=1.2)
     effect = scores.delta_i_shuffled
     assert abs(effect.value) < 4 * effect.se
+    assert 0 < effect.mc_se < effect.se
 
 
 def test_with_no_x_only_the_density_is_scored():

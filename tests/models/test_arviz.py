@@ -1,6 +1,7 @@
 """These run on ArviZ 0.23 and, through .ci/arviz1.sh, on 1.x."""
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -248,3 +249,20 @@ def test_groups_give_the_log_likelihood_an_entry_for_each_trial():
             u, data["position"], groups=data["trial"], draws=100, max_rows=350
         )
     assert az.loo(thin, pointwise=True).pareto_k.shape == (3,)
+
+
+def test_loo_pit_prior_checks_and_netcdf_run_on_a_whole_model(tmp_path):
+    y = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.9], [0.9, 1]], 200)
+    data = pd.DataFrame(y, columns=["a", "b"])
+    result = pc.fit(data, margins="normal").to_arviz(data)
+    if az.__version__.startswith("0."):
+        pit = az.loo_pit(result, y="y_a")
+        az.plot_ppc(result, group="prior", num_pp_samples=5)
+    else:
+        pit = az.loo_pit(result, var_names="y_a")["y_a"]
+        az.plot_ppc_dist(result, group="prior_predictive", num_samples=5)
+    plt.close("all")
+    exact = stats.norm.cdf(data.a, data.a.mean(), data.a.std())
+    assert np.abs(np.asarray(pit) - exact).mean() < 0.03
+    result.to_netcdf(tmp_path / "result.nc")
+    assert "y_b" in az.from_netcdf(tmp_path / "result.nc")["prior_predictive"]
