@@ -20,6 +20,7 @@ _CLASSES = [
     "PairModel",
     "Pairs",
     "Scores",
+    "SeriesModel",
     "VineModel",
 ]
 _FITS = ["fit", "fit_margin", "fit_pair", "fit_vine", "pairwise", "cross_validate"]

@@ -108,6 +108,14 @@ JOINT_VALUES = 1024
 JOINT_LEVEL = 0.001
 """The copula moves no margin further than its own errors would, but for this chance."""
 
+# --- The past
+
+PAST_PRICE = 3.0
+"""The nats of evidence that a block of the past's features must gain, and then the margin or edge
+that takes them. Their priors are the best of several, so this is more than a curve needs."""
+READ_COLUMNS = 64
+"""Up to so many, each column reads every other's past; beyond that, their principal components."""
+
 # --- When a fit ends
 
 TOLERANCE, TOLERANCE_A_ROW = 0.1, 3e-5

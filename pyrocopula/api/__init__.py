@@ -12,6 +12,7 @@ from pyrocopula.margins.families import MarginFamily
 from pyrocopula.models.joint import JointModel
 from pyrocopula.models.margin import Margin
 from pyrocopula.models.pair import PairModel
+from pyrocopula.models.series import SeriesModel
 from pyrocopula.models.vine import VineModel
 from pyrocopula.selection.options import FitOptions
 from pyrocopula.tables.files import read_table

@@ -5,19 +5,22 @@ import os
 import numpy as np
 
 from pyrocopula.checks import Name, State
-from pyrocopula.covariates import basis_from_state
+from pyrocopula.covariates import Basis, basis_from_state
 from pyrocopula.distributions import VineStructure
 from pyrocopula.errors import ModelFileError
 from pyrocopula.gp.elements import FamilySpec, UnknownFamilyError, known_families
 from pyrocopula.gp.factors import FactorGP
+from pyrocopula.gp.latents import LatentSet
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.vine import VineGP
+from pyrocopula.history.past import Past
 from pyrocopula.margins.coupling import Coupling
 from pyrocopula.margins.families import MarginFamily
 from pyrocopula.margins.margin import FittedMargin
 from pyrocopula.models.joint import JointModel
 from pyrocopula.models.margin import Margin
 from pyrocopula.models.pair import PairModel, fitted_pair
+from pyrocopula.models.series import SeriesModel
 from pyrocopula.models.vine import VineModel, fitted_vine
 from pyrocopula.selection.report import Report
 from pyrocopula.storage.archive import read_archive
@@ -87,10 +90,46 @@ def _joint(state: State, families: FamilySpec, own: list[MarginFamily]) -> Joint
     if tuple(margin.name for margin in margins) != vine.names:
         raise ValueError("its margins are not those of its vine's variables")
     fitted, saved = [margin.fitted for margin in margins], state.get("coupling")
+    if state.get("history"):
+        return _series(state["history"], {m.name: m for m in margins}, vine, basis, families, own)
     coupling = saved and Coupling.from_state(saved, fitted, vine.gp)
     return JointModel(
         {m.name: m for m in margins}, vine, basis, bool(state["latent"]), coupling or None
     )
+
+
+def _series(
+    state: State,
+    margins: dict[str, Margin],
+    vine: VineModel,
+    basis: Basis,
+    families: FamilySpec,
+    own: list[MarginFamily],
+) -> SeriesModel:
+    past = Past.from_state(state, basis, [margin.fitted for margin in margins.values()])
+    places, remembering, edges = range(past.wide.width), {}, {}
+
+    def columns(saved: State, part: LatentSet) -> list[int]:
+        if len(saved["columns"]) != part.basis.width:
+            raise ValueError("its history is malformed")
+        return [places[column] for column in saved["columns"]]
+
+    for (name, plain), saved in zip(margins.items(), state["margins"], strict=True):
+        remembering[name] = margin = plain.fitted
+        if saved is not None:
+            margin = FittedMargin.from_state(
+                saved["latents"], basis_from_state(saved["domain"]), own
+            )
+            margin.columns = columns(saved, margin)
+            margin.without_past = places[saved["blind"]], plain.fitted
+            remembering[name] = margin
+    for saved in state["edges"]:
+        gp = MixtureGP.from_state(saved["latents"], basis_from_state(saved["domain"]), families)
+        gp.columns, (first, second) = columns(saved, gp), saved["pair"]
+        edges[first, second] = gp
+    if not edges.keys() <= vine.gp.edges.keys():
+        raise ValueError("its history has an edge that its vine lacks")
+    return SeriesModel(margins, vine, past, remembering, vine.gp.with_edges(edges))
 
 
 def _report(state: State, edge: MixtureGP) -> Report:

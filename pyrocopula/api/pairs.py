@@ -11,10 +11,11 @@ from tqdm import tqdm
 
 from pyrocopula import control
 from pyrocopula.api.copulas import provenance
-from pyrocopula.api.scores import checked_table, fit_with_uniforms
+from pyrocopula.api.directed import directed_fits
+from pyrocopula.api.scores import checked_table, posed
 from pyrocopula.api.single_pairs import SinglePairs
-from pyrocopula.api.table import fit_options
-from pyrocopula.checks import Name, State, UserValues, find_variable
+from pyrocopula.api.table import TableFit, fit_options
+from pyrocopula.checks import Name, State, UserValues, check_count, find_variable
 from pyrocopula.errors import OptionError, warn
 from pyrocopula.isolation import single_threaded
 from pyrocopula.models.display import along, html_summary
@@ -39,22 +40,33 @@ class Pairs:
         margins: each column's `Margin`, by name.
         p_varies: the p-value of one test, for the null that no pair's dependence changes with x.
         provenance: as a model's.
+        lag: 0; or, for directed pairs, how many rows earlier the first column is taken. Each
+            order of two columns is then a pair, and there is no `p_varies` or `mean_tau` over all.
     """
 
     def __init__(
-        self, independent: JointModel, singles: SinglePairs, every: AllPairs, made: State
+        self,
+        independent: JointModel,
+        singles: SinglePairs,
+        every: AllPairs | None,
+        made: State,
+        lag: int = 0,
     ) -> None:
         self.independent, self.margins = independent, independent.margins
         self.names, self.basis = independent.names, independent.vine.basis
-        self.p_varies, self.provenance = every.p_varies, made
-        self._singles, self._every = singles, every
-        first, second = np.triu_indices(len(self.names), 1)
+        self.p_varies, self.provenance = every.p_varies if every else math.nan, made
+        self._singles, self._bulk, self.lag = singles, every, lag
+        others = ~np.eye(len(self.names), dtype=bool)
+        self._sides = first, second = np.nonzero(others if lag else np.triu(others))
         names, taus = np.array(self.names, object), ["tau", "tau_lower", "tau_upper"]
-        found: State = every.columns | {"mixture": "gaussian", "p_dependent": singles.p_values}
-        table = pd.DataFrame(
-            singles.summaries() if singles.is_complete else found, range(len(first))
+        found: Any = (
+            singles.summaries()
+            if singles.is_complete
+            else self._every.columns | {"mixture": "gaussian", "p_dependent": singles.p_values}
         )
-        columns = [*taus, *tested_columns(self.basis, True), "mixture", "rows", "effective_rows"]
+        table = pd.DataFrame(found, range(len(first)))
+        columns = [*taus, *["bits"] * bool(lag), *tested_columns(self.basis, True)]
+        columns += ["mixture", "rows", "effective_rows"]
         table = table.reindex(columns=columns)
         table = table.where(table["rows"].notna(), axis=0)
         for name in tested_columns(self.basis, False):
@@ -69,36 +81,53 @@ class Pairs:
                 "Remove the columns with the most gaps."
             )
 
+    @property
+    def _every(self) -> AllPairs:
+        if self._bulk is None:
+            raise ValueError(
+                "Directed pairs have no mean over all pairs. Use pair(a, b).curves(x)."
+            )
+        return self._bulk
+
     def summary(self) -> pd.DataFrame:
         """A row for each pair, in the order of the columns.
 
         `tau` is Kendall's τ at a given x, averaged over the rows' x, between the ends of its 95%
         interval. `p_dependent`, `p_varies` and `p_differs` are as in `PairModel.summary`. Each has
         a q-value: the least false discovery rate, among all the pairs, at which it is declared.
+        Directed pairs have `bits` too: the transfer entropy from `first` to `second`.
         """
         return self._table.copy()
 
     def pair(self, first: Name, second: Name) -> PairModel:
-        """That pair's model, with the table's tests. Swapping the names transposes it.
+        """That pair's model, with the table's tests. Swapping the names transposes it; for
+        directed pairs it gives the other direction, and minus `entropy(x)` is the transfer entropy.
 
         In a wide table it is fitted when it is first asked for.
         """
         a, b = find_variable(first, self.names), find_variable(second, self.names)
         if a == b:
             raise ValueError(f"A pair has two different columns, but both are {first!r}.")
-        row = self._table.iloc[place := pair_place(min(a, b), max(a, b), len(self.names))]
+        count = len(self.names)
+        place = (
+            a * (count - 1) + b - (b > a) if self.lag else pair_place(min(a, b), max(a, b), count)
+        )
+        row = self._table.iloc[place]
         if np.isnan(row["rows"]):
             raise ValueError(f"{first!r} and {second!r} share too few rows, and were not fitted.")
         gp, report = self._singles.fitted(place)
         report = replace(report, tests=row[tested_columns(self.basis, True)].to_dict())
-        if a > b:
+        if a > b and not self.lag:
             gp, report = gp.transpose(), report.transpose(self._singles.options.classes)
         pair = fitted_pair(gp, (self.names[a], self.names[b]), report)
         pair.provenance = self.provenance | {"rows": report.rows}
         return pair
 
     def matrix(self, x: UserValues = None) -> pd.DataFrame:
-        """The signed τ of every two columns at one x; with none, averaged over the rows."""
+        """The signed τ of every two columns at one x; with none, averaged over the rows.
+
+        For directed pairs the row leads the column, and the diagonal is NaN.
+        """
         taus = self._table["tau"].to_numpy(float, copy=True)
         if x is not None and len(positions := self.basis.encode(x)) != 1:
             raise ValueError(f"A matrix is for one value of x, not {len(positions)}.")
@@ -107,9 +136,9 @@ class Pairs:
                 taus[place] = self._singles.fitted(place)[0].mean_copula(positions).tau.item()
         elif x is not None:
             taus = self._every.taus(positions)
-        values = np.eye(len(self.names))
-        first, second = np.triu_indices(len(values), 1)
-        values[first, second] = values[second, first] = taus
+        values = np.diag(np.full(len(self.names), np.nan if self.lag else 1.0))
+        values[self._sides[::-1]] = np.nan if self.lag else taus
+        values[self._sides] = taus
         return pd.DataFrame(values, self.names, self.names)
 
     def mean_tau(self, x: UserValues = None) -> pd.DataFrame:
@@ -138,6 +167,7 @@ class Pairs:
         verdict = f"; at q ≤ 0.05, {', '.join(found)}" if found else ""
         adjusted = " and ".join(self.independent.adjusted)
         about = along(self.basis) + f", adjusted for {adjusted}" * bool(adjusted)
+        about += f", directed at lag {self.lag}" * bool(self.lag)
         return f"Pairs({len(table):,} of {len(self.names)} columns, {about}{verdict})"
 
     def _repr_html_(self) -> str:
@@ -150,6 +180,7 @@ def pairwise(
     *,
     groups: UserValues = None,
     columns: UserValues = None,
+    lag: int = 0,
     **options: Any,
 ) -> Pairs:
     """Which pairs of columns are dependent given x, and does that change with x?
@@ -160,6 +191,8 @@ def pairwise(
 
     Args:
         data, x, groups, columns: as in `fit`.
+        lag: with 1 or more, each order of two columns is a pair: the first, so many rows earlier in
+            the same group, with the second, both given x and the second's own past.
         options: those of `fit`, but for the structure of a vine. A single fit whose `q_dependent`
             is at most `alpha` gets the better of Gaussian and Frank or, with ties, the best single
             family; any other gets a Gaussian. For the full search among mixtures, which is several
@@ -168,16 +201,29 @@ def pairwise(
     for name in options.keys() & _OF_TREES:
         raise OptionError(f"{{{name}=}} shapes a vine, and plain pairs have none. Leave it out.")
     asked = fit_options({k: v for k, v in options.items() if k != "bin_size"})
+    is_quick = not options.keys() & _OF_A_SEARCH
+    if check_count("lag", lag, 0):
+        bin_size = options.pop("bin_size", None)
+        whole = TableFit(data, x, groups, columns, bin_size, options | {"max_trees": 0})
+        _check_width(whole.shape[1])
+        series, singles, uniforms = directed_fits(whole, lag, is_quick)
+        made = provenance(uniforms, replace(whole.options, max_trees=None))
+        made["options"]["lag"] = lag
+        return Pairs(series, singles, None, made, lag)
     table, options = checked_table(data, x, groups, columns, options)
-    if table.values.shape[1] < 2:
-        raise ValueError("Pairs need two columns or more, but the data has only one to fit.")
-    model, uniforms = fit_with_uniforms(table, options | {"max_trees": 0})
+    _check_width(table.values.shape[1])
+    model, uniforms = posed(table, options | {"max_trees": 0}).plain()
     count = math.comb(len(uniforms.names), 2)
     with single_threaded():
-        singles = SinglePairs(uniforms, asked, not options.keys() & _OF_A_SEARCH)
+        singles = SinglePairs(uniforms, asked, is_quick)
         if count <= control.FEW_PAIRS or options.keys() & _OF_SINGLE_FITS:
             singles.fit_all(asked)
         with tqdm(desc="pairs", total=count, disable=not asked.progress, leave=False) as bar:
             every = Sweep(uniforms, singles.setting.prior, singles.effects[0]).run(bar.update)
     made = provenance(uniforms, replace(asked, terms=table.terms or None, adjust=table.adjust))
     return Pairs(model, singles, every, made)
+
+
+def _check_width(columns: int) -> None:
+    if columns < 2:
+        raise ValueError("Pairs need two columns or more, but the data has only one to fit.")

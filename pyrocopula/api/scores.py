@@ -8,15 +8,15 @@ import pandas as pd
 from tqdm import tqdm
 
 from pyrocopula.api.table import (
+    TableFit,
     fit_options,
-    fit_whole,
     usable_columns,
     with_gaps,
     without_codes_of_x,
 )
 from pyrocopula.checks import UserValues
 from pyrocopula.covariates import Basis
-from pyrocopula.data import Data, Table
+from pyrocopula.data import Table
 from pyrocopula.errors import OptionError
 from pyrocopula.groups import group_codes
 from pyrocopula.information.estimate import Estimate
@@ -164,16 +164,16 @@ def checked_table(
 
 def fit_table(table: Table, options: dict[str, Any]) -> JointModel:
     """`fit`, on a table from `checked_table`. Choices for columns that it lacks are passed over."""
-    return fit_with_uniforms(table, options)[0]
+    return posed(table, options).plain()[0]
 
 
-def fit_with_uniforms(table: Table, options: dict[str, Any]) -> tuple[JointModel, Data]:
-    """The same, with the uniforms to which the vine was fitted."""
+def posed(table: Table, options: dict[str, Any]) -> TableFit:
+    """The same, before it runs."""
     names, options = list(table.values), options | {"terms": table.terms, "adjust": table.adjust}
     for what in options.keys() & _BY_COLUMN:
         if isinstance(options[what], Mapping):
             options[what] = {k: v for k, v in options[what].items() if k in names}
-    return fit_whole(table.labelled(), table.x, table.groups, names, None, options)
+    return TableFit(table.labelled(), table.x, table.groups, names, None, options)
 
 
 def held_out(table: Table, options: dict[str, Any]) -> HeldOut:

@@ -14,6 +14,9 @@ from pyrocopula.errors import Message, warn
 from pyrocopula.gp.latents import follow_fits
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.tau import MixtureTau
+from pyrocopula.gp.vine import PAIR, VineGP
+from pyrocopula.information.entropy import copula_entropy, default_tolerance
+from pyrocopula.information.integration import Integration
 from pyrocopula.isolation import single_threaded
 from pyrocopula.scheduling.schedule import Scheduler
 from pyrocopula.selection.edge import EdgeJob
@@ -30,19 +33,28 @@ _MOST_POSITIONS = 128
 
 
 class SinglePairs:
-    """Making it screens every pair. A pair's *place* is that among `numpy.triu_indices`.
+    """Making it screens every pair. A pair's *place* is that among the `pairs`.
 
     Args:
         is_quick: whether a pair gets one family, in place of a search among mixtures.
+        pairs: the columns of their two sides; by default `numpy.triu_indices`. With these, each
+            summary has the `bits` that its sides share.
 
     Attributes:
         p_values, effects: the screen's.
         is_complete: whether every pair that has enough rows has been fitted.
     """
 
-    def __init__(self, data: Data, options: FitOptions, is_quick: bool) -> None:
+    def __init__(
+        self,
+        data: Data,
+        options: FitOptions,
+        is_quick: bool,
+        pairs: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> None:
         self._data, self._fits, self.is_complete = data, dict[int, State](), False
-        self._pairs, screen = np.triu_indices(len(data.names), 1), Screen(data)
+        self._pairs, screen = pairs or np.triu_indices(len(data.names), 1), Screen(data)
+        self._kind = _DirectedJob if pairs else _PairJob
         features = [screen.features(*data.column(k)) for k in range(len(data.names))]
         self.p_values, _, self.effects, _ = screen.test(features, *self._pairs)
         self._have_passed = q_values(self.p_values) <= options.level
@@ -85,7 +97,7 @@ class SinglePairs:
         screened = Screened.rounded(self.p_values[place], self.effects[:, place])
         verdict = screened, bool(self._have_passed[place]) or options.elements is not None
         leverages = leverages_of(self._data, (a, b))
-        return _PairJob(
+        return self._kind(
             self.setting, columns, options.for_edge((0, 1)), *verdict, None, True, leverages
         )
 
@@ -108,6 +120,14 @@ class _PairJob(EdgeJob):
         summary = _mean_tau(gp, report, self) | {"mixture": gp.name, "rows": report.rows}
         summary["effective_rows"] = report.effective_rows
         return super().result(gp, report) | {"summary": summary}
+
+
+class _DirectedJob(_PairJob):
+    def result(self, gp: MixtureGP, report: Report) -> State:
+        found, vine = super().result(gp, report), VineGP(self.setting.basis, PAIR, {(0, 1): gp})
+        entropy = copula_entropy(vine, None, 0, Integration(default_tolerance(2)))
+        found["summary"]["bits"] = 0.0 - entropy.value
+        return found
 
 
 def _mean_tau(gp: MixtureGP, report: Report, job: EdgeJob) -> dict[str, float]:

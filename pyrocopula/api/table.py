@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,17 +18,21 @@ from pyrocopula.data import MIN_ROWS, Data, side_by_side
 from pyrocopula.errors import OptionError, warn
 from pyrocopula.gp.latents import follow_fits
 from pyrocopula.groups import group_codes
+from pyrocopula.history.fit import PastSearch
 from pyrocopula.inference.prevalence import follow_x
 from pyrocopula.isolation import single_threaded
 from pyrocopula.limits import check_size, check_vine_size
 from pyrocopula.margins.derived import derived_columns
 from pyrocopula.margins.estimate import MarginJob, checked_column, checked_method
 from pyrocopula.margins.leftovers import warn_if_shared
+from pyrocopula.margins.margin import FittedMargin
 from pyrocopula.margins.together import Alone, Together
 from pyrocopula.margins.trend import Trend
 from pyrocopula.memory import BUDGET, check_room
 from pyrocopula.models.joint import JointModel
 from pyrocopula.models.margin import Margin
+from pyrocopula.models.series import SeriesModel
+from pyrocopula.models.vine import VineModel
 from pyrocopula.scheduling.schedule import Scheduler
 from pyrocopula.selection.growth import VineSearch
 from pyrocopula.selection.options import OF_A_MARGIN, FitOptions
@@ -63,6 +68,7 @@ def fit(
     bounds: UserValues = None,
     missing: UserValues = None,
     bin_size: float | None = None,
+    history: bool = False,
     **options: Any,
 ) -> JointModel:
     """Fit each column's margin given x, and then a vine to their uniforms.
@@ -77,82 +83,126 @@ def fit(
         margins: `method` of `fit_margin`: one for all columns, or a dict by column.
         kinds, bounds, missing: likewise, its `kind`, `bounds` and `missing`.
         bin_size: seconds. Spike times, from a `TsGroup` or an NWB file, are counted in such bins.
+        history: whether margins and edges may depend on the rows before, within each group. The
+            result is then a `SeriesModel`.
         options: those of `FitOptions`, such as `adjust`, `blocks`, `period` or `max_trees`.
     """
     given = {"margins": margins, "kinds": kinds, "bounds": bounds, "missing": missing}
-    return fit_whole(data, x, groups, columns, bin_size, options | given)[0]
+    if history not in (True, False):
+        raise OptionError("{history} must be True or False, not {!r}.", history)
+    table = TableFit(data, x, groups, columns, bin_size, options | given)
+    return (table.with_history() if history else table.plain())[0]
 
 
-def fit_whole(
-    data: UserValues,
-    x: UserValues,
-    groups: UserValues,
-    columns: UserValues,
-    bin_size: float | None,
-    options: Mapping[str, Any],
-) -> tuple[JointModel, Data]:
-    """`fit`; and the uniforms of its vine, each from a margin that left its row out."""
-    checked = fit_options(options)
-    table, x, groups, levels, terms, adjust, _ = split_table(
-        data,
-        x,
-        groups,
-        columns,
-        None,
-        bin_size,
-        checked.terms,
-        checked.adjust,
-        options.get("missing"),
-    )
-    check_room(len(table), table.shape[1], checked.wants_factors(table.shape[1]))
-    options = without_codes_of_x(options, x)
-    checked = replace(checked, terms=terms or None, adjust=adjust)
-    chosen = [_by_column(what, options.get(what), table) for what in _OF_A_TABLE]
-    choices = {str(name): _Choices(*(each.get(name) for each in chosen)) for name in table}
-    values = {str(name): choices[name].values(column, name) for name, column in table.items()}
-    if columns is None:
-        values = {name: values[name] for name in usable_columns(pd.DataFrame(values, copy=False))}
-    names = tuple(values)
-    check_vine_size(len(names))
-    codes = group_codes(groups, checked.blocks, len(table))
-    basis, wider = bases(x, terms, adjust, checked)
-    positions = wider.encode(x, len(table))
-    matrix = np.column_stack(list(values.values()))
-    held = timeline_of(matrix, codes, checked)
-    rows = Trend(wider, positions, held, checked.grid_size is None, str(checked.device)), checked
-    jobs = [choices[name].job(y, name, levels.get(name, []), *rows) for name, y in values.items()]
-    # All the precisions together stay within a few of the memory's budgets.
-    jobs = [replace(job, most_values=math.isqrt(4 * BUDGET // len(jobs))) for job in jobs]
-    check_copies(values)
-    derived = np.flatnonzero(derived_columns(matrix)).tolist()
-    for k in derived:
-        jobs[k] = replace(jobs[k], column=replace(jobs[k].column, is_derived=True))
-    search = VineSearch(names, basis, checked, derived)
-    warn_of_gap_codes(values)
-    warn_of_repeated_rows(matrix, positions)
-    seen = Data(matrix, matrix, names, wider, positions)
-    with single_threaded(), Scheduler(checked) as scheduler:
-        states = _fit_margins(jobs, scheduler, checked.progress)
-        fitted = [job.finish(state) for job, state in zip(jobs, states, strict=True)]
-        ends = side_by_side([state.pop("ends") for state in states])
-        warn_if_shared(Data(*ends, names, wider, positions, held))
-        own = np.zeros((len(table), 1)) if basis.is_constant else positions[:, : basis.width]
+class TableFit:
+    """The steps of one `fit`. Making it checks the table, and poses the margins' jobs."""
+
+    def __init__(
+        self,
+        data: UserValues,
+        x: UserValues,
+        groups: UserValues,
+        columns: UserValues,
+        bin_size: float | None,
+        options: Mapping[str, Any],
+    ) -> None:
+        checked = fit_options(options)
+        name = groups if isinstance(groups, str) else getattr(groups, "name", None)
+        self._named = None if groups is None else name if isinstance(name, str) else ""
+        formulas = checked.terms, checked.adjust
+        table, x, self._groups, levels, terms, adjust, self._kept = split_table(
+            data, x, groups, columns, None, bin_size, *formulas, options.get("missing")
+        )
+        check_room(len(table), table.shape[1], checked.wants_factors(table.shape[1]))
+        options = without_codes_of_x(options, x)
+        self.options = checked = replace(checked, terms=terms or None, adjust=adjust)
+        chosen = [_by_column(what, options.get(what), table) for what in _OF_A_TABLE]
+        choices = {str(name): _Choices(*(each.get(name) for each in chosen)) for name in table}
+        values = {str(name): choices[name].values(column, name) for name, column in table.items()}
+        if columns is None:
+            values = {
+                name: values[name] for name in usable_columns(pd.DataFrame(values, copy=False))
+            }
+        names = tuple(values)
+        check_vine_size(len(names))
+        codes = group_codes(self._groups, checked.blocks, len(table))
+        self._basis, wider = bases(x, terms, adjust, checked)
+        positions = wider.encode(x, len(table))
+        matrix = np.column_stack(list(values.values()))
+        held = timeline_of(matrix, codes, checked)
+        rows = (
+            Trend(wider, positions, held, checked.grid_size is None, str(checked.device)),
+            checked,
+        )
+        jobs = [
+            choices[name].job(y, name, levels.get(name, []), *rows) for name, y in values.items()
+        ]
+        # All the precisions together stay within a few of the memory's budgets.
+        jobs = [replace(job, most_values=math.isqrt(4 * BUDGET // len(jobs))) for job in jobs]
+        check_copies(values)
+        derived = np.flatnonzero(derived_columns(matrix)).tolist()
+        for k in derived:
+            jobs[k] = replace(jobs[k], column=replace(jobs[k].column, is_derived=True))
+        self._jobs, self._search = jobs, VineSearch(names, self._basis, checked, derived)
+        warn_of_gap_codes(values)
+        warn_of_repeated_rows(matrix, positions)
+        self._rows, self.shape = Data(matrix, matrix, names, wider, positions, held), matrix.shape
+
+    def _margins(self, scheduler: Scheduler) -> tuple[list[FittedMargin], list[State]]:
+        states = _fit_margins(self._jobs, scheduler, self.options.progress)
+        return [job.finish(state) for job, state in zip(self._jobs, states, strict=True)], states
+
+    def _uniforms(self, states: list[State]) -> Data:
+        """Each from a margin that left its row out."""
+        rows, basis = self._rows, self._basis
+        lower, upper = side_by_side([state.pop("ends") for state in states])
+        warn_if_shared(replace(rows, lower=lower, upper=upper))
+        own = np.zeros((len(rows), 1)) if basis.is_constant else rows.positions[:, : basis.width]
         leverages = np.array([state["leverage"] for state in states])
-        uniforms = Data(*ends, names, basis, own, held, leverages)
-        alone = list(map(Alone.of, states))
-        moved, uniforms = piloted(fitted, alone, seen, uniforms, checked)
-        vine, coupling = grow_vine(search, uniforms, scheduler), None
-        effect = max((report.effect for report in vine.gp.reports.values()), default=1.0)
-        together = Together.of(fitted, alone, vine.gp, seen, effect)
-        if len(names) < control.FEW_COLUMNS and together is not None and together.fit(moved):
-            joined, coupling = together.result()
-            moved |= joined
-    fitted = [moved.get(k, margin) for k, margin in enumerate(fitted)]
-    parts = [*fitted, *vine.gp.edges.values()]
-    follow_grids(wider, [latents.basis for latents in parts if wider is basis], positions)
-    follow_fits(wider, parts)
-    margins = {margin.name: Margin(margin) for margin in fitted}
-    return JointModel(margins, vine, wider, coupling=coupling), uniforms
+        return Data(lower, upper, rows.names, basis, own, rows.timeline, leverages)
+
+    def _finished(self, fitted: list[FittedMargin], vine: VineModel) -> dict[str, Margin]:
+        parts, wider = [*fitted, *vine.gp.edges.values()], self._rows.basis
+        grids = [latents.basis for latents in parts if wider is self._basis]
+        follow_grids(wider, grids, self._rows.positions)
+        follow_fits(wider, parts)
+        return {margin.name: Margin(margin) for margin in fitted}
+
+    def plain(self) -> tuple[JointModel, Data]:
+        """The model, and the uniforms of its vine."""
+        rows = self._rows
+        with single_threaded(), Scheduler(self.options) as scheduler:
+            fitted, states = self._margins(scheduler)
+            alone = list(map(Alone.of, states))
+            moved, uniforms = piloted(fitted, alone, rows, self._uniforms(states), self.options)
+            vine, coupling = grow_vine(self._search, uniforms, scheduler), None
+            effect = max((report.effect for report in vine.gp.reports.values()), default=1.0)
+            is_narrow = len(rows.names) < control.FEW_COLUMNS
+            together = Together.of(fitted, alone, vine.gp, rows, effect) if is_narrow else None
+            if together is not None and together.fit(moved):
+                joined, coupling = together.result()
+                moved |= joined
+        margins = self._finished([moved.get(k, margin) for k, margin in enumerate(fitted)], vine)
+        return JointModel(margins, vine, rows.basis, coupling=coupling), uniforms
+
+    def with_history(self, shares: bool = True) -> tuple[SeriesModel, Data, PastSearch]:
+        """The same with a past, and its search. Unless it `shares`, a column has only its own."""
+        if not self.options.serial:
+            raise OptionError(
+                "{serial=False} says that the rows have no order, and so no past. Leave it out."
+            )
+        assert self._kept is not None
+        with single_threaded(), Scheduler(self.options) as scheduler:
+            fitted, states = self._margins(scheduler)
+            run = partial(scheduler.run, on_done=lambda: None, checkpoint=False)
+            search = PastSearch(self._rows, fitted, self._kept, self._groups, run, shares)
+            remembering = search.margins(self._jobs, states)
+            vine = grow_vine(self._search, uniforms := self._uniforms(states), scheduler)
+            edges = search.edges(vine.gp, vine.gp.reports, uniforms, self.options)
+        vine.provenance["options"]["history"] = "True"
+        parts = {margin.name: margin for margin in remembering}, vine.gp.with_edges(edges)
+        margins = self._finished(fitted, vine)
+        return SeriesModel(margins, vine, search.result(self._named), *parts), uniforms, search
 
 
 def _fit_margins(jobs: list[MarginJob], scheduler: Scheduler, progress: bool) -> list[State]:

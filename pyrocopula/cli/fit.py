@@ -39,6 +39,8 @@ def _report(model: "pc.JointModel", table: Table, args: argparse.Namespace) -> N
     results.write_entropy(entropy, args.out)
     if x is None:
         console.show("", f"Copula entropy {entropy}")
+    elif args.history:
+        console.show("", f"Entropy rate {model.entropy(**common)}")
     else:
         console.show("", f"Mutual information {model.mutual_information(**common)}")
     results.write_figures(model, entropy, table, args.out, args.draws)

@@ -35,7 +35,8 @@ def _write_figures(pairs: Any, folder: Path, rate: float) -> None:
     results.save_figure(pc.plot.pair_matrix(pairs, q=rate), folder / "pairs.png")
     if pairs.basis.is_constant:
         return
-    results.save_figure(pc.plot.mean_tau(pairs), folder / "mean_tau.png")
+    if not pairs.lag:
+        results.save_figure(pc.plot.mean_tau(pairs), folder / "mean_tau.png")
     first = dict.fromkeys(pairs.basis.terms[0].names)
     count = MOST_PANELS // len(views(pairs.independent.basis, first))
     results.save_figure(pc.plot.tuning(pairs, pairs.names[:count], first), folder / "tuning.png")

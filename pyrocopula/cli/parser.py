@@ -117,6 +117,9 @@ def _sample(parser: argparse.ArgumentParser) -> None:
 def _pairwise(parser: argparse.ArgumentParser) -> None:
     model = _table(parser, "a quick one")
     model.add_argument(
+        "--lag", type=_whole(1), metavar="N", help="test whether each column leads each by N rows"
+    )
+    model.add_argument(
         "--alpha", type=float, metavar="Q", help="false discovery rate for a search (default: 0.01)"
     )
 
@@ -124,6 +127,7 @@ def _pairwise(parser: argparse.ArgumentParser) -> None:
 def _fit(parser: argparse.ArgumentParser) -> None:
     add = _table(parser, "auto").add_argument
     add("--factors", type=_factors, metavar="N", help="hidden common causes (default: auto)")
+    add("--history", action="store_const", const=True, help="let rows depend on those before")
     add("--structure", choices=["cvine", "rvine"], help="(default: cvine)")
     add("--order", action="append", metavar="A,B", help="the first roots of a C-vine")
     add("--weight", choices=["local", "tau"], help="what chooses the structure (default: local)")

@@ -92,7 +92,8 @@ def write_figures(
         save_figure(pc.plot.vine_matrix(vine), folder / "vine.png")
     if vine.factors:
         save_figure(pc.plot.loadings(vine), folder / "loadings.png")
-    lower, upper = model.intervals(table.labelled(), table.x)
+    rows, name = table.labelled(), getattr(model, "groups", None)
+    lower, upper = model.intervals(rows.assign(**{name: table.groups}) if name else rows, table.x)
     x = None if vine.basis.is_constant else table.x
     strongest = vine.summary().head(_PAIR_FIGURES)
     for rank, pair in enumerate(zip(strongest["first"], strongest["second"], strict=True), 1):

@@ -21,7 +21,7 @@ from pyrocopula.tables.terms import checked_terms, columns_of, is_formula
 
 # Flags that `pyrocopula.fit` takes under the same name.
 _PASSED_ON = """blocks folds period grid_size mixture select structure weight max_trees alpha
-    max_elements factors shrink serial workers seed progress"""
+    max_elements factors history lag shrink serial workers seed progress"""
 _CONNECT_SECONDS = 15
 
 
@@ -39,7 +39,12 @@ def fitted(args: argparse.Namespace, fit: Callable[..., Any]) -> Iterator[tuple[
             rows, columns = table.values.shape
             console.tell(f"Fitting {columns} column{'s' * (columns != 1)} of {rows:,} rows.")
         with _executor(args.scheduler) as executor:
-            options |= {"groups": table.groups, "executor": executor, "checkpoint": checkpoint}
+            groups = (
+                table.groups
+                if table.groups is None
+                else pd.Series(table.groups, table.values.index, name=args.groups)
+            )
+            options |= {"groups": groups, "executor": executor, "checkpoint": checkpoint}
             if table.terms is not None:
                 options |= {"terms": table.terms, "adjust": table.adjust}
             yield fit(table.labelled(), table.x, **options), table

@@ -152,8 +152,14 @@ class Export:
     def _add_curves(self, draws: JointDraws, parts: Sequence[Part], site: str) -> list[str]:
         """Each part's curves on the grid, under the posterior and the prior. Returns x's axes."""
         layout, groups = self._layout, self._groups
-        bases = (part.latents.basis for part in parts)
-        basis = max(bases, key=lambda b: b.size, default=self._data.basis)
+        bases = (part.latents.basis for part in parts if not part.latents.columns)
+        basis = max(
+            bases,
+            key=lambda b: b.size,
+            default=self._data.basis.terms[0]
+            if any(p.latents.columns for p in parts)
+            else self._data.basis,
+        )
         model = self._distribution
         factors = (model.vine if isinstance(model, ConditionalJoint) else model).factors
         curves = sum(len(part.latents.latents) + 2 for part in parts)
@@ -168,6 +174,8 @@ class Export:
             last = [layout.dimension(scope + "element", elements)] if len(elements) > 1 else []
             own = {term.label for term in latents.basis.terms}
             shown = [view for view in views if view.label in own or len(views) == 1] or views[:1]
+            if latents.columns:
+                shown = [_View.of(latents.basis, t, most, layout) for t in latents.basis.terms]
             for (group, grids), view in product(sources.items(), shown):
                 for name, values in latents.reported(grids(key, latents), view.positions).items():
                     shaped = values.reshape(draws.count, *view.shape, *values.shape[2:])

@@ -138,3 +138,12 @@ def log_normal_mass(lower: Tensor, upper: Tensor) -> Tensor:
         for a, b in ((upper, lower), (lower, upper))
     )
     return near + (-(far - near).clamp_max(-1e-300).expm1()).log()
+
+
+def interval_mean(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Of a standard normal between these finite ends, which may be equal."""
+    a, b = (torch.from_numpy(np.array(end, float)) for end in (lower, upper))
+    is_wide = b - a > 1e-4
+    log_mass = log_normal_mass(torch.where(is_wide, a, b - 1), b)
+    low, high = ((log_normal_density(end) - log_mass).exp() for end in (a, b))
+    return torch.where(is_wide, low - high, (a + b) / 2).numpy()

@@ -107,6 +107,8 @@ class ConditionalVine:
         def copula(pair: vines.Pair) -> PairCopula:
             edge, grids = self.edges[pair], self.grids(pair)
             is_flat = rough and all(grid.max() - grid.min() < _FLAT for grid in grids)
+            if edge.columns:
+                return edge.copula(grids, edge.basis.stencil(positions[:, edge.columns], single))
             return edge.copula(grids, stencil(edge.basis, 1 if is_flat else None))
 
         return copula

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import lru_cache, partial
 from itertools import cycle
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -22,6 +22,7 @@ from pyrocopula.gp.posterior import (
     SpreadPosterior,
 )
 
+Positions = TypeVar("Positions", np.ndarray, Tensor)
 _CACHED_SETS = 64
 _USUAL_LENGTHSCALE = 0.5
 
@@ -31,7 +32,10 @@ class LatentSet(nn.Module):
 
     Attributes:
         latents: for each name, a `Latent` for each term of x.
+        columns: in a model with a history, those of the model's positions that are its own.
     """
+
+    columns: list[int] | None = None
 
     def __init__(
         self,
@@ -57,6 +61,10 @@ class LatentSet(nn.Module):
         terms = self.basis.terms
         endings = [f".{term.label}" for term in terms] if len(terms) > 1 else [""]
         return zip((n + end for n in self.names for end in endings), self.latents, strict=True)
+
+    def own(self, positions: Positions) -> Positions:
+        """Its own positions, from those of the model that holds it."""
+        return positions if self.columns is None else positions[:, self.columns]
 
     def _locs(self) -> Tensor:
         return torch.cat([latent.loc for latent in self.latents])

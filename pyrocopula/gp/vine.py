@@ -158,9 +158,8 @@ class VineGP(nn.Module):
         grids, factors = sampled
         stencil, copulas = cache(lambda basis: basis.stencil(positions)), {}
         for pair, gp in self.edges.items():
-            copulas[pair] = copula = gp.copula(
-                grids[pair], stencil(gp.basis), (offsets or {}).get(pair)
-            )
+            own = gp.basis.stencil(gp.own(positions)) if gp.columns else stencil(gp.basis)
+            copulas[pair] = copula = gp.copula(grids[pair], own, (offsets or {}).get(pair))
             if gp.latents:
                 record(gp.curves(copula), scopes[pair], copula.batch_shape)
         return self.copula(copulas, factors.at(positions) if factors else None)

@@ -72,7 +72,7 @@ class _EdgeSpace:
     """One edge's part of the sampler's space. With `free`, σ and the lengthscale are in it."""
 
     def __init__(self, gp: MixtureGP, data: Data, free: bool, rng: np.random.Generator) -> None:
-        self.likelihood = ExactLikelihood(gp, data)
+        self.likelihood = ExactLikelihood(gp, replace(data, positions=gp.own(data.positions)))
         self._standardiser = Standardiser(gp, self.likelihood, rng)
         self.gp = gp.with_latents([latent.widened() for latent in gp.latents]) if free else gp
         self._held: dict[str, Tensor] = {}

@@ -160,7 +160,7 @@ def _margins_changes(
 
     for k, grids in enumerate(drawn):
         margin = joint.margins[k].fitted
-        means, stencil = margin.posterior.mean(), margin.basis.stencil(at)
+        means, stencil = margin.posterior.mean(), margin.basis.stencil(margin.own(at))
         for j, grid in enumerate(grids):
             step = torch.zeros_like(means[j])
             step[margin.basis.slices[0]] = _SLOPE_STEP

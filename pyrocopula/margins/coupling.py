@@ -102,21 +102,21 @@ def drawn_scores(vine: ConditionalVine, positions: np.ndarray) -> np.ndarray:
 def margin_draws(
     margins: Sequence[FittedMargin],
     vine: VineGP,
+    positions: np.ndarray,
     coupling: Coupling | None,
     edges: EdgeGrids,
     count: int,
     rng: np.random.Generator,
 ) -> Iterator[list[Tensor]]:
-    """Each margin's latents on its grid, `(count, size)`, to go with these draws of the edges."""
+    """Each margin's latents on its grid, `(count, size)`, to go with these draws of the edges.
+    The `positions` stand for the rows."""
     joined: Mapping[int, list[Sites]] = {}
     guided = [k for k in vine.at_mean().linked if isinstance(margins[k].posterior, GuidePosterior)]
     guided = [k for k in guided if margins[k].latents]
     if coupling is not None:
         noise = torch.from_numpy(rng.standard_normal((count, coupling.size(margins))))
         joined = coupling.sites(margins, vine, edges, noise)
-    errors = (
-        _SharedErrors(vine, margins[guided[0]], count, rng) if guided[1:] and not joined else None
-    )
+    errors = _SharedErrors(vine, positions, count, rng) if guided[1:] and not joined else None
     for k, margin in enumerate(margins):
         if k in joined:
             yield margin.posterior.on_grid(joined[k])
@@ -133,12 +133,9 @@ class _SharedErrors:
     """
 
     def __init__(
-        self, vine: VineGP, like: FittedMargin, count: int, rng: np.random.Generator
+        self, vine: VineGP, positions: np.ndarray, count: int, rng: np.random.Generator
     ) -> None:
-        self._rng, self._positions = (
-            rng,
-            np.resize(like.basis.long_run(), (len(like.basis.long_run()), like.basis.width)),
-        )
+        self._rng, self._positions = rng, positions
         z, self._noise = drawn_scores(vine.at_mean(), self._positions), []
         for feature in (z, z * z):
             values, vectors = np.linalg.eigh(np.corrcoef(feature.T))
@@ -148,7 +145,7 @@ class _SharedErrors:
 
     def shared(self, column: int, margin: FittedMargin, grids: list[Tensor]) -> list[Tensor]:
         """The same draws, with the part that shows at the positions drawn from the shared noise."""
-        stencil, grids = margin.basis.stencil(self._positions), list(grids)
+        stencil, grids = margin.basis.stencil(margin.own(self._positions)), list(grids)
         means, roots = margin.posterior.mean(), margin.posterior.roots()
         for k in range(min(len(grids), 1 + isinstance(margin.form, Flexible))):
             loadings, common = self._noise[k]
@@ -156,15 +153,18 @@ class _SharedErrors:
             noise = common @ loadings[column] + own * self._rng.standard_normal(common.shape[:2])
             left, sizes, right = torch.linalg.svd(stencil(roots[k]), full_matrices=False)
             kept = sizes > 1e-3 * sizes[0]
-            change = torch.from_numpy(noise * (1 if k else _direction(margin))) @ right[kept].T
+            change = (
+                torch.from_numpy(noise * (1 if k else _direction(margin, self._positions)))
+                @ right[kept].T
+            )
             change -= stencil(grids[k] - means[k]) @ right[kept].T / sizes[kept]
             grids[k] = grids[k] + change @ left[:, kept].T @ roots[k]
         return grids
 
 
-def _direction(margin: FittedMargin) -> int:
+def _direction(margin: FittedMargin, at: np.ndarray) -> int:
     """Whether the first latent raises the column's values, or lowers them, as a rate does."""
     first, *others = margin.posterior.mean()
-    at, p = margin.basis.typical(), np.array([[0.5], [0.99]])
+    p = np.array([[0.5], [0.99]])
     low, high = (margin.exact([first + step, *others]).icdf(p, at).sum() for step in (-0.5, 0.5))
     return 1 if high >= low else -1

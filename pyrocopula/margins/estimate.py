@@ -159,12 +159,17 @@ class MarginJob:
         is_empty = np.bincount(bins, seen) == 0
         return (is_empty & (self.basis.is_labels | (np.bincount(bins) * seen.mean() > 9)))[bins]
 
-    def finish(self, state: State) -> FittedMargin:
-        """The margin from the job's result, with any warnings."""
+    def margin(self, state: State) -> FittedMargin:
+        """From the job's result."""
         families = [self.method] if isinstance(self.method, MarginFamily) else []
         margin = FittedMargin.from_state(state.pop("margin"), self.basis, families)
         if not state["converged"]:
             warn(Message("The margin of {!r} has not converged. Raise {max_steps}.", margin.name))
+        return margin
+
+    def finish(self, state: State) -> FittedMargin:
+        """The same, with warnings of how it follows x."""
+        margin = self.margin(state)
         if state["doubtful"]:
             warn(self._not_uniform(margin.column.distance))
         if (unseen := self.unseen_rows()).any():

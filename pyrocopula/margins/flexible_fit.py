@@ -14,6 +14,7 @@ from pyrocopula.inference.problems import Fit, Problem, Search, without_terms
 from pyrocopula.margins.calibration import calibrate
 from pyrocopula.margins.conditional import Shape
 from pyrocopula.margins.flexible import Flexible
+from pyrocopula.margins.kinds import stand_out
 from pyrocopula.margins.location_scale import (
     LocationScale,
     Residuals,
@@ -61,7 +62,8 @@ class _Candidate:
         lower = (
             self.shape.forward(torch.from_numpy(low), stencil)[0] if (low < high).any() else upper
         )
-        total = _log_likelihood(lower, upper, slope.numpy() - log_scale + self.encoded.log_slope)
+        slopes = slope.numpy() - log_scale + self.encoded.log_slope
+        total = _log_likelihood(lower, upper, slopes, _untied(self.encoded))
         knots = len(self.scores.values) + len(self.shape.knots)
         return total - knots / min(1, self.curves.weight)
 
@@ -114,15 +116,26 @@ def _ends(encoded: Encoded, seen: np.ndarray) -> list[np.ndarray]:
 
 
 def _with_noise(likelihood: LocationScale, scores: Scores, residuals: np.ndarray) -> LocationScale:
-    """Heavy-tailed noise is Student's. Ranks have no outliers, and intervals are normal."""
-    is_plain = len(scores.values) == 2 and not scores.has_atoms
+    """Heavy-tailed noise is Student's. Ranks have no outliers, and censored values are normal."""
+    is_plain = len(scores.values) == 2 + 2 * len(scores.atoms) and not scores.step
     return replace(likelihood, df=best_degrees(residuals) if is_plain else math.inf)
 
 
-def _log_likelihood(lower: torch.Tensor, upper: torch.Tensor, log_slope: np.ndarray) -> float:
+def _untied(encoded: Encoded) -> np.ndarray:
+    """The rows by which a scale is judged. A value that is taken as continuous, and yet is far
+    commoner than its neighbours, would reward without limit a scale that has a spike there."""
+    _, places, counts = np.unique(encoded.upper, return_inverse=True, return_counts=True)
+    return ~stand_out(counts)[places] | (encoded.upper > encoded.lower)
+
+
+def _log_likelihood(
+    lower: torch.Tensor, upper: torch.Tensor, log_slope: np.ndarray, rows: np.ndarray
+) -> float:
     density = log_normal_density(upper) + torch.from_numpy(log_slope)
     return float(
-        torch.where(upper > lower, log_normal_mass(lower, upper), density).clamp_min(-1e3).sum()
+        torch.where(upper > lower, log_normal_mass(lower, upper), density)[rows]
+        .clamp_min(-1e3)
+        .sum()
     )
 
 
@@ -155,7 +168,7 @@ def fit_flexible(
     # Under a location and a scale, the bend of the shape's tail is enough.
     best = _Candidate(replace(ranks, tail=STRAIGHT), encoded, curves, fit, repeats)
     lower, upper = map(torch.from_numpy, encoded[:2])
-    constant = _log_likelihood(lower, upper, encoded.log_slope)
+    constant = _log_likelihood(lower, upper, encoded.log_slope, _untied(encoded))
     constant -= len(ranks.values) / min(1, curves.weight)
     best = yield from _best_scale(best, y, kind, constant + control.STRONG_TREND * len(y))
     if (fit := discounted(best.fit, trend.effects)) is not best.fit:

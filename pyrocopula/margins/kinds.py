@@ -38,9 +38,9 @@ def detect_kind(values: np.ndarray, counts: np.ndarray) -> str:
     # The share of values seen once is the chance that the next one is new (Good-Turing).
     if len(values) <= min(MAX_LEVELS, rows / 5) and (counts == 1).sum() <= rows / 1000:
         return "discrete"
-    if counts.max() >= 3 + rows / 20 and lattice_step(values) and not _stand_out(counts).any():
+    if counts.max() >= 3 + rows / 20 and lattice_step(values) and not stand_out(counts).any():
         return "rounded"
-    return "mixed" if _stand_out(counts).any() else "continuous"
+    return "mixed" if stand_out(counts).any() else "continuous"
 
 
 def check_kind(kind: str, values: np.ndarray, name: str) -> None:
@@ -66,12 +66,12 @@ def check_kind(kind: str, values: np.ndarray, name: str) -> None:
 def point_masses(kind: str, counts: np.ndarray) -> np.ndarray:
     """Which distinct values get a probability of their own, in a column that is not counts."""
     if kind == "mixed":
-        atoms = _stand_out(counts)
+        atoms = stand_out(counts)
         return atoms if atoms.any() else (counts == counts.max()) & (counts > 1)
     return np.full(len(counts), kind != "continuous")
 
 
-def _stand_out(counts: np.ndarray) -> np.ndarray:
+def stand_out(counts: np.ndarray) -> np.ndarray:
     """Values that tower over their neighbours, as rounding's ties do not."""
     padded = np.pad(counts, 1)
     neighbours = np.maximum(padded[:-2], padded[2:])

@@ -67,7 +67,11 @@ class FittedMargin(LatentSet):
     Attributes:
         unseen: the nodes, `(size,)`, near which the column had no values, and the pooled margin
             that serves there: such an x is then no more and no less likely for the column's value.
+        without_past: in a model with a history, the column of the positions that marks the rows
+            with no past, and the margin that serves those.
     """
+
+    without_past: "tuple[int, FittedMargin] | None" = None
 
     def __init__(
         self,
@@ -178,6 +182,15 @@ class ConditionalMargin:
     roots: list[np.ndarray] | None = None
 
     def at(self, positions: np.ndarray | Tensor) -> ScoredDistribution:
+        own = self._along(self.fitted.own(positions))  # type: ignore[type-var]
+        if self.fitted.without_past is None:
+            return own
+        column, plain = self.fitted.without_past
+        is_blind = torch.as_tensor(as_array(positions)[:, column] > 0.5)
+        return _Either(is_blind, plain.predictive().at(positions), own) if is_blind.any() else own
+
+    def _along(self, positions: np.ndarray | Tensor) -> ScoredDistribution:
+        positions = positions[:, : self.fitted.basis.width]
         beyond = Scenarios.of(self.fitted.basis, as_array(positions))
         if beyond is None or not self.fitted.varies:
             return self._within(positions)

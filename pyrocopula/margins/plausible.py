@@ -28,6 +28,8 @@ def plausible_sites(margin: FittedMargin) -> list[Sites]:
         prior.sites(_TRIES, np.random.default_rng(margin.column.stream)),
         margin.basis.long_run(),
     )
+    margin = margin.with_latents(margin.latents, margin.spread)
+    margin.columns = margin.without_past = None
     fitted = margin.predictive().icdf(_TAILS, at)
     low, high = fitted.min(), fitted.max()
     grids = [grid.clamp(-25, 25) for grid in prior.on_grid(sites)]

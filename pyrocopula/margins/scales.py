@@ -66,11 +66,13 @@ def _linear(values: np.ndarray, scores: np.ndarray, bounds: Bounds) -> Transform
 def other_scales(ranks: Scores, kind: str, y: np.ndarray) -> Iterator[Scores]:
     """Scores that are linear in y, or in its logarithm, logit or root, with about unit spread.
 
-    Point masses at the ends are censored values on such a scale. Only ranks can hold the others.
+    Point masses at the ends are censored values on such a scale. One within the range gets a jump
+    as wide as its rows would take up among their neighbours.
     """
     values, linear = np.unique(y), ranks.transform
-    if kind in ("binary", "discrete") or np.isin(ranks.atoms, values[1:-1]).any():
+    if kind in ("binary", "discrete"):
         return
+    inner = ranks.atoms[np.isin(ranks.atoms, values[1:-1])]
     transforms, starts_at_zero = [linear], ranks.low == 0
     if ranks.step:
         y = in_steps(y, ranks.step)
@@ -88,9 +90,20 @@ def other_scales(ranks: Scores, kind: str, y: np.ndarray) -> Iterator[Scores]:
         low, centre, high = np.quantile(t, [0.01, 0.5, 0.99])
         scores = (transform.forward(ends)[0] - centre) / ((high - low) / 4.65 or np.ptp(t) or 1.0)
         if np.abs(scores).max() < 1e4 and scores[0] < scores[1]:
-            kept = [censored[0], True, True, censored[1]]
-            knots = ends.repeat(2)[kept], np.array([-FAR, *scores, FAR])[kept]
+            kept = [censored[0], True, *[True] * 2 * len(inner), True, censored[1]]
+            points = np.concatenate([ends[:1], inner, ends[1:]])
+            warped = transform.forward(points)[0]
+            jumps = [_jump(t, own) for own in warped[1:-1]]
+            steps = np.column_stack([np.diff(warped), [*jumps, 0]]).ravel()[:-1]
+            inside = scores[0] + np.cumsum([0, *steps]) * np.ptp(scores) / np.ptp(warped)
+            knots = points.repeat(2)[kept], np.array([-FAR, *inside, FAR])[kept]
             yield Scores(*knots, ranks.step, ranks.low, ranks.high, transform, STRAIGHT)
+
+
+def _jump(t: np.ndarray, atom: float) -> float:
+    others = np.sort(t[t != atom])
+    place, half = others.searchsorted(atom), (len(t) - len(others)) // 2 + 1
+    return float(others[min(place + half, len(others)) - 1] - others[max(place - half, 0)])
 
 
 Levels = tuple[np.ndarray, np.ndarray, np.ndarray]

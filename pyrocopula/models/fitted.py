@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from pyrocopula.checks import Name, check_count
+from pyrocopula.covariates import Basis
 from pyrocopula.distributions.vine import Pair
 from pyrocopula.errors import warn
 from pyrocopula.gp.elements import INDEPENDENCE
@@ -81,6 +82,7 @@ class FittedJoint:
 
     margins: Mapping[str, FittedMargin]
     gp: FittedVine
+    basis: Basis
     latent: bool
     coupling: Coupling | None = None
 
@@ -93,7 +95,13 @@ class FittedJoint:
         """The same at a batch of posterior draws, of the margins too."""
         vine, margins = self.gp.at_draws(draws), list(self.margins.values())
         found = margin_draws(
-            margins, self.gp, self.coupling, vine.grids, draws.count, draws.rng(())
+            margins,
+            self.gp,
+            self.basis.long_run(),
+            self.coupling,
+            vine.grids,
+            draws.count,
+            draws.rng(()),
         )
         draws.known |= {(k,): grids for k, grids in enumerate(found)}
         exact = [margin.exact(draws.known[k,]) for k, margin in enumerate(margins)]
@@ -111,7 +119,9 @@ class FittedJoint:
             return list(map(torch.stack, zip(*(vine.grids(pair) for vine in vines), strict=True)))
 
         margins, rng = list(self.margins.values()), np.random.default_rng([seed, 1])
-        return margin_draws(margins, self.gp, self.coupling, edges, count, rng)
+        return margin_draws(
+            margins, self.gp, self.basis.long_run(), self.coupling, edges, count, rng
+        )
 
     def each_draw(
         self, count: int, seed: int | np.random.Generator | None, exact: bool = False

@@ -188,12 +188,18 @@ class JointModel(WholePosterior):
         for rows, joint in dealt(self.fitted, len(positions), draws, rng):
             own, *ends = ({k: y[rows] for k, y in each.items()} for each in (numbered, *sides))
             drawn[rows] = sample_values(joint, self.names, positions[rows], own, ends, rng)
-        table = {}
-        for (name, margin), column in zip(self._fitted.items(), drawn.T, strict=True):
-            values = known.get(name, column)
-            table[name] = user_values(values.astype(np.int64 if margin.is_whole else float), margin)
+        for k, y in numbered.items():
+            drawn[:, k] = y
         keeps_index = isinstance(x, pd.Series | pd.DataFrame) and len(x) == len(positions)
-        return pd.DataFrame(table, index=x.index if keeps_index else None)
+        return self._table(drawn, x.index if keeps_index else None)
+
+    def _table(self, y: np.ndarray, index: pd.Index | None) -> pd.DataFrame:
+        """In the user's types."""
+        columns = {
+            name: user_values(values.astype(np.int64 if margin.is_whole else float), margin)
+            for (name, margin), values in zip(self._fitted.items(), y.T, strict=True)
+        }
+        return pd.DataFrame(columns, index=index)
 
     def _numbered(self, values: UserValues, what: str, rows: int) -> dict[int, np.ndarray]:
         found = given_values(values, self._fitted, rows, what)
@@ -261,7 +267,7 @@ class JointModel(WholePosterior):
         seen, rows, located = self._locate(data, x)
         found, k = np.full((len(seen.values), len(levels)), np.nan), self.names.index(name)
         joint = self.fitted.at_mean()
-        found[rows] = joint.quantiles(self.basis, located.upper, located.positions, k, levels)
+        found[rows] = joint.quantiles(located.basis, located.upper, located.positions, k, levels)
         columns = (user_values(values, self._fitted[name]) for values in found.T)
         return pd.DataFrame(dict(zip(levels, columns, strict=True)), index=seen.index)
 
@@ -305,15 +311,17 @@ class JointModel(WholePosterior):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, which `pyrocopula.load` reads."""
-        state = {
+        write_archive(path, self._state())
+
+    def _state(self) -> State:
+        return {
             "kind": "joint",
-            "margins": [margin.to_state() for margin in self._fitted.values()],
+            "margins": [margin.fitted.to_state() for margin in self.margins.values()],
             "vine": state_of(self.vine),
             "latent": self.fitted.latent,
             "coupling": self.fitted.coupling and self.fitted.coupling.to_state(),
             "domain": None if self.basis is self.vine.basis else self.basis.to_state(),
         }
-        write_archive(path, state)
 
     def __repr__(self) -> str:
         counts = {"column": len(self.margins), "dependent edge": len(self.vine.gp.declared)}

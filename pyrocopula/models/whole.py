@@ -52,7 +52,7 @@ class WholePosterior(nn.Module):
         super().__init__()
         self.margins, self.vine, self.basis = dict(margins), vine, basis
         self._fitted = {name: margin.fitted for name, margin in margins.items()}
-        self.fitted = FittedJoint(self._fitted, vine.gp, latent, coupling)
+        self.fitted = FittedJoint(self._fitted, vine.gp, basis, latent, coupling)
         self._priors: dict[str, list[Sites]] = {}
         self.margin_latents = nn.ModuleList(self._fitted.values())
 
@@ -118,10 +118,12 @@ class WholePosterior(nn.Module):
         options = NutsOptions(draws, warmup, chains, hyperparameters, target_accept)
         (rows, labels), scopes = self._rows(data, x, groups), scopes_of(self.vine)
         extent = Extent.of(draws, max_rows, max_values, chains)
-        space = MarginSpace(self._scoped(), self.vine.gp, self.fitted.coupling, rows)
-        result = run_nuts(self.vine.gp, scopes, space.uniforms, options, seed, progress, space)
+        space = MarginSpace(self._scoped(), self.fitted.gp, self.fitted.coupling, rows)
+        result = run_nuts(self.fitted.gp, scopes, space.uniforms, options, seed, progress, space)
         margins = {m.name: m.with_samples(result.samples, scope) for scope, m in self._scoped()}
-        fitted = FittedJoint(margins, FittedVine(result.posterior, {}), self.fitted.latent)
+        fitted = FittedJoint(
+            margins, FittedVine(result.posterior, {}), rows.basis, self.fitted.latent
+        )
         export = self._export(fitted, rows, labels, extent, seed)
         export.add("posterior", result.hyperparameters)
         export.add("sample_stats", result.statistics)
@@ -132,7 +134,7 @@ class WholePosterior(nn.Module):
     ) -> tuple[Data, np.ndarray | None]:
         """Those that have an x, and their groups' labels."""
         data, x, groups = aligned(data=data, x=x, groups=groups)
-        seen, kept, rows = self._locate(data, x)
+        seen, kept, rows = self._locate(data, x, groups)
         given = seen.column(groups) if isinstance(groups, str) else groups
         labels = group_labels(given, len(seen.values))
         return rows, labels if labels is None else labels[kept]
@@ -175,11 +177,12 @@ class WholePosterior(nn.Module):
         With no y, the margins' prior draws are those that stay on the data's scale.
         """
         y, x = aligned(y=y, x=x)
+        data = y
         if y is not None and not isinstance(y, Tensor):
             y = torch.from_numpy(Observations.checked(y, self._fitted).values)
         y = None if y is None else checked_rows(self, y, "y")
         self._check_gradient()
-        gp, scopes = self.vine.gp, scopes_of(self.vine)
+        gp, scopes = self.fitted.gp, scopes_of(self.vine)
         with outside_rows():
             latents = [
                 margin.model(scope, PriorPicks(margin, self._priors))
@@ -188,13 +191,13 @@ class WholePosterior(nn.Module):
                 for scope, margin in self._scoped()
             ]
         sampled = gp.sample_latents(scopes)
-        positions = self.basis.locate(x, None if y is None else y.shape[-2])
+        positions = self._positions(x, y, y if isinstance(data, Tensor) else data)
         rows, positions, y = row_batch(scopes[None], positions, y, batch_size)
         margins = []
         for (scope, margin), own in zip(self._scoped(), latents, strict=True):
             margins.append(margin.exact(own).at(positions))
             if own:
-                record(margin.reported(own, positions), scope, margins[-1].batch_shape)
+                record(margin.reported(own, margin.own(positions)), scope, margins[-1].batch_shape)
         joint = JointDistribution(gp.recorded_copula(scopes, sampled, positions), margins)
         with rows:
             return pyro.sample(scopes[None] + "y", joint, obs=y)
@@ -203,20 +206,26 @@ class WholePosterior(nn.Module):
         self, x: UserValues = None, y: UserValues = None, *, batch_size: int | None = None
     ) -> None:
         """The Pyro guide: one Gaussian over the latents of margins and vine."""
-        coupling, gp, scoped = self.fitted.coupling, self.vine.gp, self._scoped()
+        coupling, gp, scoped = self.fitted.coupling, self.fitted.gp, self._scoped()
         for k, (scope, margin) in enumerate(scoped):
             if coupling is None or k not in coupling.columns:
                 margin.guide(scope)
         if coupling is None:
-            return self.vine.guide()
+            return gp.guide(scopes_of(self.vine))
         edges = [(scopes_of(self.vine)[pair], edge) for pair, edge in gp.edges.items()]
         return coupling.guide([*edges, *(scoped[k] for k in coupling.columns)])
+
+    def _positions(self, x: UserValues, y: Tensor | None, data: UserValues) -> Tensor:
+        """For the Pyro model. `data` is y as the user gave it."""
+        return self.basis.locate(x, None if y is None else y.shape[-2])
 
     def _scoped(self) -> list[tuple[str, FittedMargin]]:
         own = scopes_of(self.vine)[None]
         return [(f"{own}{quoted(name)}.", margin) for name, margin in self._fitted.items()]
 
-    def _locate(self, data: UserValues, x: UserValues) -> tuple[Observations, np.ndarray, Data]:
+    def _locate(
+        self, data: UserValues, x: UserValues, groups: UserValues = None
+    ) -> tuple[Observations, np.ndarray, Data]:
         """The checked table; the numbers of its rows that have an x; and those, with y for u."""
         seen = Observations.checked(data, self._fitted)
         rows, positions = seen.locate(x, self.basis)

@@ -3,6 +3,7 @@
 from pyrocopula.plot._density import density
 from pyrocopula.plot._entropy import entropy
 from pyrocopula.plot._families import families
+from pyrocopula.plot._forecast import forecast
 from pyrocopula.plot._history import history
 from pyrocopula.plot._margins import margins
 from pyrocopula.plot._matrix import pair_matrix, vine_matrix
@@ -10,5 +11,5 @@ from pyrocopula.plot._parameters import parameters, tau
 from pyrocopula.plot._population import loadings, mean_tau
 from pyrocopula.plot._tuning import tuning
 
-__all__ = ["density", "entropy", "families", "history", "loadings", "margins", "mean_tau"]
-__all__ += ["pair_matrix", "parameters", "tau", "tuning", "vine_matrix"]
+__all__ = ["density", "entropy", "families", "forecast", "history", "loadings", "margins"]
+__all__ += ["mean_tau", "pair_matrix", "parameters", "tau", "tuning", "vine_matrix"]

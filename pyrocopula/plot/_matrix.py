@@ -122,7 +122,8 @@ def pair_matrix(
     Below the diagonal, dots mark the dependent pairs. Above it, crosses mark those that vary with
     x, and squares those that differ between the labels of `by=`. The tests are over all x.
     Past 120 columns marks would hide the colours. Pairs that a test does not declare are then
-    blank, and by default columns that have like pairs are put side by side.
+    blank, and by default columns that have like pairs are put side by side. For directed pairs
+    the row leads the column, and all marks lie in the pair's own cell.
 
     Args:
         pairs: the result of `pairwise`.
@@ -149,7 +150,8 @@ def pair_matrix(
     numbers = {name: k for k, name in enumerate(chosen)}
     places = pd.concat([table[side].map(numbers) for side in ("first", "second")], axis=1)
     shown = places.notna().all(axis=1)
-    table, ends = table[shown], np.sort(places[shown].to_numpy(int), axis=1)
+    table, ends = table[shown], places[shown].to_numpy(int)
+    ends = ends[:, ::-1] if pairs.lag else np.sort(ends, axis=1)
     tests = [test for test in _MARKS if test in table and table[test].notna().any()]
     # The darkest colours would hide the marks. Among very many pairs, a few would set the scale.
     sizes = np.abs(values.filled(0))
@@ -157,6 +159,7 @@ def pair_matrix(
     if count > _MOST_MARKED:
         values[tuple(ends[table["q_dependent"] > q].T[::-1])] = 0
         changes = table[[test for test in tests if _MARKS[test][0]]]
+        changes = changes.iloc[:, :0] if pairs.lag else changes
         values[tuple(ends[(changes > q).all(axis=1) & bool(len(changes.columns))].T)] = 0
     corners, colours = np.arange(count + 1) - 0.5, colormaps[DIVERGING].with_extremes(bad=GREY)
     cells: ScalarMappable
@@ -171,11 +174,14 @@ def pair_matrix(
     size, handles = min(7.0, 0.42 * 72 * inches / count), []
     for test in tests:
         (is_above, marker, text), (early, late) = _MARKS[test], ends[table[test] <= q].T
+        text = text.partition(": ")[2] if pairs.lag else text
         style: dict[str, Any] = {"marker": marker, "linestyle": "none", "color": "black"}
         style |= {"mew": min(1.0, size / 5), "mfc": "none" if is_above else "black"}
         if count <= _MOST_MARKED:
             own = size * {"o": 0.7, "x": 1, "s": 1.5}[marker]
-            panel.plot(*((late, early) if is_above else (early, late)), ms=own, **style)
+            panel.plot(
+                *((late, early) if is_above and not pairs.lag else (early, late)), ms=own, **style
+            )
         handles.append(
             Line2D(
                 [], [], ms=4 * (count <= _MOST_MARKED), label=f"{text} ({len(early):,})", **style
@@ -185,6 +191,8 @@ def pair_matrix(
     if x is not None and not pairs.basis.is_constant:
         at = pairs.basis.as_given(pairs.basis.own_columns(x)).to_frame().iloc[0]
         label(panel, x="τ at " + ", ".join(f"{name} = {value}" for name, value in at.items()))
+    if pairs.lag:
+        label(panel, y=f"leads, by {pairs.lag} row{'s' * (pairs.lag > 1)}")
     title = f"q ≤ {q:g}, of {len(table):,} pairs"
     legend(panel, columns=2, handles=handles, title=title, alignment="left", title_fontsize="small")
     return figure

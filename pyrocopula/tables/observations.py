@@ -66,6 +66,14 @@ class Observations(NamedTuple):
                 rows, x = rows[present], (x if is_pandas else as_array(x))[present]
         return rows, basis.encode(x, len(rows))
 
+    def has(self, name: str) -> bool:
+        """Whether the data has such a column of labels."""
+        try:
+            self.column(name)
+        except ValueError:
+            return False
+        return True
+
     def column(self, groups: str) -> np.ndarray:
         """The labels in that column of the data, for every row."""
         table = split_table(self.data, None, groups, list(self.levels), self.levels)

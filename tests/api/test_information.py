@@ -6,7 +6,7 @@ from sklearn.feature_selection import mutual_info_regression
 
 import pyrocopula as pc
 from pyrocopula.api import scores
-from pyrocopula.api.table import fit_whole
+from pyrocopula.api.table import TableFit
 
 METHODS = ["integrated", "estimated", "held_out", "ksg", "bi-ksg", "mine"]
 TRUTH = -np.log2(1 - 0.75**2) / 2
@@ -77,9 +77,9 @@ def test_held_out_fits_never_see_the_groups_that_score_them(monkeypatch):
     def spy(values, *others):
         trained.append(set(data.trial[values.index]))
         assert len(values) == 50 * len(trained[-1])
-        return fit_whole(values, *others)
+        return TableFit(values, *others)
 
-    monkeypatch.setattr(scores, "fit_whole", spy)
+    monkeypatch.setattr(scores, "TableFit", spy)
     pc.mutual_information(data, x="x", groups="trial", method="held_out", folds=3, **QUICK)
     assert sorted(t for seen in trained for t in set(range(12)) - seen) == list(range(12))
 

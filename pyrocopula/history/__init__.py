@@ -1,0 +1,1 @@
+"""The past of a series, as covariates of its margins and edges."""
