@@ -135,7 +135,7 @@ def surrogates(given: argparse.Namespace) -> None:
         }
     )
     table(
-        f"{model}: fitted in {seconds:.0f} s ({seconds / plain:.1f} times), drawn in {drawing:.0f} s",
+        f"{model}\nfit {seconds:.0f} s ({seconds / plain:.1f} times), sample {drawing:.0f} s",
         rows,
     )
 
@@ -161,7 +161,7 @@ def coupled(
 
 
 def exact_transfer(coupling: np.ndarray, memory: tuple[float, float] = (0.6, 0.5)) -> np.ndarray:
-    """I(b_t; a_{t−1} | b's past) in bits, from the Kalman filter's variance of a given that past."""
+    """I(b_t; a_{t−1} | b's past) in bits, from a Kalman filter's variance of a."""
     found, variance = [], 1 / (1 - memory[0] ** 2)
     for drive in np.append(np.full(50, coupling[0]), coupling):
         found.append(np.log2(1 + drive**2 * variance) / 2)

@@ -18,7 +18,9 @@ Binning = Callable[[int], np.ndarray]
 """Each row's bin of x, among about so many: `partial(basis.strata, positions)`."""
 
 
-def group_codes(groups: UserValues, blocks: int | None, rows: int) -> np.ndarray | None:
+def group_codes(
+    groups: UserValues, blocks: int | None, rows: int, least: int = MIN_GROUPS
+) -> np.ndarray | None:
     """Each row's group, numbered from 0 in the order of the labels; None if there are none.
 
     `groups` holds a label for each row. `blocks` instead cuts the rows into that many runs.
@@ -48,7 +50,7 @@ def group_codes(groups: UserValues, blocks: int | None, rows: int) -> np.ndarray
             f"groups is missing in {(codes < 0).sum()} rows, first in row {np.argmax(codes < 0)}. "
             "Give those rows a group, or remove them."
         )
-    if len(distinct) < MIN_GROUPS:
+    if len(distinct) < least:
         raise OptionError(
             "groups has one group only, so nothing can be held out. Label each row with its "
             "trial, or pass {blocks=20} for a series without trials."
@@ -56,9 +58,9 @@ def group_codes(groups: UserValues, blocks: int | None, rows: int) -> np.ndarray
     return np.argsort(sorted(range(len(distinct)), key=lambda k: _natural(distinct[k])))[codes]
 
 
-def group_labels(groups: UserValues, rows: int) -> np.ndarray | None:
+def group_labels(groups: UserValues, rows: int, least: int = MIN_GROUPS) -> np.ndarray | None:
     """The labels themselves, once they are checked as `group_codes` does."""
-    return None if group_codes(groups, None, rows) is None else as_array(groups)
+    return None if group_codes(groups, None, rows, least) is None else as_array(groups)
 
 
 def _natural(label: object) -> list[float | str]:

@@ -56,8 +56,8 @@ class Pairs:
         self.names, self.basis = independent.names, independent.vine.basis
         self.p_varies, self.provenance = every.p_varies if every else math.nan, made
         self._singles, self._bulk, self.lag = singles, every, lag
-        others = ~np.eye(len(self.names), dtype=bool)
-        self._sides = first, second = np.nonzero(others if lag else np.triu(others))
+        cells = ~np.eye(len(self.names), dtype=bool)
+        self._sides = first, second = np.nonzero(cells if lag else np.triu(cells))
         names, taus = np.array(self.names, object), ["tau", "tau_lower", "tau_upper"]
         found: Any = (
             singles.summaries()

@@ -8,6 +8,7 @@ import pandas as pd
 from pyrocopula.checks import State
 from pyrocopula.covariates import Basis
 from pyrocopula.covariates.continuous import Line, seconds
+from pyrocopula.errors import warn
 
 _DAY, _JITTER = 86_400, 0.25
 _MOSTLY = 0.8  # of a clock's steps are regular
@@ -75,6 +76,12 @@ class Clock:
             )
             if is_dated or is_even and has_memory and is_spoilt:
                 _refuse_order(name, steps, index)
+            if is_even and not groups.any() and stored < 4 / np.sqrt(len(z)) and (later < 0).any():
+                # A margin has then taken any memory for a fine curve, so nothing can tell.
+                warn(
+                    f"{name} takes evenly spaced values once each, but not in order. If it is time, "
+                    "the rows are out of time order, and no past can be found: sort them by it."
+                )
         return None
 
     def _apart(self, times: np.ndarray, groups: np.ndarray) -> np.ndarray:

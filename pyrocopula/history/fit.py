@@ -98,8 +98,8 @@ class PastSearch:
         lengths = np.bincount(self.series[0])
         if (lengths - lag).clip(0).sum() < MIN_ROWS:
             raise OptionError(
-                "The longest series has {} rows, so fewer than {} rows have one that lies {} before "
-                "them. Use longer {groups=}, or look less far back.",
+                "The longest series has {} rows, so fewer than {} rows have one that lies {} "
+                "before them. Use longer {groups=}, or look less far back.",
                 lengths.max(),
                 MIN_ROWS,
                 lag,
@@ -221,13 +221,12 @@ class PastSearch:
         assert uniforms.timeline is not None
         effects = Effects(uniforms.timeline, uniforms.basis, uniforms.positions)
         for e, pair in enumerate(pairs):
-            own = mean.edge_data(uniforms, pair)
-            a, b = ndtri((own.lower + own.upper).T.clip(1e-6, 2 - 1e-6) / 2)
+            inputs[e] = ends = mean.edge_data(uniforms, pair)
+            a, b = ndtri((ends.lower + ends.upper).T.clip(1e-6, 2 - 1e-6) / 2)
             scores = a * b - np.nanmean(a * b) / np.nanmean(a * a + b * b) * (a * a + b * b)
             # Pulled in, so that one wild day is no evidence; and less what x explains of them.
             scores = effects.residuals(np.arcsinh(scores)) + 0 * scores
             memory.strength[e] = shrunk_slopes([features[:, e] - features[:, e].mean(0)], scores)[0]
-            inputs[e] = own
         tried = np.flatnonzero(memory.strength.any(1)).tolist()
         self.memory = memory.of_edges(tried)
         self._outlook, jobs = self.memory.read(self.scores, self.waves, self.tape()), {}

@@ -105,6 +105,7 @@ class Memory:
     Attributes:
         persistence: each column's lag-1 correlation, by which a gap fades its last value.
         mixing: the sums of columns whose past every column reads, `(d, m)`.
+        start: loadings that give z its plain correlations, for a first row: `(d, m)`.
         level, spread: each column's slopes.
         left: the share of each column's variance that its level leaves, `(d,)`.
         size: the mean size of its surprises, in units of their standard deviation.
@@ -114,6 +115,7 @@ class Memory:
 
     persistence: np.ndarray
     mixing: np.ndarray
+    start: np.ndarray
     level: np.ndarray
     left: np.ndarray
     size: np.ndarray
@@ -128,9 +130,16 @@ class Memory:
         width, filled = z.shape[1], np.nan_to_num(z)
         before = tape.decayed(filled, 0)
         slope = (filled * before).sum(0) / (np.square(before * ~np.isnan(z)).sum(0) + 1e-9)
-        mixing = np.eye(width)[:, : width * (shares and width > 1)]
+        unit = filled / np.linalg.norm(filled, axis=0).clip(1e-9)
+        values, vectors = (
+            own[..., -control.READ_COLUMNS :] for own in np.linalg.eigh(unit.T @ unit)
+        )
+        mixing, start = (
+            np.eye(width)[:, : width * (shares and width > 1)],
+            vectors * values.clip(0) ** 0.5,
+        )
         if mixing.shape[1] > control.READ_COLUMNS:
-            mixing = np.linalg.eigh(filled.T @ filled)[1][:, -control.READ_COLUMNS // 2 :]
+            mixing = vectors[:, -control.READ_COLUMNS // 2 :]
         persistence = np.abs(slope).clip(0.01, 0.9999)
         lags = lags_of(z, persistence, mixing, tape)
         fresh = np.where(lags.known == 1, z, np.nan)
@@ -143,6 +152,7 @@ class Memory:
         memory = cls(
             persistence,
             mixing,
+            start,
             level,
             left,
             np.ones(width),

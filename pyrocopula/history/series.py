@@ -1,6 +1,7 @@
 """Draw series from a model with a past: a step at a time, and many series side by side."""
 
 import numpy as np
+from scipy.special import ndtr
 
 from pyrocopula.history.past import Past
 from pyrocopula.history.tape import Running
@@ -14,18 +15,41 @@ Sums = list[np.ndarray] | None
 
 
 def step(
-    past: Past, joint: ConditionalJoint, sums: Sums, positions: np.ndarray, p: np.ndarray
+    past: Past,
+    joint: ConditionalJoint,
+    sums: Sums,
+    positions: np.ndarray,
+    p: np.ndarray,
+    fixed: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """The next row of each series, from uniforms p; its covariates; and the sums that follow it."""
+    """The next row of each series, from uniforms p; its covariates; and the sums that follow it.
+
+    Values in `fixed` that are not NaN take the place of those drawn.
+    """
     unknown = np.full((len(p), joint.dimensions), np.nan)
     wide = past.positions(past.outlook(unknown, positions, Running(sums)), positions)
     y, tape = joint.draw(p, wide), Running(sums)
+    y = y if fixed is None else np.where(np.isnan(fixed), y, fixed)
     past.outlook(past.scores(y, positions), positions, tape)
     return y, wide, tape.after
 
 
+def _first_rows(past: Past, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The vine joins only what is new in a row. A first row holds all that went before it, which
+    may be far more dependent, so it gets the columns' plain correlations."""
+    start = past.memory.start
+    z = rng.standard_normal((len(positions), start.shape[1])) @ start.T
+    z += rng.standard_normal(z.shape) * np.sqrt((1 - np.square(start).sum(1)).clip(0))
+    each = zip(past.margins, ndtr(z).T, strict=True)
+    return np.column_stack([margin.predictive().icdf(u, positions) for margin, u in each])
+
+
 def drawn_series(
-    past: Past, joint: ConditionalJoint, positions: np.ndarray, groups: np.ndarray, p: np.ndarray
+    past: Past,
+    joint: ConditionalJoint,
+    positions: np.ndarray,
+    groups: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """y, `(n, d)`, for rows that follow each other within their `groups`.
 
@@ -40,6 +64,12 @@ def drawn_series(
     table = np.full((min(_PIECE, places.max() + 1), piece[-1] + 1), -1)
     table[places % _PIECE, piece] = order
     follows = places[places % _PIECE == 0] > 0
+    p, fixed = (
+        rng.random((len(order), joint.noise)),
+        np.full((len(order), joint.dimensions), np.nan),
+    )
+    if past.memory.level.any():
+        fixed[order[is_first]] = _first_rows(past, positions[order[is_first]], rng)
     y, seen = np.empty((len(p), joint.dimensions)), np.full((len(p), past.wide.width), np.inf)
     pieces, ends, sums = np.arange(table.shape[1]), list[np.ndarray](), None
     while len(pieces):
@@ -49,7 +79,7 @@ def drawn_series(
             if not len(pieces):
                 break
             own = rows[pieces]
-            y[own], wide, sums = step(past, joint, sums, positions[own], p[own])
+            y[own], wide, sums = step(past, joint, sums, positions[own], p[own], fixed[own])
             is_apart, seen[own] = np.abs(wide - seen[own]).max(1) > _MET, wide
             pieces, sums = pieces[is_apart], [each[is_apart] for each in sums]
         ends = ends or [np.zeros((table.shape[1], *own.shape[1:])) for own in sums or ()]

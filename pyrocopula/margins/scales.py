@@ -102,7 +102,7 @@ def other_scales(ranks: Scores, kind: str, y: np.ndarray) -> Iterator[Scores]:
 
 def _jump(t: np.ndarray, atom: float) -> float:
     others = np.sort(t[t != atom])
-    place, half = others.searchsorted(atom), (len(t) - len(others)) // 2 + 1
+    place, half = int(others.searchsorted(atom)), (len(t) - len(others)) // 2 + 1
     return float(others[min(place + half, len(others)) - 1] - others[max(place - half, 0)])
 
 

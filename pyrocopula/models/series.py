@@ -97,7 +97,7 @@ class SeriesModel(JointModel):
         result[rows] = mean_log_prob(self.fitted, located, draws, seed)
         return result
 
-    def sample(  # type: ignore[override]
+    def sample(
         self,
         x: UserValues = None,
         n: int | None = None,
@@ -129,14 +129,14 @@ class SeriesModel(JointModel):
             and self._past.groups in list(x)
         ):
             groups = x[self._past.groups]
-        labels, rows = group_labels(groups, len(positions)), np.arange(len(positions))
+        labels, rows = group_labels(groups, len(positions), 1), np.arange(len(positions))
         codes = np.zeros(len(rows), int) if labels is None else pd.factorize(labels)[0]
         if labels is None and self._past.groups is not None:
             codes = self._past.series(positions, pd.Index(rows), rows, None)[0]
         rng = np.random.default_rng(None if seed is None else check_count("seed", seed, 0))
         positions = drawn_positions(self.basis, positions, rng)
         joint = next(self.fitted.each_draw(min(1, check_count("draws", draws, 0)), rng, True))
-        y = drawn_series(self._past, joint, positions, codes, rng.random((len(rows), joint.noise)))
+        y = drawn_series(self._past, joint, positions, codes, rng)
         keeps_index = isinstance(x, pd.Series | pd.DataFrame) and len(x) == len(positions)
         return self._table(y, x.index if keeps_index else None)
 
@@ -237,7 +237,7 @@ class SeriesModel(JointModel):
         if groups is None and name and seen.has(name):
             groups = name
         labels = group_labels(
-            seen.column(groups) if isinstance(groups, str) else groups, len(seen.values)
+            seen.column(groups) if isinstance(groups, str) else groups, len(seen.values), 1
         )
         if labels is None and name is not None and self._past.clock is None and not is_quiet:
             wanted = f"the column {name!r}" if name else "groups="

@@ -44,7 +44,11 @@ def forecast(
         median = by_step.median()
         for share, opacity in _SHARES.items():
             ends = (by_step.quantile(0.5 + side * share / 2) for side in (-1, 1))
-            style = {"color": BLUE, "alpha": opacity, "linewidth": 6 * (len(median) == 1)}
+            style: dict[str, Any] = {
+                "color": BLUE,
+                "alpha": opacity,
+                "linewidth": 6 * (len(median) == 1),
+            }
             panel.fill_between(median.index, *ends, label=f"{share:.0%}", **style)
         panel.plot(median, color=BLUE, label="median", marker="o" * (len(median) == 1))
         if past is not None:
