@@ -10,7 +10,7 @@ nav:
   - Overview: index.md
   - Getting data in: [files.md, recordings.md, data.md]
   - Asking questions:
-      [pairs.md, populations.md, covariates.md, information.md, prediction.md, plots.md, command-line.md]
+      [pairs.md, populations.md, time.md, covariates.md, information.md, prediction.md, plots.md, command-line.md]
   - Trusting the answer: [trials.md, selection.md, posterior.md]
   - Going further: [scale.md, families.md, pyro.md, migrating.md]
   - Looking things up: [method.md, reference.md, model-file.md, architecture.md]
@@ -19,6 +19,7 @@ nav:
       - benchmarks/speed.md
       - benchmarks/scale.md
       - benchmarks/populations.md
+      - benchmarks/time.md
       - benchmarks/league.md
       - benchmarks/trials.md
       - benchmarks/covariates.md

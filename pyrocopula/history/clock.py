@@ -79,8 +79,8 @@ class Clock:
             if is_even and not groups.any() and stored < 4 / np.sqrt(len(z)) and (later < 0).any():
                 # A margin has then taken any memory for a fine curve, so nothing can tell.
                 warn(
-                    f"{name} takes evenly spaced values once each, but not in order. If it is time, "
-                    "the rows are out of time order, and no past can be found: sort them by it."
+                    f"{name} takes evenly spaced values once each, but not in order. If it is "
+                    "time, the rows are out of time order, and show no past: sort them by it."
                 )
         return None
 
