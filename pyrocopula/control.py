@@ -68,6 +68,8 @@ The tree also comes first if its uneven tails are worth this share."""
 FEW_FACTORS, BEYOND_GAUSSIAN = 0.25, 1.5
 """More factors than this share of the columns may only be imitating a vine, whose curves and
 families can gain half as much again as its rough estimate. That vine is then fitted, to see."""
+TRIAL_TREES = 3
+"""That vine is given up if so many trees show that it will not catch up."""
 LONE_PAIR, LEAST_SPREAD = 2.0, 0.2
 """Two columns are an edge, and no factor, if their partial correlation is so many times any other
 that they have; or if all other columns hold less than that share of a factor's squared loadings."""
@@ -108,11 +110,14 @@ JOINT_VALUES = 1024
 JOINT_LEVEL = 0.001
 """The copula moves no margin further than its own errors would, but for this chance."""
 
-# --- The past
+# --- The past, and gaps
 
-PAST_PRICE = 3.0
-"""The nats of evidence that a block of the past's features must gain, and then the margin or edge
+BLOCK_PRICE = 3.0
+"""The nats of evidence that a regression's block of features must gain, and then a margin or edge
 that takes them. Their priors are the best of several, so this is more than a curve needs."""
+BIASED_GAPS = 3.0
+"""The standard errors by which gaps must follow the other columns before they are filled for a fit.
+A weaker tie moves the margin by about its own error."""
 READ_COLUMNS = 64
 """Up to so many, each column reads every other's past; beyond that, their principal components."""
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,7 @@ class Data:
         timeline: the order and groups of a fit's rows. A subset of them has none.
         leverages: for each column whose margin was fitted to these rows, the share of a row's
             noise that went into it; NaN for one that is known. With None, all are.
+        blurs: for each column, how many times its filled gaps understate a variance.
     """
 
     lower: np.ndarray
@@ -45,6 +46,7 @@ class Data:
     positions: np.ndarray
     timeline: Timeline | None = None
     leverages: np.ndarray | None = None
+    blurs: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.upper)
@@ -62,10 +64,17 @@ class Data:
         return replace(self, lower=ends[0], upper=ends[1], names=(0, 1))
 
     def of_columns(self, columns: Sequence[int]) -> "Data":
-        lower, upper = side_by_side([self.column(k) for k in columns])
-        leverages = None if self.leverages is None else self.leverages[list(columns)]
-        names = tuple(self.names[k] for k in columns)
-        return replace(self, lower=lower, upper=upper, names=names, leverages=leverages)
+        own = list(columns)
+        upper, names = self.upper[:, own], tuple(self.names[k] for k in own)
+        lower = upper if self.lower is self.upper else self.lower[:, own]
+        leverages, blurs = (v if v is None else v[own] for v in (self.leverages, self.blurs))
+        return Data(
+            lower, upper, names, self.basis, self.positions, self.timeline, leverages, blurs
+        )
+
+    def blur(self, *columns: int) -> float:
+        """The largest of theirs. More digits would vary with the machine."""
+        return 1.0 if self.blurs is None else float(f"{self.blurs[list(columns)].max():.3g}")
 
     def take(self, rows: np.ndarray | slice) -> "Data":
         """Some rows, by number or by mask."""
@@ -106,6 +115,8 @@ class Table(NamedTuple):
         levels: for each ordered category, the labels that its values 0, 1, ... stand for.
         terms, adjust: formulas for the options of those names, where x needs them. x then holds
             the columns of both, and `terms` is "" if only the margins have covariates.
+        sides: for each column with cells typed `<0.7` or `>100`, −2 or 2 at those, −1 or 1 if
+            they include the limit, and else 0.
         kept: on the index of all the user's rows, whether each has an x and so is here.
     """
 
@@ -116,15 +127,28 @@ class Table(NamedTuple):
     terms: str | None = None
     adjust: str | None = None
     kept: pd.Series | None = None
+    sides: pd.DataFrame | None = None
+
+    def cells(self, name: str) -> np.ndarray:
+        """A column's values, with its `sides` as their imaginary part if it has any."""
+        values = self.values[name].to_numpy()
+        has_sides = self.sides is not None and name in self.sides
+        return values + 1j * self.sides[name].to_numpy() if has_sides else values  # type: ignore[index]
 
     def labelled(self) -> pd.DataFrame:
-        """The values, with the labels of ordered categories."""
+        """The values, with the labels of ordered categories, and censored cells as text."""
         codes = {
             name: self.values[name].fillna(-1).astype(int)
             for name in self.levels
             if name in self.values
         }
-        labels = {
+        labels: dict[str, Any] = {
             name: pd.Categorical.from_codes(c, self.levels[name], True) for name, c in codes.items()
         }
+        for name in set(() if self.sides is None else self.sides) & set(self.values):
+            typed = [
+                f"{'<≤ ≥>'[int(y.imag) + 2]}{y.real!r}" if y.imag else y.real
+                for y in self.cells(name).tolist()
+            ]
+            labels[name] = np.array(typed, object)
         return self.values.assign(**labels) if labels else self.values

@@ -122,7 +122,9 @@ class Effects:
             a, b = (np.array([side[n].cosines for n in own]) ** 2 for side, own in sides)
             # Given their sizes, the terms AB have random signs: so this needs no Student's t.
             size[np.ix_(*slow)] = (a @ b.T / a.shape[1]).clip(1)
-        return self._with_groups(Effect(size, np.full(size.shape, np.inf)), left, right)
+        size, freedom = self._with_groups(Effect(size, np.full(size.shape, np.inf)), left, right)
+        blurs = np.maximum.outer(*([own.blur for own in side] for side in (left, right)))
+        return Effect(size * blurs, freedom)
 
     def of_pair(self, first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
         """The same for the correlation of two centred series that may be dependent; and the

@@ -164,3 +164,4 @@ class Series(NamedTuple):
 
     values: np.ndarray | None
     cosines: np.ndarray | None
+    blur: float = 1.0

@@ -29,7 +29,9 @@ def directed_fits(
         lower, upper = side_by_side(columns)
         names = (*uniforms.names, *(uniforms.names[a] for a, _ in pairs))
         leverages = pd.Series(uniforms.leverages).reindex(range(len(names))).to_numpy()
-        data = replace(uniforms, lower=lower, upper=upper, names=names, leverages=leverages)
+        data = replace(
+            uniforms, lower=lower, upper=upper, names=names, leverages=leverages, blurs=None
+        )
         sides = width + np.arange(len(pairs)), np.array([b for _, b in pairs])
         singles = SinglePairs(data, table.options, is_quick, sides)
         singles.fit_all(table.options)

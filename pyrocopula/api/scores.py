@@ -28,7 +28,7 @@ from pyrocopula.tables.names import find_column
 from pyrocopula.tables.split import split_table
 from pyrocopula.tables.terms import bases
 
-_BY_COLUMN = {"margins", "kinds", "bounds", "missing"}
+_BY_COLUMN = {"margins", "kinds", "bounds", "missing", "censored"}
 _COLUMNS = ["unit", "model", "model_se", "independent", "independent_se", "difference", "se"]
 
 

@@ -55,7 +55,7 @@ class SinglePairs:
         self._data, self._fits, self.is_complete = data, dict[int, State](), False
         self._pairs, screen = pairs or np.triu_indices(len(data.names), 1), Screen(data)
         self._kind = _DirectedJob if pairs else _PairJob
-        features = [screen.features(*data.column(k)) for k in range(len(data.names))]
+        features = [screen.features(*data.column(k), data.blur(k)) for k in range(len(data.names))]
         self.p_values, _, self.effects, _ = screen.test(features, *self._pairs)
         self._have_passed = q_values(self.p_values) <= options.level
         self.setting = Setting.of(data, options.prior(data.basis), options)
@@ -98,7 +98,15 @@ class SinglePairs:
         verdict = screened, bool(self._have_passed[place]) or options.elements is not None
         leverages = leverages_of(self._data, (a, b))
         return self._kind(
-            self.setting, columns, options.for_edge((0, 1)), *verdict, None, True, leverages
+            self.setting,
+            columns,
+            options.for_edge((0, 1)),
+            *verdict,
+            None,
+            True,
+            leverages,
+            False,
+            self._data.blur(a, b),
         )
 
     def _run(self, jobs: dict[int, "_PairJob"], options: FitOptions) -> None:

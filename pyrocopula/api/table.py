@@ -4,13 +4,14 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
 from pyrocopula import control
+from pyrocopula.api.choices import Choices
 from pyrocopula.api.copulas import grow_vine
 from pyrocopula.checks import State, UserValues, listing
 from pyrocopula.covariates.spacing import follow_grids
@@ -22,8 +23,9 @@ from pyrocopula.history.fit import PastSearch
 from pyrocopula.inference.prevalence import follow_x
 from pyrocopula.isolation import single_threaded
 from pyrocopula.limits import check_size, check_vine_size
+from pyrocopula.margins.completion import completed
 from pyrocopula.margins.derived import derived_columns
-from pyrocopula.margins.estimate import MarginJob, checked_column, checked_method
+from pyrocopula.margins.estimate import MarginJob
 from pyrocopula.margins.leftovers import warn_if_shared
 from pyrocopula.margins.margin import FittedMargin
 from pyrocopula.margins.together import Alone, Together
@@ -39,22 +41,22 @@ from pyrocopula.selection.options import OF_A_MARGIN, FitOptions
 from pyrocopula.selection.pilot import piloted
 from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.codes import (
-    Levels,
     gap_codes,
     level_numbers,
     ordered_levels,
+    warn_if_never_together,
     warn_of_gap_codes,
     warn_of_repeated_rows,
     without_codes,
     x_without_codes,
 )
 from pyrocopula.tables.names import find_column
-from pyrocopula.tables.observations import column_values
+from pyrocopula.tables.observations import typed_cells
 from pyrocopula.tables.split import split_table
 from pyrocopula.tables.terms import bases, named_columns
 from pyrocopula.tables.uniforms import check_copies, copies, rows_with_x, timeline_of
 
-_OF_A_TABLE = ("margins", "kinds", "bounds", "missing")
+_OF_A_TABLE = ("margins", "kinds", "bounds", "missing", "censored")
 
 
 def fit(
@@ -67,6 +69,7 @@ def fit(
     kinds: str | Mapping[str, str] | None = None,
     bounds: UserValues = None,
     missing: UserValues = None,
+    censored: UserValues = None,
     bin_size: float | None = None,
     history: bool = False,
     **options: Any,
@@ -81,13 +84,15 @@ def fit(
         groups: the name or the values of each row's trial. Rows of one trial count for less.
         columns: the variables. By default, all other columns that hold measurements.
         margins: `method` of `fit_margin`: one for all columns, or a dict by column.
-        kinds, bounds, missing: likewise, its `kind`, `bounds` and `missing`.
+        kinds, bounds, missing, censored: likewise, its `kind`, `bounds`, `missing` and `censored`.
+            Cells typed `<0.7` or `>100` are censored with no option.
         bin_size: seconds. Spike times, from a `TsGroup` or an NWB file, are counted in such bins.
         history: whether margins and edges may depend on the rows before, within each group. The
             result is then a `SeriesModel`.
         options: those of `FitOptions`, such as `adjust`, `blocks`, `period` or `max_trees`.
     """
     given = {"margins": margins, "kinds": kinds, "bounds": bounds, "missing": missing}
+    given["censored"] = censored
     if history not in (True, False):
         raise OptionError("{history} must be True or False, not {!r}.", history)
     table = TableFit(data, x, groups, columns, bin_size, options | given)
@@ -110,18 +115,24 @@ class TableFit:
         name = groups if isinstance(groups, str) else getattr(groups, "name", None)
         self._named = None if groups is None else name if isinstance(name, str) else ""
         formulas = checked.terms, checked.adjust
-        table, x, self._groups, levels, terms, adjust, self._kept = split_table(
+        whole = split_table(
             data, x, groups, columns, None, bin_size, *formulas, options.get("missing")
         )
+        table, x, self._groups, levels, terms, adjust, self._kept, _ = whole
         check_room(len(table), table.shape[1], checked.wants_factors(table.shape[1]))
         options = without_codes_of_x(options, x)
         self.options = checked = replace(checked, terms=terms or None, adjust=adjust)
         chosen = [_by_column(what, options.get(what), table) for what in _OF_A_TABLE]
-        choices = {str(name): _Choices(*(each.get(name) for each in chosen)) for name in table}
-        values = {str(name): choices[name].values(column, name) for name, column in table.items()}
+        choices = {str(name): Choices(*(each.get(name) for each in chosen)) for name in table}
+        cells = {name: choices[name].cells(whole.cells(name), name) for name in table}
+        values = {name: y.real for name, y in cells.items()}
         if columns is None:
+            exact = {
+                name: np.where(y.imag == 0, y.real, np.nan) if y.imag.any() else y
+                for name, y in cells.items()
+            }
             values = {
-                name: values[name] for name in usable_columns(pd.DataFrame(values, copy=False))
+                name: values[name] for name in usable_columns(pd.DataFrame(exact, copy=False))
             }
         names = tuple(values)
         check_vine_size(len(names))
@@ -134,22 +145,30 @@ class TableFit:
             Trend(wider, positions, held, checked.grid_size is None, str(checked.device)),
             checked,
         )
-        jobs = [
-            choices[name].job(y, name, levels.get(name, []), *rows) for name, y in values.items()
-        ]
+        jobs = [choices[name].job(cells[name], name, levels.get(name, []), *rows) for name in names]
         # All the precisions together stay within a few of the memory's budgets.
         jobs = [replace(job, most_values=math.isqrt(4 * BUDGET // len(jobs))) for job in jobs]
         check_copies(values)
         derived = np.flatnonzero(derived_columns(matrix)).tolist()
         for k in derived:
             jobs[k] = replace(jobs[k], column=replace(jobs[k].column, is_derived=True))
-        self._jobs, self._search = jobs, VineSearch(names, self._basis, checked, derived)
-        warn_of_gap_codes(values)
+        # Given a wide interval, the columns that depend on it would still depend on each other.
+        censored = [k for k, job in enumerate(jobs) if job.censored is not None]
+        self._jobs, self._search = jobs, VineSearch(names, self._basis, checked, derived + censored)
+        warn_of_gap_codes({job.column.name: job.y for job in jobs})
+        warn_if_never_together(matrix, names)
         warn_of_repeated_rows(matrix, positions)
         self._rows, self.shape = Data(matrix, matrix, names, wider, positions, held), matrix.shape
 
-    def _margins(self, scheduler: Scheduler) -> tuple[list[FittedMargin], list[State]]:
-        states = _fit_margins(self._jobs, scheduler, self.options.progress)
+    def _margins(
+        self, scheduler: Scheduler, fills_gaps: bool
+    ) -> tuple[list[FittedMargin], list[State]]:
+        jobs, rows = self._jobs, self._rows
+        states = _fit_margins(jobs, scheduler, self.options.progress)
+        self._blurs = completed(jobs, states, partial(_refit, scheduler), fills_gaps)
+        if (self._blurs > 1).any() or any(job.censored is not None for job in jobs):
+            cells = np.column_stack([job.cells for job in jobs])
+            self._rows = replace(rows, lower=cells, upper=cells)
         return [job.finish(state) for job, state in zip(self._jobs, states, strict=True)], states
 
     def _uniforms(self, states: list[State]) -> Data:
@@ -159,7 +178,7 @@ class TableFit:
         warn_if_shared(replace(rows, lower=lower, upper=upper))
         own = np.zeros((len(rows), 1)) if basis.is_constant else rows.positions[:, : basis.width]
         leverages = np.array([state["leverage"] for state in states])
-        return Data(lower, upper, rows.names, basis, own, rows.timeline, leverages)
+        return Data(lower, upper, rows.names, basis, own, rows.timeline, leverages, self._blurs)
 
     def _finished(self, fitted: list[FittedMargin], vine: VineModel) -> dict[str, Margin]:
         parts, wider = [*fitted, *vine.gp.edges.values()], self._rows.basis
@@ -170,9 +189,8 @@ class TableFit:
 
     def plain(self) -> tuple[JointModel, Data]:
         """The model, and the uniforms of its vine."""
-        rows = self._rows
         with single_threaded(), Scheduler(self.options) as scheduler:
-            fitted, states = self._margins(scheduler)
+            (fitted, states), rows = self._margins(scheduler, True), self._rows
             alone = list(map(Alone.of, states))
             moved, uniforms = piloted(fitted, alone, rows, self._uniforms(states), self.options)
             vine, coupling = grow_vine(self._search, uniforms, scheduler), None
@@ -193,7 +211,7 @@ class TableFit:
             )
         assert self._kept is not None
         with single_threaded(), Scheduler(self.options) as scheduler:
-            fitted, states = self._margins(scheduler)
+            fitted, states = self._margins(scheduler, False)
             run = partial(scheduler.run, on_done=lambda: None, checkpoint=False)
             search = PastSearch(self._rows, fitted, self._kept, self._groups, run, shares)
             remembering = search.margins(self._jobs, states)
@@ -203,6 +221,11 @@ class TableFit:
         parts = {margin.name: margin for margin in remembering}, vine.gp.with_edges(edges)
         margins = self._finished(fitted, vine)
         return SeriesModel(margins, vine, search.result(self._named), *parts), uniforms, search
+
+
+def _refit(scheduler: Scheduler, jobs: Mapping[int, MarginJob]) -> list[State]:
+    labelled = {f"The margin of {job.column.name!r}": job for job in jobs.values()}
+    return scheduler.run(labelled, lambda: None, checkpoint=False)
 
 
 def _fit_margins(jobs: list[MarginJob], scheduler: Scheduler, progress: bool) -> list[State]:
@@ -215,8 +238,8 @@ def _fit_margins(jobs: list[MarginJob], scheduler: Scheduler, progress: bool) ->
     chance = [
         k for k in judged[~follow_x(evidence[judged])] if states[k]["varies"] and len(judged) > 1
     ]
-    again = {labels[k]: replace(jobs[k], is_flat=True) for k in chance}
-    for k, state in zip(chance, scheduler.run(again, lambda: None, checkpoint=False), strict=True):
+    again = {k: replace(jobs[k], is_flat=True) for k in chance}
+    for k, state in zip(chance, _refit(scheduler, again), strict=True):
         states[k] = state
     return states
 
@@ -229,6 +252,7 @@ def fit_margin(
     kind: str | None = None,
     bounds: UserValues = None,
     missing: UserValues = None,
+    censored: UserValues = None,
     groups: UserValues = None,
     **options: Any,
 ) -> Margin:
@@ -245,6 +269,8 @@ def fit_margin(
         bounds: (low, high), either of which may be None. By default a column with no negative value
             has the bound 0, and also 1 if it has no value above that.
         missing: numbers that mark gaps, such as [99, -999].
+        censored: (low, high), either of which may be None. A value at or past one is known only to
+            be so, as under a detection limit.
         groups: a label for each row, such as its trial.
         options: `blocks`, `serial`, `terms`, `period`, `grid_size`, `max_steps`, `device` and
             `seed`, as in `FitOptions`.
@@ -252,8 +278,8 @@ def fit_margin(
     y, x, groups = aligned(y=y, x=x, groups=groups)
     name = str(y.name) if isinstance(y, pd.Series) and y.name is not None else "y"
     checked, levels = FitOptions.of("fit_margin", options, OF_A_MARGIN), ordered_levels(y)
-    choices = _Choices(method, kind, bounds, missing)
-    values = choices.values(level_numbers(y, levels, name) if levels else y, name)
+    choices = Choices(method, kind, bounds, missing, censored)
+    values = choices.cells(level_numbers(y, levels, name) if levels else typed_cells(y), name)
     check_size(len(values), 1)
     check_room(len(values), 1)
     codes = group_codes(groups, checked.blocks, len(values))
@@ -262,63 +288,15 @@ def fit_margin(
         x = x_without_codes(pd.Series(x, name=getattr(x, "name", "x")), missing)
     x, kept, codes = rows_with_x(x, codes, len(values), repr(name))
     values, basis = values[kept], bases(x, checked.terms, None, checked)[0]
-    rows = basis.encode(x, len(values)), timeline_of(values[:, None], codes, checked)
+    rows = basis.encode(x, len(values)), timeline_of(values.real[:, None], codes, checked)
     trend = Trend(basis, *rows, checked.grid_size is None, str(checked.device))
     job = choices.job(values, name, levels, trend, checked)
-    warn_of_gap_codes({name: values})
-    (state,) = MarginJob.run([job])
-    if isinstance(state, Exception):
-        raise state
-    margin = job.finish(state)
+    warn_of_gap_codes({name: job.y})
+    jobs, states = [job], MarginJob.results([job])
+    completed(jobs, states, lambda again: MarginJob.results(list(again.values())), False)
+    margin = jobs[0].finish(states[0])
     follow_fits(basis, [margin])
     return Margin(margin)
-
-
-class _Choices(NamedTuple):
-    """A user's unchecked choices for one column."""
-
-    method: UserValues
-    kind: str | None
-    bounds: UserValues
-    missing: UserValues
-
-    def values(self, y: UserValues, name: str) -> np.ndarray:
-        return without_codes(column_values(y, name), gap_codes(self.missing))
-
-    def job(
-        self, y: np.ndarray, name: str, levels: Levels, trend: Trend, options: FitOptions
-    ) -> MarginJob:
-        method, bounds = (
-            checked_method("fastkde" if self.method is None else self.method, name),
-            self._bounds(name),
-        )
-        if levels and not isinstance(method, str):
-            raise OptionError(
-                "Column {!r} holds labels, so {margins=} cannot give it a distribution of numbers.",
-                name,
-            )
-        column = checked_column(y, name, method, "discrete" if levels else self.kind, bounds)
-        column = replace(column, levels=levels, missing=gap_codes(self.missing))
-        return MarginJob(
-            y, column, method, bounds, trend, options.max_steps, self.kind in (None, "discrete")
-        )
-
-    def _bounds(self, name: str) -> tuple[float, float] | None:
-        if self.bounds is None:
-            return None
-        try:
-            low, high = (
-                side * np.inf if end is None else float(end)
-                for end, side in zip(self.bounds, (-1, 1), strict=True)
-            )
-        except (TypeError, ValueError):
-            low = high = 0.0
-        if not low < high:
-            template = (
-                "{bounds} of {!r} must be (low, high), such as (0, 1) or (0, None), not {!r}."
-            )
-            raise OptionError(template, name, self.bounds)
-        return low, high
 
 
 def fit_options(options: Mapping[str, Any]) -> FitOptions:
@@ -351,7 +329,9 @@ def usable_columns(table: pd.DataFrame) -> list[str]:
     if len(unusable) == table.shape[1]:
         return list(table)
     if unusable:
-        warn(f"Left out {listing(unusable)} (constant, or with fewer than {MIN_ROWS} values).")
+        warn(
+            f"Left out {listing(unusable)} (constant, or with fewer than {MIN_ROWS} exact values)."
+        )
     kept = {name: table[name].to_numpy() for name in table if name not in unusable}
     twins = (
         {second: first for first, second, _ in copies(kept)}

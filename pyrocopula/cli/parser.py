@@ -40,7 +40,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     words: list[str] = []
     for word in sys.argv[1:] if argv is None else argv:
         # argparse would take -1e-3 and -1,2 for flags.
-        if words[-1:] in (["--x"], ["--missing"], ["--bounds"]) and re.match(r"-[\d.]", word):
+        if words[-1:] in (["--x"], ["--missing"], ["--bounds"], ["--censored"]) and re.match(
+            r"-[\d.]", word
+        ):
             words[-1] += f"={word}"
         else:
             words.append(word)
@@ -63,6 +65,7 @@ def _build_parser() -> argparse.ArgumentParser:
         ("fit", _fit, "fit a table, and write the model, its edges, its entropy and figures"),
         ("pairwise", _pairwise, "test every pair of columns, and write their table and figures"),
         ("info", _model, "describe a saved model"),
+        ("impute", _impute, "fill a table's gaps from a saved model, as a new CSV file"),
         ("sample", _sample, "draw rows from a saved model, as CSV"),
     ):
         about = f"{purpose[0].upper()}{purpose[1:]}."
@@ -112,6 +115,17 @@ def _sample(parser: argparse.ArgumentParser) -> None:
     add("--given", action="append", metavar="COLUMN=VALUE", help="hold a column at a value")
     add("--out", type=Path, metavar="FILE", help="write here, not to standard output")
     _seed(parser)
+
+
+def _impute(parser: argparse.ArgumentParser) -> None:
+    _model(parser)
+    add = parser.add_argument
+    add("file", type=Path, metavar="FILE", help="a table with the model's columns and x")
+    add("--out", type=Path, required=True, metavar="FILE", help="the filled copy; not the input")
+    add("--statistic", choices=["mean", "median"], help="(default: a random draw)")
+    _seed(parser)
+    _verbosity(parser)
+    _reading(parser)
 
 
 def _pairwise(parser: argparse.ArgumentParser) -> None:
@@ -175,6 +189,7 @@ def _table(parser: argparse.ArgumentParser, search: str) -> argparse._ActionsCon
         help="continuous, counts, binary, discrete, rounded or mixed (default: detected)",
     )
     add("--bounds", action="append", metavar="COLUMN=LOW:HIGH", help="either may be left empty")
+    add("--censored", action="append", metavar="COLUMN=LOW:HIGH", help="detection limits, likewise")
     add("--missing", action="append", metavar="A,B", help="numbers that mark gaps, such as -999")
     add("--families", metavar="A,B", help="to select from, such as gaussian,clayton")
     add("--mixture", metavar="A+B", help="fit this on every edge, and select nothing")
@@ -193,7 +208,11 @@ def _table(parser: argparse.ArgumentParser, search: str) -> argparse._ActionsCon
     add("--no-checkpoint", action="store_true", help="keep nothing to resume from")
     _seed(running)
     _verbosity(running)
+    _reading(parser)
+    return model
 
+
+def _reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading, where the file itself does not tell").add_argument
     add("--sheet", metavar="NAME", help="a workbook's sheet")
     add("--header-row", type=_whole(0), metavar="N", help="row of the names, from 1; 0 for none")
@@ -206,4 +225,3 @@ def _table(parser: argparse.ArgumentParser, search: str) -> argparse._ActionsCon
     add("--bin-size", type=float, metavar="SECONDS", help="count spikes in bins of this length")
     add("--series", metavar="NAME", help="the series that holds the variables (default: the units)")
     add("--intervals", metavar="NAME", help="the times to keep (default: trials; '' keeps all)")
-    return model

@@ -61,11 +61,15 @@ def on_failure(note: str | None, *kinds: type[BaseException]) -> Iterator[None]:
         raise
 
 
-def _read(args: argparse.Namespace) -> Table:
+def read_file(args: argparse.Namespace) -> pd.DataFrame:
     day_first = None if args.dates is None else args.dates == "day-first"
     flags = vars(args) | {"day_first": day_first}
     options = ReadOptions(**{field.name: flags.get(field.name) for field in fields(ReadOptions)})
-    data = read_numbered(args.file, options)
+    return read_numbered(args.file, options)
+
+
+def _read(args: argparse.Namespace) -> Table:
+    data = read_file(args)
     # Parquet keeps an index, such as the date.
     has_index = SOURCE not in data.attrs and not isinstance(data.index, pd.RangeIndex)
     index = [str(name or "index") for name in data.index.names if name not in data] * has_index
@@ -100,14 +104,12 @@ def _options(args: argparse.Namespace, names: list[str]) -> dict[str, Any]:
         options["order"] = column_list(args.order, names)
     if args.missing:
         options["missing"] = [code for text in args.missing for code in text.split(",")]
-    for name in ("margins", "kinds", "bounds"):
+    for name in ("margins", "kinds", "bounds", "censored"):
         if getattr(args, name):
             common, settings = by_column(getattr(args, name), names)
             options[name] = settings if common is None else dict.fromkeys(names, common) | settings
-    if args.bounds:
-        options["bounds"] = {
-            k: [end or None for end in v.split(":")] for k, v in options["bounds"].items()
-        }
+    for name in options.keys() & {"bounds", "censored"}:
+        options[name] = {k: [end or None for end in v.split(":")] for k, v in options[name].items()}
     return options
 
 

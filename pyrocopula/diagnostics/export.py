@@ -252,7 +252,7 @@ class Export:
             for group, source in sources.items():
                 drawn = predictive(source.take(first), data.positions, seed, bar)
                 self._add_rows(group, *layout.by_chain(dims, drawn))
-        self._add_rows("observed_data", dims, data.upper)
+        self._add_rows("observed_data", dims, data.upper.real)
         x = data.basis.decode(data.positions)
         for k, name in enumerate(self._axes):
             groups["constant_data"][name] = dims[0], *_storable(x.get_level_values(k))

@@ -5,12 +5,13 @@ from typing import Any
 
 from torch import Tensor
 
+from pyrocopula.distributions.edges import Edges, Pair
 from pyrocopula.distributions.factors import Roots
 from pyrocopula.distributions.led import with_factors
 from pyrocopula.distributions.numerics import broadcast_shapes
 from pyrocopula.distributions.pair import PairCopula
 from pyrocopula.distributions.structure import VineStructure
-from pyrocopula.distributions.vine import Edges, Pair, VineCopula
+from pyrocopula.distributions.vine import VineCopula
 
 
 class FactorCopula(VineCopula):

@@ -15,16 +15,12 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
+from pyrocopula.distributions.edges import Edges, Pair
 from pyrocopula.distributions.factors import Belief, Cells, Hidden, Roots, log_radial, scores_of
 from pyrocopula.distributions.gaussian import GaussianCopula
-from pyrocopula.distributions.mixture import MixtureCopula
 from pyrocopula.distributions.numerics import broadcast_shapes, inside, normal_cdf, sobol_points
 from pyrocopula.distributions.pair import PairCopula
 from pyrocopula.distributions.rectangle import Interval
-from pyrocopula.distributions.vine import (
-    Edges,
-    Pair,
-)
 from pyrocopula.memory import batches
 
 # A row's integral takes so many antithetic pairs of points at first, and then ever twice as many.
@@ -64,10 +60,6 @@ class FactorDensity(Edges):
     def _copulas(self) -> dict[Pair, PairCopula]:
         return {step.pair: self.copula_of(step.pair) for step in self.plan.steps}
 
-    @cached_property
-    def _correlations(self) -> dict[Pair, Tensor]:
-        return {pair: _correlation(copula) for pair, copula in self._copulas.items()}
-
     @property
     def given_roots(self) -> Edges:
         return Edges(self.plan, self._copulas.__getitem__)
@@ -78,7 +70,7 @@ class FactorDensity(Edges):
 
     def elliptical(self) -> Self:
         """With each edge replaced by the Gaussian of about its τ."""
-        edges = {p: GaussianCopula(r, validate_args=False) for p, r in self._correlations.items()}
+        edges = {p: GaussianCopula(r, validate_args=False) for p, r in self.correlations.items()}
         return replace(self, copula_of=edges.__getitem__)
 
     def cells(self, columns: Sequence[Any], scores: bool = False) -> Cells:
@@ -93,29 +85,22 @@ class FactorDensity(Edges):
 
     def belief(self, cells: Cells) -> Belief:
         """The proposal carries no gradient, but the prior of r does."""
-        return Belief.of(self.roots, cells, self._whiten)._replace(df=self.roots.df)
+        return Belief.of(self.roots, cells, self.whiten)._replace(df=self.roots.df)
 
-    def _whiten(self, values: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-        """A wide interval hides part of its edges' correlation, and a gap all of it."""
-        total = values.new_zeros(())
-        if not self.plan.steps:
-            return values, total
-        slots, shown = list(values.unbind(-2)), list(precision.sqrt().unbind(-1))
-        for step in self.plan.steps:
-            a, b = step.inputs
-            rho = self._correlations[step.pair] * shown[a] * shown[b]
-            rest = ((1 - rho) * (1 + rho)).sqrt()
-            for own, other in ((a, b), (b, a)):
-                slots.append((slots[own] - rho[..., None] * slots[other]) / rest[..., None])
-                shown.append(shown[own] * (shown[other] > 0))
-            total = total + rest.log()
-        final = torch.broadcast_tensors(*(slots[slot] for slot in self.plan.final_slots))
-        return torch.stack(final, -2), total
+    @property
+    def is_gaussian(self) -> bool:
+        return self.is_elliptical and self.roots.df is None
+
+    def gram(self, values: Tensor) -> Tensor:
+        design, root, _ = self._elliptical_terms(values.new_ones(values.shape[-2]))
+        white = self.whiten(values * self.roots.spread[..., None])[0]
+        explained = torch.linalg.solve_triangular(root, design.mT @ white, upper=False)
+        return white.mT @ white - explained.mT @ explained
 
     def _elliptical_terms(self, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The whitened loadings; the factor of f's precision; and ½ log det of t's correlations."""
         loadings, spread = self.roots.loadings, self.roots.spread
-        design, edges = self._whiten(loadings * precision[..., None], precision)
+        design, edges = self.whiten(loadings * precision[..., None], precision)
         root = torch.linalg.cholesky(design.mT @ design + torch.eye(design.shape[-1]).to(design))
         volume = root.diagonal(0, -2, -1).log().sum(-1) - (spread.log() * precision).sum(-1)
         return design, root, volume + edges
@@ -144,7 +129,7 @@ class FactorDensity(Edges):
         seen = cells.is_point.to(cells.upper)
         seen = seen.new_ones(seen.shape[-1]) if cells.is_point.all() else seen
         design, root, volume = self._elliptical_terms(seen)
-        y = self._whiten((cells.upper * self.roots.spread)[..., None], seen)[0][..., 0]
+        y = self.whiten((cells.upper * self.roots.spread)[..., None], seen)[0][..., 0]
         projector = torch.linalg.solve_triangular(root, design.mT, upper=False)
         explained = torch.einsum("...kd,...d->...k", projector, y)
         squares = y.square().sum(-1) - explained.square().sum(-1)
@@ -201,14 +186,6 @@ class FactorDensity(Edges):
         if lower is upper:
             return list(map(inside, columns(upper)))
         return list(map(Interval, columns(lower), columns(upper)))
-
-
-def _correlation(copula: PairCopula) -> Tensor:
-    """That of the Gaussian copula with its τ; for a mixture, the mean of its components'."""
-    if isinstance(copula, MixtureCopula):
-        return copula.average([_correlation(part) for part in copula.components])
-    rho = (math.pi / 2 * copula.tau_with_order(6)).sin().clamp(-0.9999, 0.9999)
-    return rho if type(copula) is GaussianCopula else rho.detach()
 
 
 def side_by_side(columns: Sequence[Tensor]) -> Tensor:

@@ -7,11 +7,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
-from pyrocopula.distributions.factor_density import FactorDensity, antithetic_points, side_by_side
-from pyrocopula.distributions.factors import Cells, Hidden, scores_of
-from pyrocopula.distributions.numerics import inside, normal_cdf
-from pyrocopula.distributions.rectangle import Interval
-from pyrocopula.distributions.vine import (
+from pyrocopula.distributions.edges import (
     NO_LIMITS,
     Limits,
     Link,
@@ -19,6 +15,10 @@ from pyrocopula.distributions.vine import (
     read_slots,
     within_limits,
 )
+from pyrocopula.distributions.factor_density import FactorDensity, antithetic_points, side_by_side
+from pyrocopula.distributions.factors import Cells, Hidden, scores_of
+from pyrocopula.distributions.numerics import inside, normal_cdf
+from pyrocopula.distributions.rectangle import Interval
 
 PARTICLES, _HALVINGS = 128, 32
 

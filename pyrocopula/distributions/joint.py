@@ -1,6 +1,7 @@
 """Sklar's theorem: margins joined by a copula."""
 
 from collections.abc import Collection, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,7 +9,8 @@ from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from pyrocopula.distributions import vine as vines
+from pyrocopula.distributions.edges import NO_LIMITS, Edges, Limits
+from pyrocopula.distributions.gaps import Steps, marginal_log_prob
 from pyrocopula.distributions.normal_scores import (
     Scored,
     ScoredDistribution,
@@ -20,6 +22,9 @@ from pyrocopula.distributions.normal_scores import (
 from pyrocopula.distributions.numerics import broadcast_shapes, inside, normal_cdf
 from pyrocopula.distributions.pair import Copula, PairCopula
 from pyrocopula.distributions.rectangle import Interval
+from pyrocopula.distributions.vine import VineCopula, as_vine
+
+_STEPS = 32
 
 
 class JointDistribution(TorchDistribution):
@@ -27,7 +32,7 @@ class JointDistribution(TorchDistribution):
 
     A Gaussian copula is evaluated on normal scores, so it is exact in the tails; the others see
     uniforms moved into [`EPSILON`, 1 − `EPSILON`]. A count enters by the probability of its
-    interval, and NaN is a gap, which adds nothing.
+    interval, and NaN is a gap, which is integrated out.
 
     Args:
         copula: a pair copula or a `VineCopula`.
@@ -39,7 +44,7 @@ class JointDistribution(TorchDistribution):
     def __init__(
         self, copula: Copula, margins: Sequence[Distribution], validate_args: bool | None = None
     ) -> None:
-        if not isinstance(copula, PairCopula | vines.VineCopula):
+        if not isinstance(copula, PairCopula | VineCopula):
             raise ValueError(f"copula must be one such as GaussianCopula(0.5), not {copula!r}.")
         count = copula.event_shape[0]
         is_list = isinstance(margins, Sequence) and len(margins) == count
@@ -55,7 +60,7 @@ class JointDistribution(TorchDistribution):
         except ValueError:
             raise ValueError("The copula's and margins' batch shapes do not broadcast.") from None
         self.copula, self.margins = copula, list(margins)
-        self._edges = vines.as_vine(copula).evaluator
+        self._edges = as_vine(copula).evaluator
         super().__init__(shape, torch.Size([count]), validate_args=False)
 
     @constraints.dependent_property(event_dim=1)
@@ -83,10 +88,13 @@ class JointDistribution(TorchDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         """log p(y), in nats."""
-        return joint_log_prob(self._edges, *self._evaluate(value))
+        scored, shape = self._evaluate(value)
+        steps = likeliest_steps(self.margins, list(map(_may_tie, self.margins)), shape)
+        return joint_log_prob(self._edges, scored, shape, steps)
 
     def _evaluate(self, value: Tensor) -> tuple[list[Scored], torch.Size]:
-        value = torch.as_tensor(value, dtype=torch.float64, device=getattr(value, "device", None))
+        kind = torch.complex128 if torch.is_tensor(value) and value.is_complex() else torch.float64
+        value = torch.as_tensor(value, dtype=kind, device=getattr(value, "device", None))
         if value.shape[-1:] != self.event_shape:
             raise ValueError(
                 f"y must have {self.event_shape[0]} columns, but its shape is {tuple(value.shape)}."
@@ -110,21 +118,40 @@ def margins_log_prob(margins: Sequence[Scored], shape: Sequence[int]) -> Tensor:
     return sum(terms, margins[0].upper.new_zeros(shape))
 
 
-def joint_log_prob(edges: vines.Edges, margins: Sequence[Scored], shape: Sequence[int]) -> Tensor:
-    """log p(y), of this shape, from what each margin says of its value."""
+def likeliest_steps(
+    margins: Sequence[Distribution], may_tie: Sequence[bool], shape: Sequence[int]
+) -> Steps:
+    """A value whose probability is under about 1/32 may be missed, and is then taken as a point."""
+
+    def steps(margin: Distribution) -> Interval:
+        p = (torch.arange(_STEPS, dtype=torch.float64) + 0.5) / _STEPS
+        z = torch.special.ndtri(p).view(-1, *[1] * max(1, len(shape)))
+        return uniform_interval(evaluate(margin, quantile(margin, z)))
+
+    return {k: partial(steps, margin) for k, margin in enumerate(margins) if may_tie[k]}
+
+
+def joint_log_prob(
+    edges: Edges, margins: Sequence[Scored], shape: Sequence[int], steps: Steps | None
+) -> Tensor:
+    """log p(y), of this shape, from what each margin says of its value.
+
+    With no `steps`, an edge that needs a gap is left out, which is quicker and still a density.
+    """
     total = margins_log_prob(margins, shape)
+    copula = edges.log_prob if steps is None else partial(marginal_log_prob, edges, steps=steps)
     if any((margins[k].upper > margins[k].lower).any() for k in edges.linked):
-        return total + edges.log_prob(list(map(uniform_interval, margins)))
+        return total + copula(list(map(uniform_interval, margins)))
     scores = [torch.where(m.impossible, torch.nan, m.upper) for m in margins]
-    return total + edges.log_prob(scores, scores=True)
+    return total + copula(scores, scores=True)
 
 
 def draw_values(
-    edges: vines.Edges,
+    edges: Edges,
     margins: Sequence[Distribution],
     p: Tensor,
     given: Collection[int] = (),
-    limits: vines.Limits = vines.NO_LIMITS,
+    limits: Limits = NO_LIMITS,
     weight_only: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """y from independent uniforms `(..., d + hidden)`, whose `given` columns are values of y to

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from pyrocopula.distributions.archimedean import ArchimedeanCopula
+from pyrocopula.distributions.edges import Method
 from pyrocopula.distributions.family import BivariateCopula
 from pyrocopula.distributions.numerics import EPSILON, integrate_across_diagonals
 from pyrocopula.distributions.pair import PairCopula
-from pyrocopula.distributions.vine import Method
 
 INTERIOR = (0.3, 0.62, 0.9, 0.05, 0.99, 0.002)
 BORDER = (0.5, 1e-5, 1 - 1e-5, EPSILON, 1 - EPSILON)

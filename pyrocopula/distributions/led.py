@@ -5,20 +5,14 @@ A factor's links are Gaussian. Where the strongest common cause acts in another 
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
-from pyrocopula.distributions.factor_edges import FactorEdges
-from pyrocopula.distributions.factors import Roots
-from pyrocopula.distributions.numerics import inside
-from pyrocopula.distributions.plan import Plan, compile_plan
-from pyrocopula.distributions.rectangle import Interval
-from pyrocopula.distributions.structure import VineStructure
-from pyrocopula.distributions.vine import (
+from pyrocopula.distributions.edges import (
     NO_LIMITS,
     Edges,
     Limits,
@@ -28,6 +22,12 @@ from pyrocopula.distributions.vine import (
     Pair,
     within_limits,
 )
+from pyrocopula.distributions.factor_edges import FactorEdges
+from pyrocopula.distributions.factors import Roots
+from pyrocopula.distributions.numerics import inside
+from pyrocopula.distributions.plan import Plan, compile_plan
+from pyrocopula.distributions.rectangle import Interval
+from pyrocopula.distributions.structure import VineStructure
 
 T = TypeVar("T")
 
@@ -99,6 +99,28 @@ class LedEdges(Edges):
             [inside(torch.special.ndtr(z)) for z in columns] if scores else columns
         )
         return total + self.factor_edges.log_prob(others)
+
+    def take(self, shape: torch.Size, rows: Tensor | slice) -> Self:
+        star, later = self._star.take(shape, rows), self.factor_edges.take(shape, rows)
+        return replace(self, copula_of=star.copula_of, factor_edges=later)
+
+    def needed(self, is_gap: Tensor) -> Tensor:
+        later = self.factor_edges.needed(is_gap[..., self._others(range(is_gap.shape[-1]))])
+        lead = is_gap[..., self.lead] & ~is_gap.all(-1)
+        return torch.stack(self._with_lead(lead, later.unbind(-1)), -1)
+
+    @cached_property
+    def _star(self) -> Edges:
+        pairs = tuple(step.pair for step in self.plan.steps if self.lead in step.pair)
+        return Edges(compile_plan(self.plan.structure, pairs), self.copula_of)
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self._star.is_gaussian and self.factor_edges.is_gaussian
+
+    def gram(self, values: Tensor) -> Tensor:
+        lead, others = values[..., [self.lead], :], self._others(range(values.shape[-2]))
+        return lead.mT @ lead + self.factor_edges.gram(self._star.whiten(values)[0][..., others, :])
 
     def factor_means(self, columns: Sequence[Any]) -> Tensor:
         return self.factor_edges.factor_means(self.given_lead(columns)[0])

@@ -14,19 +14,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyrocopula.distributions.edges import Edges, Link, Lookup, chains
 from pyrocopula.distributions.joint import margins_log_prob, uniform_interval
 from pyrocopula.distributions.normal_scores import Scored
 from pyrocopula.distributions.numerics import EPSILON, inside
 from pyrocopula.distributions.plan import Plan
 from pyrocopula.distributions.rectangle import NARROW
-from pyrocopula.distributions.vine import Edges, Link, Lookup, chains
 from pyrocopula.memory import batches
 
 _DRAWS = 16
 
 
 def latent_log_prob(edges: Edges, margins: Sequence[Scored], shape: Sequence[int]) -> Tensor:
-    """As `joint_log_prob`."""
+    """As `joint_log_prob`. With ties, an edge that needs a gap is left out."""
     lower, upper = (
         [inside(end).expand(shape) for end in ends]
         for ends in zip(*map(uniform_interval, margins), strict=True)

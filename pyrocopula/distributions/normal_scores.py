@@ -75,7 +75,15 @@ class ScoredDistribution(TorchDistribution):
 
 
 def evaluate(margin: td.Distribution, y: Tensor) -> Scored:
-    """Any margin at y, in which NaN is a gap."""
+    """Any margin at y, in which NaN is a gap. A complex y is censored: its real part is a limit,
+    and the value lies at or past it, on the side of its imaginary part."""
+    if y.is_complex():
+        lower, upper, log_prob, impossible = evaluate(margin, y.real.contiguous())
+        below, above = y.imag < 0, y.imag > 0
+        tail = torch.where(below, upper, -lower).nan_to_num().clamp_min(-LARGEST_SCORE)
+        ends = lower.masked_fill(below, -LARGEST_SCORE), upper.masked_fill(above, LARGEST_SCORE)
+        log_prob = torch.special.log_ndtr(tail).where(below | above, log_prob)
+        return Scored(*ends, log_prob, impossible & ~(below | above))
     if isinstance(margin, ScoredDistribution):
         return margin.scored(y)
     device, y = y.device, y.to(device_of(margin) or y.device)

@@ -140,10 +140,10 @@ def log_normal_mass(lower: Tensor, upper: Tensor) -> Tensor:
     return near + (-(far - near).clamp_max(-1e-300).expm1()).log()
 
 
-def interval_mean(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def interval_mean(lower: Tensor, upper: Tensor) -> Tensor:
     """Of a standard normal between these finite ends, which may be equal."""
-    a, b = (torch.from_numpy(np.array(end, float)) for end in (lower, upper))
-    is_wide = b - a > 1e-4
-    log_mass = log_normal_mass(torch.where(is_wide, a, b - 1), b)
-    low, high = ((log_normal_density(end) - log_mass).exp() for end in (a, b))
-    return torch.where(is_wide, low - high, (a + b) / 2).numpy()
+    if not (is_wide := upper - lower > 1e-4).any():
+        return (lower + upper) / 2
+    log_mass = log_normal_mass(torch.where(is_wide, lower, upper - 1), upper)
+    low, high = ((log_normal_density(end) - log_mass).exp() for end in (lower, upper))
+    return torch.where(is_wide, low - high, (lower + upper) / 2)

@@ -60,6 +60,12 @@ class Plan:
             for variable, chain in sorted(self.chains())
         ]
 
+    @cached_property
+    def lineage(self) -> list[tuple[int, list[int]]]:
+        """Each variable that is drawn from others, with those: the last drawn comes first."""
+        found = [(v, sorted(chain[-1].ancestors - {v})) for v, chain in self.chains() if chain]
+        return found[::-1]
+
     def chains(
         self, early: Collection[int] = (), stop: bool = False
     ) -> list[tuple[int, list[Step]]]:

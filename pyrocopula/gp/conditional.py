@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from pyrocopula.data import Data, Ends
-from pyrocopula.distributions import vine as vines
+from pyrocopula.distributions.edges import NO_LIMITS, Edges, Limits, Lookup, Pair, read_slots
 from pyrocopula.distributions.factor_edges import PARTICLES
+from pyrocopula.distributions.gaps import marginal_log_prob
 from pyrocopula.distributions.led import with_factors
 from pyrocopula.distributions.numerics import inside
 from pyrocopula.distributions.pair import PairCopula
@@ -38,8 +39,8 @@ class ConditionalVine:
     """
 
     structure: VineStructure
-    edges: Mapping[vines.Pair, MixtureGP]
-    grids: Callable[[vines.Pair], list[Tensor]]
+    edges: Mapping[Pair, MixtureGP]
+    grids: Callable[[Pair], list[Tensor]]
     batch: tuple[int, ...] = ()
     factors: FactorValues | None = None
     least_values = 2
@@ -89,14 +90,14 @@ class ConditionalVine:
         """Its `Edges` at the positions. `rough` is as in `lookup`, and integrates roughly too."""
         lookup = self.lookup(positions, rough=rough)
         if self.factors is None:
-            return vines.Edges(self.plan, lookup)
+            return Edges(self.plan, lookup)
         return with_factors(
             self.plan, lookup, self.factors.at(positions), self.factors.gp.lead, rough
         )
 
     def lookup(
         self, positions: np.ndarray | Tensor, single: bool = False, rough: bool = False
-    ) -> vines.Lookup:
+    ) -> Lookup:
         """Builds an edge's copula at the positions, when it is asked for.
 
         If `rough`, an edge that is flat along x is built at one position, and broadcasts. A row
@@ -104,7 +105,7 @@ class ConditionalVine:
         """
         stencil = cache(lambda basis, count: basis.stencil(positions[:count], single))
 
-        def copula(pair: vines.Pair) -> PairCopula:
+        def copula(pair: Pair) -> PairCopula:
             edge, grids = self.edges[pair], self.grids(pair)
             is_flat = rough and all(grid.max() - grid.min() < _FLAT for grid in grids)
             if edge.columns:
@@ -115,7 +116,7 @@ class ConditionalVine:
 
     def copulas(
         self, positions: np.ndarray | Tensor, single: bool = False
-    ) -> dict[vines.Pair, PairCopula]:
+    ) -> dict[Pair, PairCopula]:
         return dict(zip(self.edges, map(self.lookup(positions, single), self.edges), strict=True))
 
     def columns(self, u: np.ndarray, positions: np.ndarray) -> list[Tensor]:
@@ -125,15 +126,15 @@ class ConditionalVine:
         return [column.expand(shape) for column in columns]
 
     def log_prob(self, u: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        """log c, in nats. An edge that needs a missing value adds nothing."""
-        return self.at(positions).log_prob(self.columns(u, positions)).numpy()
+        """log c, in nats."""
+        return marginal_log_prob(self.at(positions), self.columns(u, positions)).numpy()
 
     def log_likelihood(self, data: Data) -> np.ndarray:
         return self.log_likelihood_tensor(data).numpy()
 
     def log_likelihood_tensor(self, data: Data) -> Tensor:
         """log c, or with ties its mean over each row's intervals."""
-        total = self.at(data.positions).log_prob(self._observed(data))
+        total = marginal_log_prob(self.at(data.positions), self._observed(data))
         return total.expand(*self.batch, len(data))
 
     def _observed(self, data: Data, as_intervals: bool = False) -> list[Any]:
@@ -142,7 +143,7 @@ class ConditionalVine:
         lower, upper = (torch.from_numpy(ends.T.copy()) for ends in (data.lower, data.upper))
         return list(map(Interval, lower, upper))
 
-    def is_given_factors(self, pair: vines.Pair) -> bool:
+    def is_given_factors(self, pair: Pair) -> bool:
         """Whether that edge is conditioned on hidden roots."""
         return self.factors is not None and self.factors.gp.lead not in pair
 
@@ -170,7 +171,7 @@ class ConditionalVine:
             [self.at(own.positions).factor_means(self._observed(own)) for own in parts]
         )
 
-    def edge_data(self, data: Data, pair: vines.Pair) -> Data:
+    def edge_data(self, data: Data, pair: Pair) -> Data:
         """The conditional intervals that an edge describes."""
         if self.is_given_factors(pair):
             return self.after_factors().edge_data(self.residual_data(data), pair)
@@ -179,7 +180,7 @@ class ConditionalVine:
     def conditionals(self, data: Data, slots: Sequence[int]) -> Ends:
         """The conditional intervals in these slots of the plan, `(n, slots)`."""
         return self._columns(
-            data, lambda edges, own, _: vines.read_slots(self.plan, edges.copula_of, own, slots)
+            data, lambda edges, own, _: read_slots(self.plan, edges.copula_of, own, slots)
         )
 
     def _columns(
@@ -219,7 +220,7 @@ class ConditionalVine:
         p: np.ndarray,
         positions: np.ndarray,
         given: Collection[int],
-        limits: vines.Limits = vines.NO_LIMITS,
+        limits: Limits = NO_LIMITS,
         weight_only: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """`draw`, keeping the `given` columns; and the log of its importance weight."""

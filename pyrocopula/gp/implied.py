@@ -8,7 +8,6 @@ from scipy.special import exprel, ndtr
 from pyrocopula.checks import UserValues, as_array
 from pyrocopula.data import Data
 from pyrocopula.distributions.numerics import sobol_points
-from pyrocopula.errors import warn
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.vine import VineGP, mean_log_prob
 from pyrocopula.memory import batches
@@ -64,13 +63,12 @@ def uniform_quantiles(gp: VineGP, data: Data, k: int, levels: Sequence[float]) -
         tried.lower[:, k] = tried.upper[:, k] = u
         return mean_log_prob(gp, tried, 0, 0)
 
-    return conditional_quantiles(log_density, data.upper, k, levels)
+    return conditional_quantiles(log_density, data.upper, levels)
 
 
 def conditional_quantiles(
     log_density: Callable[[np.ndarray, np.ndarray], np.ndarray],
     values: np.ndarray,
-    variable: int,
     levels: Sequence[float],
 ) -> np.ndarray:
     """Quantiles of one variable's uniform given the other `values` of each row: `(n, levels)`.
@@ -78,11 +76,6 @@ def conditional_quantiles(
     `log_density(rows, u)` is its density in those rows, up to a constant for each. That is taken
     as log-linear between normal scores, which are added in rounds where it is high.
     """
-    if gaps := int(np.isnan(np.delete(values, variable, 1)).any(1).sum()):
-        warn(
-            f"{gaps} of {len(values)} rows lack another column's value. Their quantiles ignore "
-            "every edge that needs it, so they are less sharp than the other columns allow."
-        )
     result = np.empty((len(values), len(levels)))
     for part in batches(len(values), 8 * _NODES * values.shape[1]):
         rows = np.arange(len(values))[part]

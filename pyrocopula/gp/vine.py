@@ -14,9 +14,10 @@ from pyrocopula.covariates import Basis
 from pyrocopula.covariates.beyond import mixed_log_prob
 from pyrocopula.data import Data
 from pyrocopula.distributions import FactorCopula, IndependenceCopula, VineCopula, VineStructure
+from pyrocopula.distributions.edges import Pair
 from pyrocopula.distributions.factors import Roots
 from pyrocopula.distributions.pair import Copula, PairCopula
-from pyrocopula.distributions.vine import OnIntervals, Pair
+from pyrocopula.distributions.vine import OnIntervals
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.elements import INDEPENDENCE
 from pyrocopula.gp.factors import FactorGP, FactorValues

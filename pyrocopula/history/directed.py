@@ -9,8 +9,8 @@ from scipy.special import ndtr
 from pyrocopula.data import Ends
 from pyrocopula.history.fit import PastSearch
 from pyrocopula.history.memory import lags_of, spread_slopes
-from pyrocopula.history.ridge import shrunk_slopes
 from pyrocopula.history.tape import Tape
+from pyrocopula.inference.ridge import shrunk_slopes
 
 
 def _earlier(values: np.ndarray, lag: int, tape: Tape) -> np.ndarray:

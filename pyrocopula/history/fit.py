@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy.special import ndtri
 
 from pyrocopula import control
@@ -14,8 +15,8 @@ from pyrocopula.covariates.basis import scrambled
 from pyrocopula.covariates.continuous import Line
 from pyrocopula.covariates.terms import Sum
 from pyrocopula.data import MIN_ROWS, Data
+from pyrocopula.distributions.edges import Pair
 from pyrocopula.distributions.numerics import interval_mean
-from pyrocopula.distributions.vine import Pair
 from pyrocopula.effects import Effects
 from pyrocopula.errors import OptionError
 from pyrocopula.gp.latents import follow_fits
@@ -32,8 +33,8 @@ from pyrocopula.history.past import (
     series_of,
     waves_of,
 )
-from pyrocopula.history.ridge import shrunk_slopes
 from pyrocopula.history.tape import Recorded
+from pyrocopula.inference.ridge import shrunk_slopes
 from pyrocopula.margins.estimate import MarginJob
 from pyrocopula.margins.given import Given
 from pyrocopula.margins.margin import FittedMargin
@@ -72,7 +73,7 @@ class PastSearch:
     ) -> None:
         self._rows, self._margins, self._run, basis = rows, margins, run, rows.basis
         self._plain = [margin.predictive() for margin in margins]
-        self.scores = interval_mean(*self.score_ends())
+        self.scores = interval_mean(*torch.from_numpy(self.score_ends())).numpy()
         index, codes = (
             kept.index[kept],
             np.zeros(len(rows), int) if groups is None else pd.factorize(groups)[0],
@@ -179,7 +180,9 @@ class PastSearch:
                 job.y, rows.positions
             )
             # Akaike's price: the leverages add up to the degrees of freedom.
-            if np.nansum(gains) > control.PAST_PRICE + np.nansum(2 * state["leverage"] + 0 * gains):
+            if np.nansum(gains) > control.BLOCK_PRICE + np.nansum(
+                2 * state["leverage"] + 0 * gains
+            ):
                 chosen[k] = margin, basis, features
                 is_blind = self._outlook.is_blind[:, k]
                 ends = (
@@ -256,7 +259,7 @@ class PastSearch:
         found, kept = {}, []
         for number, (job, state) in enumerate(zip(jobs.values(), self._run(jobs), strict=True)):
             old, new = reports[pairs[tried[number]]], Report.from_state(state["report"])
-            if (old.measures["waic"] - new.measures["waic"]) * old.rows > control.PAST_PRICE:
+            if (old.measures["waic"] - new.measures["waic"]) * old.rows > control.BLOCK_PRICE:
                 found[pairs[tried[number]]] = MixtureGP.from_state(
                     state["gp"], job.setting.basis, options.classes
                 )

@@ -12,8 +12,8 @@ import numpy as np
 
 from pyrocopula import control
 from pyrocopula.checks import State
-from pyrocopula.history.ridge import shrunk_slopes
 from pyrocopula.history.tape import Tape
+from pyrocopula.inference.ridge import shrunk_slopes
 
 # With this decay, a sum over its weight is the last value seen, and the weight tells its age.
 _LATEST = 1e-3

@@ -97,7 +97,7 @@ class Past:
         return [margin.predictive() for margin in self.margins]
 
     def scores(self, y: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        return interval_mean(*score_ends(self._plain, y, positions))
+        return interval_mean(*torch.from_numpy(score_ends(self._plain, y, positions))).numpy()
 
     def outlook(self, z: np.ndarray, positions: np.ndarray, tape: Tape) -> Outlook:
         return self.memory.read(z, waves_of(self.basis, positions), tape)

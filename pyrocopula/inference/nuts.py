@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 from pyrocopula.checks import check_count
 from pyrocopula.data import Data
-from pyrocopula.distributions.vine import Pair
+from pyrocopula.distributions.edges import Pair
 from pyrocopula.errors import warn
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.mixture import MixtureGP

@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from pyrocopula.distributions.edges import Lookup, Pair
 from pyrocopula.distributions.mixture import MixtureCopula
 from pyrocopula.distributions.numerics import inside
 from pyrocopula.distributions.pair import PairCopula
-from pyrocopula.distributions.vine import Lookup, Pair
 from pyrocopula.information.integration import BITS, REPLICATES, Integration, replicate_error
 from pyrocopula.memory import FORMULA, batches
 

@@ -22,6 +22,7 @@ from pyrocopula.information.candidates import Candidates, PriorOfX, in_chunks, n
 from pyrocopula.information.decoding import Target
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import BITS, replicate_error
+from pyrocopula.margins.censoring import checked_cells
 from pyrocopula.margins.joint import ConditionalJoint
 
 _ROWS_A_SHUFFLE, _ROWS_A_HAND = 32, 128
@@ -83,8 +84,14 @@ class HeldOut:
         for fold in range(self.folds.max() + 1):
             train = self.folds != fold
             x, groups = (part if part is None else part[train] for part in (table.x, table.groups))
-            model, own = fit(table._replace(values=table.values[train], x=x, groups=groups))
-            y = table.values[[margin.fitted.name for margin in model.margins]].to_numpy()
+            sides = None if table.sides is None else table.sides[train]
+            model, own = fit(
+                table._replace(values=table.values[train], x=x, groups=groups, sides=sides)
+            )
+            margins = [margin.fitted for margin in model.margins]
+            y = np.column_stack(
+                [checked_cells(table.cells(m.name), m.column.limits, m.is_whole) for m in margins]
+            )
             with warnings.catch_warnings():
                 # The ends of the range of x are bound to be missing from some fold.
                 warnings.simplefilter("ignore", CopulaWarning)

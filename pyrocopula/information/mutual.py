@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from pyrocopula.covariates import Basis
-from pyrocopula.distributions.vine import walk
+from pyrocopula.distributions.edges import walk
 from pyrocopula.errors import Message, warn
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.vine import VineGP

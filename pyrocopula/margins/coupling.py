@@ -9,8 +9,8 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from pyrocopula.checks import State
+from pyrocopula.distributions.edges import Pair
 from pyrocopula.distributions.numerics import EPSILON
-from pyrocopula.distributions.vine import Pair
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.latent import Sites
 from pyrocopula.gp.latents import LatentSet

@@ -18,6 +18,7 @@ from pyrocopula.errors import Message, OptionError, warn
 from pyrocopula.inference.problems import Fit, Search, run
 from pyrocopula.inference.spread import joint_spread
 from pyrocopula.isolation import single_threaded
+from pyrocopula.margins.censoring import scored_at
 from pyrocopula.margins.density import ESTIMATORS
 from pyrocopula.margins.families import FAMILIES, MarginFamily, Parametric
 from pyrocopula.margins.flexible import Flexible
@@ -47,6 +48,8 @@ class MarginJob:
         may_tabulate: whether its kind may become "discrete", with a table for each x.
         is_flat: whether a flexible margin is to ignore x.
         most_values: up to so many in its latents, the result holds the fields of an `Alone`.
+        censored: the column as it was given, if y holds draws for some censored cells.
+        blur: as in `Data`, if y holds draws for its gaps.
     """
 
     y: np.ndarray
@@ -58,6 +61,17 @@ class MarginJob:
     may_tabulate: bool
     is_flat: bool = False
     most_values: int = 0
+    censored: np.ndarray | None = None
+    blur: float = 1.0
+
+    @property
+    def cells(self) -> np.ndarray:
+        """y, with its censored cells as such."""
+        return (
+            self.y
+            if self.censored is None
+            else np.where(self.censored.imag == 0, self.y, self.censored)
+        )
 
     @property
     def basis(self) -> Basis:
@@ -81,6 +95,14 @@ class MarginJob:
         with single_threaded(), torch.no_grad():
             return run([job.search() for job in jobs], jobs[0].max_steps)
 
+    @classmethod
+    def results(cls, jobs: Sequence["MarginJob"]) -> list[State]:
+        """`run`, in this process."""
+        found = cls.run(jobs) if jobs else []
+        for error in (own for own in found if isinstance(own, Exception)):
+            raise error
+        return [own for own in found if not isinstance(own, Exception)]
+
     def search(self) -> Search[State]:
         """The margin, its rows' intervals, and whether they are too far from uniform."""
         seen = ~np.isnan(self.y)
@@ -93,7 +115,7 @@ class MarginJob:
         checks = [check_uniformity(u, *term, runs) for term in terms]
         distance, doubtful = map(max, zip(*checks, strict=True))
         # Most of a curve lies along its slowest functions.
-        rows = float(seen.sum() / max(1, sizes[len(sizes) > 1 :][:_SLOW].mean()))
+        rows = float(seen.sum() / self.blur / max(1, sizes[len(sizes) > 1 :][:_SLOW].mean()))
         margin.column = replace(margin.column, distance=distance, rows=rows)
         ends = lower if (upper > lower).any() else upper, upper
         verdicts: State = {"doubtful": doubtful, "converged": fit is None or fit.converged}
@@ -110,10 +132,10 @@ class MarginJob:
         """Each row's interval under a margin that lacks that row; and its leverage."""
         if fit is None:
             leverages = np.full(len(self.y), math.nan if isinstance(self.method, Given) else 0.0)
-            return margin.predictive().interval(self.y, self.positions), leverages
+            return margin.predictive().interval(self.cells, self.positions), leverages
         mean, variance, shares = left_out(fit)
         rows = margin.at_rows(margin.form.predictive(list(mean), list(variance)), self.positions)
-        scored = rows.scored(torch.from_numpy(np.array(self.y)))
+        scored = scored_at(rows, self.cells)
         ends = ndtr(scored.lower.numpy()), ndtr(scored.upper.numpy())
         return ends, shares.numpy()
 

@@ -10,13 +10,14 @@ from torch import Tensor
 from pyrocopula.covariates import Basis
 from pyrocopula.covariates.beyond import mixed_log_prob
 from pyrocopula.data import Data
-from pyrocopula.distributions.joint import draw_values, joint_log_prob
+from pyrocopula.distributions.edges import NO_LIMITS, Limits
+from pyrocopula.distributions.joint import draw_values, joint_log_prob, likeliest_steps
 from pyrocopula.distributions.mean_density import latent_log_prob
-from pyrocopula.distributions.normal_scores import Scored
+from pyrocopula.distributions.normal_scores import Scored, ScoredDistribution
 from pyrocopula.distributions.plan import Plan
-from pyrocopula.distributions.vine import NO_LIMITS, Limits
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.implied import conditional_quantiles
+from pyrocopula.margins.censoring import scored_at
 from pyrocopula.margins.margin import ConditionalMargin
 from pyrocopula.memory import FORMULA, batches
 
@@ -102,9 +103,12 @@ class ConditionalJoint:
 
     def log_prob_tensor(self, y: np.ndarray, positions: np.ndarray, rough: bool = False) -> Tensor:
         shape = np.broadcast_shapes(y.shape[:-1], (*self.batch, len(positions)))
-        scored = [_scored(m, y[..., k], positions) for k, m in enumerate(self.margins)]
-        evaluate = latent_log_prob if self.latent else joint_log_prob
-        return evaluate(self.vine.at(positions, rough), scored, shape)
+        margins, edges = [m.at(positions) for m in self.margins], self.vine.at(positions, rough)
+        may_tie = [m.fitted.form.has_atoms for m in self.margins]
+        scored = [_scored(m, y[..., k], may_tie[k]) for k, m in enumerate(margins)]
+        if self.latent:
+            return latent_log_prob(edges, scored, shape)
+        return joint_log_prob(edges, scored, shape, likeliest_steps(margins, may_tie, shape))
 
     def log_likelihood(self, data: Data) -> np.ndarray:
         """Here `data.upper` holds y."""
@@ -124,7 +128,7 @@ class ConditionalJoint:
             )
             return joint - margin.log_prob(tried[:, k], within[rows])
 
-        return margin.icdf(conditional_quantiles(log_density, y, k, levels).T, within).T
+        return margin.icdf(conditional_quantiles(log_density, y, levels).T, within).T
 
     def draw(self, p: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """Independent uniforms as a draw of y."""
@@ -153,10 +157,9 @@ class ConditionalJoint:
         return y.numpy(), log_weight.numpy()
 
 
-def _scored(margin: ConditionalMargin, y: np.ndarray, positions: np.ndarray) -> Scored:
+def _scored(margin: ScoredDistribution, y: np.ndarray, may_tie: bool) -> Scored:
     """Where each row meets every position, a count is evaluated once, however often it occurs."""
-    distribution = margin.at(positions)
-    if y.shape[1:] != (1,) or len(distribution.batch_shape) > 1 or not margin.fitted.form.has_atoms:
-        return distribution.scored(torch.from_numpy(np.array(y, dtype=float)))
-    values, places = map(torch.from_numpy, np.unique(y[:, 0], return_inverse=True))
-    return Scored(*(part[places] for part in distribution.scored(values[:, None].double())))
+    if y.shape[1:] != (1,) or len(margin.batch_shape) > 1 or not may_tie:
+        return scored_at(margin, y)
+    values, places = np.unique(y[:, 0], return_inverse=True)
+    return Scored(*(part[places] for part in scored_at(margin, values[:, None])))

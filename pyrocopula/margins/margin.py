@@ -18,6 +18,7 @@ from pyrocopula.errors import Message, warn
 from pyrocopula.gp.latent import Latent
 from pyrocopula.gp.latents import LatentSet
 from pyrocopula.margins.beyond import Beyond
+from pyrocopula.margins.censoring import NO_LIMITS, Limits, scored_at
 from pyrocopula.margins.families import MarginFamily, Parametric
 from pyrocopula.margins.flexible import Flexible
 from pyrocopula.margins.form import Form
@@ -40,6 +41,7 @@ class Column:
         elbo: in nats, for the latents' likelihood.
         rows: how many independent rows its training rows are worth.
         is_derived: whether it is computed from the columns before it.
+        limits: a value at or past one is known only to be so.
     """
 
     name: str
@@ -52,12 +54,15 @@ class Column:
     elbo: float = float("nan")
     rows: float = float("inf")
     is_derived: bool = False
+    limits: Limits = NO_LIMITS
 
     def __post_init__(self) -> None:
         check_count("stream", self.stream, 0)
         texts = all(isinstance(text, str) for text in (self.name, self.method))
         if not texts or self.kind not in KINDS or not self.rows > 0:
             raise ValueError("a margin has an unknown kind or method")
+        low, high = map(float, self.limits)
+        vars(self).update(limits=(low, high))
         vars(self).update(missing=list(map(float, self.missing)), distance=float(self.distance))
 
 
@@ -100,8 +105,11 @@ class FittedMargin(LatentSet):
         atoms = self.form.scores.atoms
         return bool(np.all(is_whole(atoms) & (np.abs(atoms) <= LARGEST_COUNT)))
 
+    def impossible(self, y: np.ndarray) -> np.ndarray:
+        return self.form.impossible(y.real) & (y.imag == 0)
+
     def warn_if_impossible(self, y: np.ndarray) -> None:
-        if len(rows := np.flatnonzero(self.form.impossible(y))):
+        if len(rows := np.flatnonzero(self.impossible(y))):
             template = (
                 "Column {!r} has {} values that its {} margin cannot produce, first {:g} in row "
                 "{}. They get probability {:g}. If they are real, refit with them, with wider "
@@ -109,7 +117,13 @@ class FittedMargin(LatentSet):
             )
             warn(
                 Message(
-                    template, self.name, len(rows), self.column.kind, y[rows[0]], rows[0], EPSILON
+                    template,
+                    self.name,
+                    len(rows),
+                    self.column.kind,
+                    y[rows[0]].real,
+                    rows[0],
+                    EPSILON,
                 )
             )
 
@@ -215,7 +229,7 @@ class ConditionalMargin:
         return _Either(share > 0.5, pooled.at([], stencil), distribution)
 
     def _scored(self, y: np.ndarray, positions: np.ndarray) -> Scored:
-        return self.at(positions).scored(torch.from_numpy(np.array(y, dtype=float)))
+        return scored_at(self.at(positions), y)
 
     def log_prob(self, y: np.ndarray, positions: np.ndarray) -> np.ndarray:
         return _at_each(self._scored(y, positions).log_prob, positions)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from pyrocopula.data import Data, side_by_side
-from pyrocopula.distributions.vine import Pair
+from pyrocopula.distributions.edges import Pair
 from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.latent import Sites
 from pyrocopula.gp.vine import VineGP

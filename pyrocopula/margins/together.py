@@ -23,12 +23,13 @@ from torch.nn.functional import pad
 from pyrocopula import control
 from pyrocopula.checks import State
 from pyrocopula.data import Data, Ends
+from pyrocopula.distributions.edges import Edges
 from pyrocopula.distributions.joint import joint_log_prob
 from pyrocopula.distributions.pair import PairCopula
-from pyrocopula.distributions.vine import Edges
 from pyrocopula.gp.latent import Latent
 from pyrocopula.gp.latents import LatentSet
 from pyrocopula.gp.vine import VineGP
+from pyrocopula.margins.censoring import scored_at
 from pyrocopula.margins.coupling import Coupling, whitened
 from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.margins.left_out import MAX_LEVERAGE
@@ -169,7 +170,7 @@ class Together:
         margins = [m.exact(grids.get(k) or m.posterior.mean()) for k, m in enumerate(self._margins)]
         p = np.random.default_rng(0).random((count, len(margins)))
         y = ConditionalJoint(margins, self._vine).draw(p, rows.positions)
-        found = self._pass(y + 0 * rows.upper, rows.positions, self._move[None])
+        found = self._pass(y + 0 * rows.upper.real, rows.positions, self._move[None])
         share, kept = self._weight * len(self._rows) / count, []
         for own, part in zip(self._alone.values(), found.alone.split(self._sizes, 1), strict=True):
             more = torch.from_numpy(own.precision).double() - share * part.T @ part
@@ -232,7 +233,7 @@ class Together:
                 own = margin.at_rows(margin.form.exact(list(leaves[k])), positions)
             else:
                 own = margin.exact(margin.posterior.mean()).at(positions)
-            scored.append(own.scored(torch.from_numpy(y[:, k].copy())))
+            scored.append(scored_at(own, y[:, k]))
         offsets = {
             pair: moves.new_zeros(len(frame.designs), len(y)).requires_grad_()
             for pair, frame in self._edges.items()
@@ -254,7 +255,7 @@ class Together:
         alone = gradients(apart, self._frames, leaves)
         if not is_whole:
             return _Pass(float(apart.detach()), alone, alone, alone[:, :0])
-        total = joint_log_prob(Edges(self._vine.plan, copula), scored, (len(y),)).sum()
+        total = joint_log_prob(Edges(self._vine.plan, copula), scored, (len(y),), None).sum()
         both = gradients(total, {**self._frames, **self._edges}, {**leaves, **offsets})
         size = alone.shape[1]
         return _Pass(float(total.detach()), both[:, :size], alone, both[:, size:])
@@ -303,7 +304,7 @@ class Together:
             mean = stencil(torch.stack(posterior.mean())) - whole * growth * torch.hstack(steps[k])
             variance = [growth * stencil(root).square().sum(0) for root in posterior.roots()]
             at = margin.at_rows(margin.form.predictive(list(mean), variance), rows.positions)
-            lower, upper, *_ = at.scored(torch.from_numpy(rows.upper[:, k].copy()))
+            lower, upper, *_ = scored_at(at, rows.upper[:, k])
             found[k] = ndtr(lower.numpy())[back], ndtr(upper.numpy())[back]
         return found
 

@@ -98,7 +98,7 @@ class CopulaModel(nn.Module):
     ) -> np.ndarray:
         """log c(u | x) for each row, in nats; with `draws`, of the mean density over draws.
 
-        An edge that needs a missing value adds nothing to its row.
+        A gap is integrated out.
         """
         return mean_log_prob(self.gp, self._data(u, x, lower), draws, seed)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pyrocopula.checks import Name, check_count
 from pyrocopula.covariates import Basis
-from pyrocopula.distributions.vine import Pair
+from pyrocopula.distributions.edges import Pair
 from pyrocopula.errors import warn
 from pyrocopula.gp.elements import INDEPENDENCE
 from pyrocopula.gp.latents import JointDraws

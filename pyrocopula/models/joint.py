@@ -3,11 +3,12 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyrocopula.checks import State, UserValues, check_count, listing
+from pyrocopula.checks import State, UserValues, check_choice, check_count, listing
 from pyrocopula.covariates.beyond import drawn_positions
 from pyrocopula.gp.factors import factor_names
 from pyrocopula.gp.implied import checked_levels
@@ -20,12 +21,14 @@ from pyrocopula.information.integration import Integration
 from pyrocopula.information.mutual import joint_information
 from pyrocopula.models.base import state_of
 from pyrocopula.models.display import along, html_summary
+from pyrocopula.models.imputation import STATISTICS, imputed
 from pyrocopula.models.margin import Margin
 from pyrocopula.models.sampling import dealt, sample_values
 from pyrocopula.models.vine import hidden_roots
 from pyrocopula.models.whole import WholePosterior
 from pyrocopula.storage.archive import write_archive
 from pyrocopula.tables.alignment import aligned
+from pyrocopula.tables.files import read_table
 from pyrocopula.tables.names import find_column
 from pyrocopula.tables.observations import Observations, given_values, user_values
 
@@ -110,7 +113,7 @@ class JointModel(WholePosterior):
         ends = np.full((2, *seen.values.shape), np.nan)
         for k, margin in enumerate(self._fitted.values()):
             y = located.upper[:, k]
-            y = np.where(margin.form.impossible(y), np.nan, y)
+            y = np.where(margin.impossible(y), np.nan, y)
             ends[:, rows, k] = margin.predictive().interval(y, located.positions)
         lower, upper = (pd.DataFrame(end, index=seen.index, columns=self.names) for end in ends)
         return lower, upper
@@ -130,7 +133,7 @@ class JointModel(WholePosterior):
         """log p(y | x) for each row, in nats; with `draws`, of the mean over posterior draws.
 
         Counts and point masses enter by their probability, and other values by their density.
-        A gap's margin adds nothing, nor does an edge that needs it.
+        A censored value enters by its probability too, and a gap is integrated out.
         """
         seen, rows, located = self._locate(data, x)
         result = np.full(len(seen.values), np.nan)
@@ -248,6 +251,38 @@ class JointModel(WholePosterior):
         return event_probability(
             self.fitted.at_mean(), drawn, draws, points, limits, ", ".join(words), seed
         )
+
+    def impute(
+        self,
+        data: UserValues,
+        x: UserValues = None,
+        *,
+        statistic: str | None = None,
+        seed: int | None = None,
+    ) -> Any:
+        """A copy with each gap and censored cell filled, given x and the rest of its row.
+
+        By default they are drawn, under one posterior draw of the whole model: so copies with
+        different seeds are proper multiple imputations. `statistic` may be "median" or "mean".
+        A row with no x stays as it is. An array gives an array, and all else a DataFrame.
+        """
+        if statistic is not None:
+            check_choice("statistic", statistic, STATISTICS)
+        labelled = [name for name, margin in self._fitted.items() if margin.column.levels]
+        data = read_table(data) if isinstance(data, str | os.PathLike) else data
+        seen, rows, located = self._locate(data, x)
+        if statistic == "mean" and np.isnan(seen.values[:, np.isin(self.names, labelled)]).any():
+            raise ValueError(f"{listing(labelled)} hold labels, which have no mean. Use 'median'.")
+        rng = np.random.default_rng(None if seed is None else check_count("seed", seed, 0))
+        joint = next(self.fitted.each_draw(int(statistic is None), rng, True))
+        positions = (
+            located.positions.clip(0, 1)
+            if statistic
+            else drawn_positions(located.basis, located.positions, rng)
+        )
+        filled = seen.values.copy()
+        filled[rows] = imputed(joint, located.upper, positions, statistic, rng)
+        return seen.replaced(filled, self._fitted)
 
     def predict(
         self,

@@ -6,7 +6,7 @@ import pandas as pd
 from pyrocopula.checks import UserValues, as_array, check_count
 from pyrocopula.margins.margin import FittedMargin
 from pyrocopula.tables.alignment import aligned
-from pyrocopula.tables.observations import column_values, margin_values, user_values
+from pyrocopula.tables.observations import column_values, margin_cells, margin_values, user_values
 
 
 class Margin:
@@ -37,7 +37,10 @@ class Margin:
 
     def cdf(self, y: UserValues, x: UserValues = None) -> np.ndarray:
         """P(Y ≤ y | x)."""
-        return self.fitted.predictive().interval(*self._arguments(y, x))[1]
+        y, x = aligned(y=y, x=x)
+        return self.fitted.predictive().interval(
+            *self._located(margin_values(y, self.fitted), y, x)
+        )[1]
 
     def icdf(self, p: UserValues, x: UserValues = None) -> np.ndarray | pd.Categorical:
         """The least y with F(y | x) ≥ p. p is first moved into [1e-10, 1 − 1e-10]."""
@@ -70,7 +73,7 @@ class Margin:
 
     def _arguments(self, y: UserValues, x: UserValues) -> tuple[np.ndarray, np.ndarray]:
         y, x = aligned(y=y, x=x)
-        return self._located(margin_values(y, self.fitted), y, x)
+        return self._located(margin_cells(y, self.fitted), y, x)
 
     def _located(
         self, values: np.ndarray, y: UserValues, x: UserValues

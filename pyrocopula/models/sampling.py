@@ -13,6 +13,7 @@ from pyrocopula.gp.conditional import ConditionalVine
 from pyrocopula.gp.vine import VineGP
 from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.memory import batches
+from pyrocopula.models.imputation import drawn_cells, imputed
 
 _INTERVAL_PROPOSALS = 64
 _PROPOSALS = 256
@@ -180,10 +181,13 @@ def _sample_given(
     """A draw for each position, `(n, d)`, given the known columns.
 
     It is exact if the known variables can be drawn before those that they depend on. Otherwise
-    each row is chosen, by importance weight, from proposals of its own.
+    those are first drawn as gaps are. Under factors, each row is chosen, by importance weight, from
+    proposals of its own.
     """
     chains = vine.plan.chains(known) if known else []
     exact = all(s.ancestors <= set(known) for v, chain in chains if v in known for s in chain)
+    if not exact and vine.noise == vine.dimensions:
+        known, exact = _with_ancestors(vine, positions, known, rng), True
     exact &= not known or vine.noise == vine.dimensions
     tries = 1 if exact else _PROPOSALS
     result, effective = np.empty((len(positions), len(names))), np.empty(len(positions))
@@ -206,6 +210,25 @@ def _sample_given(
             f"of the rows. The draws are biased. For exact ones, refit with order={names}."
         )
     return result
+
+
+def _with_ancestors(
+    model: Sampler, positions: np.ndarray, known: Mapping[int, np.ndarray], rng: np.random.Generator
+) -> dict[int, np.ndarray]:
+    """The known columns, and a draw of those that they were drawn from."""
+    table = np.full((len(positions), model.dimensions), np.nan)
+    table[:, list(known)] = np.column_stack(list(known.values()))
+    is_gap = torch.from_numpy(np.isnan(table[0]))
+    vine = model.vine if isinstance(model, ConditionalJoint) else model
+    is_needed = vine.at(positions[:1]).needed(is_gap)
+    if isinstance(model, ConditionalJoint):
+        table = imputed(model, table, positions, None, rng, is_needed.numpy())
+    for rows in vine.batches(len(table)) if model is vine else ():
+        u = torch.from_numpy(table[rows])
+        table[rows] = drawn_cells(
+            vine.at(positions[rows]), u, u, is_needed.expand(u.shape), {}, rng
+        )
+    return {k: table[:, k] for k in np.flatnonzero(is_needed | ~is_gap).tolist()}
 
 
 def _draw_within(

@@ -8,8 +8,9 @@ import pandas as pd
 
 from pyrocopula.checks import Name, UserValues, find_variable
 from pyrocopula.distributions import IndependenceCopula
+from pyrocopula.distributions.edges import Pair
 from pyrocopula.distributions.structure import VineStructure
-from pyrocopula.distributions.vine import Pair, VineCopula
+from pyrocopula.distributions.vine import VineCopula
 from pyrocopula.gp.elements import INDEPENDENCE, FamilySpec
 from pyrocopula.gp.factors import factor_names
 from pyrocopula.gp.implied import plain_tau

@@ -64,7 +64,7 @@ def margins(
             title = f"The {len(chosen)} least calibrated of {len(model.margins)} columns"
         seen = Observations.checked(data, chosen)
         rows, positions = seen.locate(x, model.basis)
-        values = seen.values[rows]
+        values = np.where(seen.values.imag == 0, seen.values.real, np.nan)[rows]
     for name, y in zip(chosen, values.T, strict=True):
         if np.isnan(y).all():
             raise ValueError(f"Column {name!r} has no values to plot. Pass rows that have some.")

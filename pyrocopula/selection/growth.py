@@ -12,7 +12,7 @@ from pyrocopula import control
 from pyrocopula.checks import Name, State
 from pyrocopula.covariates import Basis
 from pyrocopula.data import Data, Ends, side_by_side
-from pyrocopula.distributions.vine import Pair
+from pyrocopula.distributions.edges import Pair
 from pyrocopula.errors import Message, warn
 from pyrocopula.gp.elements import INDEPENDENCE
 from pyrocopula.gp.factors import FactorGP
@@ -96,13 +96,24 @@ class VineSearch:
         if self.max_trees:
             warn_of_few_groups(data.timeline)
         vine, reports = self._grown()
-        if self._rival is not None:
-            search, factors = self._rival
-            later = (own.measures for pair, own in reports.items() if factors.lead not in pair)
-            if sum(own.get("gain", -own["waic"]) for own in later) < (search.doubted or 0):
-                vine, reports = self._grown(self._rival)
+        if self._rival is not None and self._trails(reports, 1.0):
+            vine, reports = self._grown(self._rival)
         warn_of_unexplained([f"{data.names[a]!r} and {data.names[b]!r}" for a, b in self._missed])
         return vine, reports
+
+    def _trails(self, reports: Mapping[Pair, Report], share: float) -> bool:
+        """Whether these edges gain less than that share of what the rival factors do."""
+        assert self._rival is not None
+        search, factors = self._rival
+        later = (own.measures for pair, own in reports.items() if factors.lead not in pair)
+        return sum(own.get("gain", -own["waic"]) for own in later) < share * (search.doubted or 0)
+
+    def _is_beaten(self, tree: int, fits: Fits) -> bool:
+        if self._rival is None or self._winner is not None:
+            return False
+        search, factors = self._rival
+        is_due = tree == control.TRIAL_TREES + (factors.lead is not None)
+        return is_due and self._trails({p: own for p, (_, own) in fits.items()}, search.early_share)
 
     def _grown(
         self, winner: tuple[FactorSearch, FactorGP] | None = None
@@ -114,7 +125,7 @@ class VineSearch:
         is_shared = self.options.shares_priors and len(data.names) > 2
         self._sharing = Sharing(data, self.prior, self.screen) if is_shared else None
         nodes = [
-            Node(k, {0: (k, Column(partial(data.column, k), self.screen))})
+            Node(k, {0: (k, Column(partial(data.column, k), self.screen, data.blur(k)))})
             for k in range(len(data.names))
         ]
         trees: list[list[Pair]] = []
@@ -131,7 +142,7 @@ class VineSearch:
                 # With one group of siblings, the pairs just tested are all that the vine has left.
                 growing = bool(found) or len(groups) > 1 or self._passes(ranked[0])
                 fits |= found
-                growing &= not self._is_full(fits)
+                growing &= not (self._is_full(fits) or self._is_beaten(tree, fits))
             elif self.rule.kind == "cvine":
                 trees += self._independent_trees(groups[0])
                 break
@@ -194,7 +205,10 @@ class VineSearch:
         left = search.residuals(found)
         found.lead, self._factors = lead, found
         self._sharing = self._sharing if self.options.shrink else None
-        columns = (Column(partial(left.column, k), self.screen) for k in range(len(siblings)))
+        columns = (
+            Column(partial(left.column, k), self.screen, own.column.blur)
+            for k, own in enumerate(siblings)
+        )
         return [own._replace(column=column) for own, column in zip(siblings, columns, strict=True)]
 
     def _early(self, siblings: list[Sibling]) -> list[int]:
@@ -271,8 +285,10 @@ class VineSearch:
             options = self.options.for_edge(edge.pair)
             verdict = screened, self._passes(edge.q_value)
             has_peers = self._sharing is not None and not self.data.basis.is_constant
-            context = leverages_of(self.data, edge.pair), has_peers
-            job = EdgeJob(self._setting, ends, options, *verdict, shared, False, *context)
+            leverages, blur = leverages_of(self.data, edge.pair), self.data.blur(*edge.pair)
+            job = EdgeJob(
+                self._setting, ends, options, *verdict, shared, False, leverages, has_peers, blur
+            )
             if shortage := job.shortage():
                 sparse.append(f"{self._label(tree, edge)} is left independent: {shortage}")
             elif job.has_passed or shared:
@@ -330,5 +346,8 @@ class VineSearch:
             data = self._inputs(edge)
             return data.holding(pair.at_mean().conditionals(data, [slot])).column(0)
 
-        first, second = (Column(partial(conditional, slot), self.screen) for slot in (2, 3))
+        first, second = (
+            Column(partial(conditional, 2 + side), self.screen, own.blur)
+            for side, own in enumerate(edge.columns)
+        )
         return first, second

@@ -75,11 +75,13 @@ class FactorSearch:
 
     Attributes:
         doubted: their held-out nats a row, if a plain vine might well have more; else None.
+        early_share: how much of that vine's gain its first `control.TRIAL_TREES` should hold.
     """
 
     def __init__(self, data: Data, prior: Prior, options: FitOptions, threads: int) -> None:
         assert data.timeline is not None
         self.doubted: float | None = None
+        self.early_share = 1.0
         self._whole, self.options, self._timeline = data, options, data.timeline
         # A strong edge would draw a factor to itself, so the fit never sees its two ends together.
         self._lone = lone_pairs(data)
@@ -167,7 +169,8 @@ class FactorSearch:
             left = kept_apart(self.residuals(self._gp(state)), list(self._lone))
             own += gaussian_trees(left, is_held, effect)
         if is_open and width * control.FEW_FACTORS <= control.MOST_FACTORS:
-            self.doubted = float(own)
+            early = gaussian_trees(data, is_held, effect, None, control.TRIAL_TREES)
+            self.doubted, self.early_share = float(own), min(1.0, early / max(plain, 1e-9))
         return state if own > plain and _lead(state.seen.logs[held]) > 2 else None
 
     def _without_patch(self, state: FactorState, held: np.ndarray) -> FactorState:

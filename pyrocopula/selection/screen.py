@@ -74,18 +74,18 @@ class Screen:
         self.terms = [Bins(term, own) for term, own in data.basis.each_term(data.positions)]
         self._effects, self.rows = Effects(data.timeline, data.basis, data.positions), len(data)
 
-    def features(self, lower: np.ndarray, upper: np.ndarray) -> Features:
+    def features(self, lower: np.ndarray, upper: np.ndarray, blur: float = 1.0) -> Features:
         binned = [term.features(lower, upper) for term in self.terms]
         plain, timeline = np.empty_like(binned[0]), self._effects.timeline
         plain[:, self.terms[0].order] = binned[0]
         kinds = bool(np.isnan(upper).any()), bool((upper > lower).any())
-        series, levelled = list(map(timeline.series, plain)), None
+        series, levelled = [timeline.series(own)._replace(blur=blur) for own in plain], None
         if series[0].cosines is not None:
             values, order = timeline.levelled(series[0].cosines), self.terms[0].order
             # Centring along x has copied a little of the slow swings into every frequency.
             values[order] = self.terms[0].centred(values[None, order], ~np.isnan(upper[order]))[0]
             values /= np.sqrt(np.mean(values**2) + 1e-30)
-            levelled = values, timeline.series(values)
+            levelled = values, timeline.series(values)._replace(blur=blur)
         return Features(binned, series, levelled, *kinds)
 
     def correlations(self, features: Sequence[Features]) -> list[np.ndarray]:

@@ -89,6 +89,7 @@ class EdgeTask:
         describes: whether it is never left independent, for the sake of its τ and interval.
         leverages: of those of its two margins that were fitted to these rows.
         has_peers: whether other edges will help to judge a faint curve.
+        blur: as in `Data`.
     """
 
     setting: Setting
@@ -100,6 +101,7 @@ class EdgeTask:
     describes: bool = False
     leverages: tuple[float, ...] = ()
     has_peers: bool = False
+    blur: float = 1.0
 
     def shortage(self) -> str | None:
         """Why its complete rows are too few to fit, if they are."""

@@ -25,8 +25,8 @@ from pyrocopula.selection.sharing import sharpness
 class Column:
     """Conditional intervals, computed when first read. Independence edges pass theirs on as is."""
 
-    def __init__(self, compute: Callable[[], Ends], screen: Screen) -> None:
-        self._compute, self._screen = compute, screen
+    def __init__(self, compute: Callable[[], Ends], screen: Screen, blur: float = 1.0) -> None:
+        self._compute, self._screen, self.blur = compute, screen, blur
 
     @cached_property
     def ends(self) -> Ends:
@@ -36,7 +36,7 @@ class Column:
 
     @cached_property
     def features(self) -> Features:
-        return self._screen.features(*self.ends)
+        return self._screen.features(*self.ends, self.blur)
 
     @cached_property
     def sharpness(self) -> float:

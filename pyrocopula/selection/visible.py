@@ -31,10 +31,10 @@ def mean_scores(data: Data) -> np.ndarray:
 
 
 def gaussian_trees(
-    data: Data, is_held: np.ndarray, effect: float, root: int | None = None
+    data: Data, is_held: np.ndarray, effect: float, root: int | None = None, trees: int = 10**6
 ) -> float:
-    """The held-out gain of a Gaussian C-vine, or of a given `root`'s tree. Schwarz's criterion
-    makes each edge independent, constant, or a step function of x."""
+    """The held-out gain of a Gaussian C-vine's first `trees`, or of a given `root`'s. Schwarz's
+    criterion makes each edge independent, constant, or a step function of x."""
     scores, width = mean_scores(data), len(data.names)
     bins = data.basis.bins(data.positions, int(np.clip(len(data) // _ROWS_A_BIN, 1, _BINS)))
     parts = [[scores[(bins == b) & side] for b in np.unique(bins)] for side in (~is_held, is_held)]
@@ -46,7 +46,7 @@ def gaussian_trees(
     moments /= unit[:, :, None] * unit[:, None]
     rows, shares = counts[0] / effect, counts / counts.sum(1, keepdims=True)
     price, left, total = np.log(rows.sum() + 1) / 2, np.ones(width, bool), 0.0
-    for _ in range(1 if root is not None else min(width - 1, _WORK // width**2)):
+    for _ in range(1 if root is not None else min(trees, width - 1, _WORK // width**2)):
         strength = np.einsum(
             "b,bij->i",
             shares[0],

@@ -42,11 +42,11 @@ class WeighedPair:
         return PairRows(design, self.data, self.weight * self.data.is_complete)
 
     def inflation(self, tau: np.ndarray) -> float:
-        """The factor by which estimating the margins raises the variance of the dependence.
+        """How much estimating the margins, and any gaps, raises the variance of the dependence.
 
         A correlation has the variance (1 − ρ²)² / n, which is 1 + ρ² times what known margins would
         leave. They have also used up their leverage's share of the rows. `tau` is at some rows.
         """
         leverages, square = self.task.leverages, np.mean(np.sin(np.pi / 2 * tau) ** 2)
         shared = min(leverages) if len(leverages) == 2 else 0.0
-        return float((1 + square * len(leverages) / 2) / (1 - shared))
+        return float(self.task.blur * (1 + square * len(leverages) / 2) / (1 - shared))

@@ -135,3 +135,16 @@ def warn_of_repeated_rows(values: np.ndarray, positions: np.ndarray) -> None:
 
 def _hashes(table: np.ndarray) -> pd.Series:
     return pd.util.hash_pandas_object(pd.DataFrame(table), index=False)
+
+
+def warn_if_never_together(values: np.ndarray, names: Sequence[str]) -> None:
+    """For a table `(n, d)` with NaN at its gaps."""
+    seen = ~np.isnan(values)
+    sparse = np.flatnonzero(~seen.all(0))
+    counts = seen[:, sparse].T.astype(np.float32) @ seen[:, sparse]
+    if len(pairs := sparse[np.argwhere(np.triu(counts == 0))]):
+        others = f", nor are {len(pairs) - 1:,} more pairs" * (len(pairs) > 1)
+        warn(
+            f"Columns {names[pairs[0, 0]]!r} and {names[pairs[0, 1]]!r} are never seen together"
+            f"{others}. The model ties them only through the other columns, which no row can check."
+        )

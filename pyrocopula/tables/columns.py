@@ -6,7 +6,15 @@ import numpy as np
 import pandas as pd
 
 from pyrocopula.errors import warn
-from pyrocopula.tables.cells import Numbers, as_text, holds_booleans, place, read_numbers
+from pyrocopula.tables.cells import (
+    Numbers,
+    as_text,
+    distinct_cells,
+    holds_booleans,
+    is_number,
+    place,
+    read_numbers,
+)
 from pyrocopula.tables.dates import read_dates
 
 _ANSWERS = {"yes": 1.0, "no": 0.0}
@@ -20,16 +28,33 @@ _CLOCK_NAME = re.compile(
 _R_NAME = re.compile(r"X(?:\.\d+)?|V1")
 _DATE_NAME = re.compile(r"(?<![a-z])(?:(date)|time|day)", re.IGNORECASE)
 _FEW_LABELS = 12
+_SIDES = {"<": -2, "<=": -1, "≤": -1, "≥": 1, ">=": 1, ">": 2}
+_LIMIT = re.compile(r"(<=?|>=?|[≤≥])\s*(.+)")
 
 
 def variable_numbers(column: pd.Series) -> Numbers:
-    """The column read as a variable: as `read_numbers`, with yes and no as 1 and 0."""
+    """The column read as a variable: as `read_numbers`, with yes and no as 1 and 0, and with the
+    limits of censored cells."""
     numbers = read_numbers(column)
+    if numbers.words.any() and (sides := typed_sides(column)) is not None:
+        return read_numbers(
+            column.astype(object).mask(sides != 0, as_text(column).str.lstrip("<>≤≥= "))
+        )
     if not numbers.mostly and column.dtype.kind == "O":
         answers = as_text(column).str.lower().map(_ANSWERS).to_numpy(dtype=float)
         if 2 * np.isfinite(answers).sum() > numbers.words.sum():
             return Numbers(answers, numbers.words & np.isnan(answers), numbers.ambiguous)
     return numbers
+
+
+def typed_sides(column: pd.Series) -> np.ndarray | None:
+    """As `Table.sides`; None if no cell is censored."""
+    if column.dtype.kind != "O":
+        return None
+    codes, cells = distinct_cells(column)
+    found = [_LIMIT.fullmatch(cell) if isinstance(cell, str) else None for cell in cells]
+    sides = np.array([_SIDES[own[1]] if own and is_number(own[2]) else 0 for own in found], np.int8)
+    return sides[codes] if sides.any() else None
 
 
 def checked_values(column: pd.Series, numbers: Numbers) -> np.ndarray:

@@ -1,24 +1,27 @@
 """Check what users pass to a whole model's methods: tables, x and given values."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from pyrocopula.checks import UserValues, as_array
 from pyrocopula.covariates import Basis, missing_x
 from pyrocopula.errors import warn
+from pyrocopula.margins.censoring import checked_cells
 from pyrocopula.margins.margin import FittedMargin
 from pyrocopula.margins.scores import LARGEST
 from pyrocopula.tables.alignment import as_pandas, has_labels, on_rows
 from pyrocopula.tables.codes import Levels, level_numbers, without_codes
+from pyrocopula.tables.columns import checked_values, typed_sides, variable_numbers
 from pyrocopula.tables.names import find_column
 from pyrocopula.tables.split import split_table
 
 
 class Observations(NamedTuple):
-    """A user's rows: `values` is `(n, d)`, with NaN at the gaps."""
+    """A user's rows: `values` is `(n, d)`, with NaN at the gaps, and complex if any is censored."""
 
     data: UserValues
     values: np.ndarray
@@ -34,15 +37,18 @@ class Observations(NamedTuple):
             data = data.to_frame(*margins) if len(margins) == 1 else data.to_frame().T
         elif len(margins) > 1 and _is_flat(data):
             data = as_array(data)[None]
-        table = split_table(data, columns=list(margins), levels=_levels(margins)).values
-        values = np.empty(table.shape)
-        for number, margin in enumerate(margins.values()):
-            values[:, number] = without_codes(
-                column_values(table.iloc[:, number], margin.name), margin.column.missing
+        table = split_table(data, columns=list(margins), levels=_levels(margins))
+        columns = []
+        for name, margin in zip(table.values, margins.values(), strict=True):
+            cells = table.cells(name)
+            y = without_codes(column_values(cells.real, margin.name), margin.column.missing)
+            columns.append(
+                checked_cells(y + 1j * cells.imag, margin.column.limits, margin.is_whole)
             )
-            margin.warn_if_impossible(values[:, number])
+            margin.warn_if_impossible(columns[-1])
+        values = np.column_stack(columns)
         shared = set.intersection(*(set(margin.column.missing) for margin in margins.values()))
-        return cls(data, values, table.index, _levels(margins), sorted(shared))
+        return cls(data, values, table.values.index, _levels(margins), sorted(shared))
 
     def locate(self, x: UserValues, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
         """The numbers of the rows that have an x, and their positions.
@@ -65,6 +71,23 @@ class Observations(NamedTuple):
                 is_pandas = isinstance(x, pd.DataFrame | pd.Series | pd.Index)
                 rows, x = rows[present], (x if is_pandas else as_array(x))[present]
         return rows, basis.encode(x, len(rows))
+
+    def replaced(self, values: np.ndarray, margins: Mapping[str, FittedMargin]) -> Any:
+        """The user's table, with these values where it had gaps or censored cells."""
+        if isinstance(self.data, np.ndarray | list | tuple | Tensor):
+            return values.real
+        table = (
+            self.data.to_pandas() if hasattr(self.data, "to_pandas") else pd.DataFrame(self.data)
+        )
+        table = table.copy()
+        for (name, margin), old, new in zip(margins.items(), self.values.T, values.T, strict=True):
+            is_filled = ~np.isnan(new) & (new.imag == 0) & (np.isnan(old) | (old.imag != 0))
+            if not is_filled.any():
+                continue
+            label = find_column(name, table.columns)
+            found = pd.Series(user_values(new.real, margin), table.index)
+            table[label] = found if not new.imag.any() else table[label].where(new.imag != 0, found)
+        return table
 
     def has(self, name: str) -> bool:
         """Whether the data has such a column of labels."""
@@ -100,6 +123,13 @@ def margin_values(y: UserValues, margin: FittedMargin) -> np.ndarray:
     if margin.column.levels:
         return level_numbers(y, margin.column.levels, margin.name)
     return without_codes(column_values(y, margin.name), margin.column.missing)
+
+
+def margin_cells(y: UserValues, margin: FittedMargin) -> np.ndarray:
+    """`margin_values`, with its censored ones as such."""
+    cells = y if margin.column.levels else typed_cells(y)
+    values = margin_values(y, margin) if cells is y else cells
+    return checked_cells(values, margin.column.limits, margin.is_whole)
 
 
 def user_values(y: np.ndarray, margin: FittedMargin) -> np.ndarray | pd.Categorical:
@@ -145,6 +175,13 @@ def given_values(
             )
         known[name] = np.broadcast_to(values, rows)
     return known
+
+
+def typed_cells(y: UserValues) -> UserValues:
+    """As `Table.cells`, if one column has cells such as `<0.7`; else as it is."""
+    column = pd.Series(np.ravel(as_array(y)))
+    sides = typed_sides(column)
+    return y if sides is None else checked_values(column, variable_numbers(column)) + 1j * sides
 
 
 def column_values(y: UserValues, name: str) -> np.ndarray:

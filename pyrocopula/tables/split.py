@@ -18,7 +18,13 @@ from pyrocopula.tables.arrays import RAGGED, table_from_array, table_from_column
 from pyrocopula.tables.body import ReadOptions
 from pyrocopula.tables.cells import SOURCE, place
 from pyrocopula.tables.codes import Levels, level_numbers, ordered_levels, x_without_codes
-from pyrocopula.tables.columns import checked_values, variable_numbers, why_not_variable, x_column
+from pyrocopula.tables.columns import (
+    checked_values,
+    typed_sides,
+    variable_numbers,
+    why_not_variable,
+    x_column,
+)
 from pyrocopula.tables.files import read_numbered
 from pyrocopula.tables.formula import TermSpec
 from pyrocopula.tables.names import find_column, matching_columns
@@ -75,7 +81,18 @@ def split_table(
     axes = [axis[keep].set_axis(index).infer_objects() for axis in axes]
     x = pd.concat(axes, axis=1) if len(axes) > 1 or terms is not None else next(iter(axes), None)
     groups = _group_labels(grouping[0][keep]) if grouping else None
-    return Table(values, x, groups, levels, terms, adjust, kept)
+    texts = (column for label, column in frame.items() if str(label) in variables)
+    sides = {str(c.name): own[keep] for c in texts if (own := typed_sides(c)) is not None}
+    return Table(
+        values,
+        x,
+        groups,
+        levels,
+        terms,
+        adjust,
+        kept,
+        pd.DataFrame(sides, index) if sides else None,
+    )
 
 
 def _covariates(

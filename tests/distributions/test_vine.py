@@ -9,7 +9,7 @@ from torch.special import ndtri
 
 from benchmarks.vine_evaluation import twin_vines
 from pyrocopula import distributions as d
-from pyrocopula.distributions.vine import walk
+from pyrocopula.distributions.edges import walk
 from tests.distributions.examples import build, tensor, uniforms
 
 

@@ -30,7 +30,7 @@ def shrunk_slopes(blocks: Sequence[np.ndarray], target: np.ndarray) -> tuple[np.
         slopes[used] = own * cho_solve(factor, own * shift[used])
         left = max(1 - slopes @ shift / total, 1e-12)
         evidence = -len(target) / 2 * np.log(left) - np.log(factor[0].diagonal()).sum()
-        return float(evidence - control.PAST_PRICE * np.count_nonzero(variances)), slopes
+        return float(evidence - control.BLOCK_PRICE * np.count_nonzero(variances)), slopes
 
     variances = np.zeros(len(blocks))
     best = fitted(variances)
