@@ -20,6 +20,7 @@ nav:
       - benchmarks/scale.md
       - benchmarks/populations.md
       - benchmarks/time.md
+      - benchmarks/gaps.md
       - benchmarks/league.md
       - benchmarks/trials.md
       - benchmarks/covariates.md

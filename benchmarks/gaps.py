@@ -32,7 +32,11 @@ def closed_forms(z: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, np.ndar
     logs, moments = [], []
     for row in z:
         seen = np.flatnonzero(~np.isnan(row))
-        own = stats.multivariate_normal.logpdf(row[seen], cov=matrix[np.ix_(seen, seen)]) if len(seen) else 0
+        own = (
+            stats.multivariate_normal.logpdf(row[seen], cov=matrix[np.ix_(seen, seen)])
+            if len(seen)
+            else 0
+        )
         logs.append(own - stats.norm.logpdf(row[seen]).sum())
         seen = seen[seen > 0]
         slopes = np.linalg.solve(matrix[np.ix_(seen, seen)], matrix[seen, 0])
@@ -45,18 +49,29 @@ def exact_errors(width: int, mixture: str, seed: list[int]) -> dict:
     copula, but is not known to be, and so is integrated as any other family is."""
     rng = np.random.default_rng(seed)
     z = rng.multivariate_normal(np.zeros(width), random_correlations(width, rng), 600)
-    vine = pc.fit_vine(stats.norm.cdf(z), mixture="gaussian", structure=rng.choice(["cvine", "rvine"]), workers=1)
+    vine = pc.fit_vine(
+        stats.norm.cdf(z), mixture="gaussian", structure=rng.choice(["cvine", "rvine"]), workers=1
+    )
     root = stats.norm.ppf(vine.inverse_rosenblatt(stats.norm.cdf(np.eye(width))))
     z = np.where(rng.random(z.shape) < rng.uniform(0.1, 0.6), np.nan, z)[:200]
     (logs, moments), u = closed_forms(z, root.T @ root), stats.norm.cdf(z)
     if mixture == "mixture":
         copula, half = vine.at(), torch.tensor([0.5, 0.5]).double()
-        edges = {p: pc.distributions.MixtureCopula([c, c], half) for p, c in copula.pair_copulas.items()}
+        edges = {
+            p: pc.distributions.MixtureCopula([c, c], half) for p, c in copula.pair_copulas.items()
+        }
         twin = pc.distributions.VineCopula(copula.structure, edges, validate_args=False)
-        return {"edges": mixture, "nats": np.abs(twin.log_prob(torch.tensor(u)).numpy() - logs).mean()}
+        return {
+            "edges": mixture,
+            "nats": np.abs(twin.log_prob(torch.tensor(u)).numpy() - logs).mean(),
+        }
     found = stats.norm.ppf(vine.predict(u, 0))
     apart = (found - moments[:, :1]) / moments[:, 1:] - stats.norm.ppf([0.05, 0.5, 0.95])
-    return {"edges": mixture, "nats": np.abs(vine.log_prob(u) - logs).mean(), "quantiles, in s.d.": np.abs(apart).max()}
+    return {
+        "edges": mixture,
+        "nats": np.abs(vine.log_prob(u) - logs).mean(),
+        "quantiles, in s.d.": np.abs(apart).max(),
+    }
 
 
 def exact(given: argparse.Namespace) -> None:
@@ -80,14 +95,27 @@ def tau_under(kind: str, family: str, seed: list[int], rows: int = 2000) -> dict
     row = pc.pairwise(data.assign(x=x), "x", workers=1, **options).summary().iloc[0]
     model = pc.fit(data.assign(x=x), "x", workers=1, **options)
     whole = model.vine.dependence("a", "b", np.linspace(0.05, 0.95, 5)).mean()
-    errors = {"bias": row["tau"] - tau, "error": abs(row["tau"] - tau), "error of fit": abs(whole - tau)}
-    return {"kind": kind, "family": family, **errors, "covers": row["tau_lower"] <= tau <= row["tau_upper"]}
+    errors = {
+        "bias": row["tau"] - tau,
+        "error": abs(row["tau"] - tau),
+        "error of fit": abs(whole - tau),
+    }
+    return {
+        "kind": kind,
+        "family": family,
+        **errors,
+        "covers": row["tau_lower"] <= tau <= row["tau_upper"],
+    }
 
 
 def biased(given: argparse.Namespace) -> None:
     kinds = ("missing by a", "missing by a third", "under a limit")
-    cases = itertools.product(kinds, ("gaussian", "gaussian", "frank", "clayton", "gumbel"), range(given.repeats))
-    found = each(tau_under, [(kind, family, [given.seed, k]) for k, (kind, family, _) in enumerate(cases)])
+    cases = itertools.product(
+        kinds, ("gaussian", "gaussian", "frank", "clayton", "gumbel"), range(given.repeats)
+    )
+    found = each(
+        tau_under, [(kind, family, [given.seed, k]) for k, (kind, family, _) in enumerate(cases)]
+    )
     table("τ with 40% of b unknown", found.groupby(["kind", "family"], as_index=False).mean())
 
 
@@ -98,19 +126,29 @@ def imputation_errors(name: str, seed: int) -> dict:
     data, size = values.mask(is_hidden), values.std().to_numpy()
     groups = block if block.max() + 1 < len(block) else None
     model = pc.fit(data, x, groups=groups, workers=1)
-    numbers = pd.get_dummies(pd.DataFrame(x).apply(lambda own: own.astype("int64") if own.dtype.kind == "M" else own))
+    numbers = pd.get_dummies(
+        pd.DataFrame(x).apply(lambda own: own.astype("int64") if own.dtype.kind == "M" else own)
+    )
     both = np.column_stack([data, numbers]).astype(float)
     centre, spread = np.nanmean(both, 0), np.nanstd(both, 0)
     filled = {"ours": model.impute(data, x, statistic="mean").to_numpy(float)}
-    for label, peer in {"iterative": IterativeImputer(max_iter=30, random_state=0), "KNN": KNNImputer()}.items():
-        filled[label] = (peer.fit_transform((both - centre) / spread) * spread + centre)[:, : len(size)]
+    for label, peer in {
+        "iterative": IterativeImputer(max_iter=30, random_state=0),
+        "KNN": KNNImputer(),
+    }.items():
+        filled[label] = (peer.fit_transform((both - centre) / spread) * spread + centre)[
+            :, : len(size)
+        ]
     truth = values.to_numpy(float)
-    found = {label: np.sqrt(np.mean(((own - truth) / size)[is_hidden] ** 2)) for label, own in filled.items()}
+    found = {
+        label: np.sqrt(np.mean(((own - truth) / size)[is_hidden] ** 2))
+        for label, own in filled.items()
+    }
     # A value's rank among 19 draws is in the middle 18 of 20 places nine times in ten.
     draws = np.array([model.impute(data, x, seed=k).to_numpy(float)[is_hidden] for k in range(19)])
     ties = np.random.default_rng(seed).integers((draws == truth[is_hidden]).sum(0) + 1)
     ranks = (draws < truth[is_hidden]).sum(0) + ties
-    return {"table": name, **found, "90% covers": np.mean((0 < ranks) & (ranks < 19))}
+    return {"table": name, **found, "90% covers": np.mean((ranks > 0) & (ranks < 19))}
 
 
 def league(given: argparse.Namespace) -> None:
@@ -118,7 +156,7 @@ def league(given: argparse.Namespace) -> None:
     found["best peer"] = found[["iterative", "KNN"]].min(axis=1)
     table("20% of the cells hidden", found)
     print(found.drop(columns="table").mean().to_string())
-    print(f"at or below the best peer on {(found['ours'] <= found['best peer']).sum()} of {len(found)}")
+    print(f"no worse than either on {(found['ours'] <= found['best peer']).sum()} of {len(found)}")
 
 
 def speed(given: argparse.Namespace) -> None:

@@ -177,6 +177,19 @@ class ConditionalVine:
             return self.after_factors().edge_data(self.residual_data(data), pair)
         return data.holding(self.conditionals(data, self.plan.inputs(self.structure.edge(*pair))))
 
+    def each_edge_data(self, data: Data, pairs: Sequence[Pair]) -> Iterator[Data]:
+        """The same for many edges that follow no factors, in few walks."""
+        for part in batches(len(pairs), len(data) // 2):
+            slots = [
+                slot
+                for pair in pairs[part]
+                for slot in self.plan.inputs(self.structure.edge(*pair))
+            ]
+            lower, upper = self.conditionals(data, slots)
+            for k in range(0, len(slots), 2):
+                ends = upper[:, k : k + 2].copy()
+                yield data.holding((ends if lower is upper else lower[:, k : k + 2].copy(), ends))
+
     def conditionals(self, data: Data, slots: Sequence[int]) -> Ends:
         """The conditional intervals in these slots of the plan, `(n, slots)`."""
         return self._columns(

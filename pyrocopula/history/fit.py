@@ -223,13 +223,14 @@ class PastSearch:
         features, inputs = memory.edge_features(surprises, self._outlook.spread, tape), {}
         assert uniforms.timeline is not None
         effects = Effects(uniforms.timeline, uniforms.basis, uniforms.positions)
-        for e, pair in enumerate(pairs):
-            inputs[e] = ends = mean.edge_data(uniforms, pair)
+        for e, ends in enumerate(mean.each_edge_data(uniforms, pairs)):
             a, b = ndtri((ends.lower + ends.upper).T.clip(1e-6, 2 - 1e-6) / 2)
             scores = a * b - np.nanmean(a * b) / np.nanmean(a * a + b * b) * (a * a + b * b)
             # Pulled in, so that one wild day is no evidence; and less what x explains of them.
             scores = effects.residuals(np.arcsinh(scores)) + 0 * scores
             memory.strength[e] = shrunk_slopes([features[:, e] - features[:, e].mean(0)], scores)[0]
+            if memory.strength[e].any():
+                inputs[e] = ends
         tried = np.flatnonzero(memory.strength.any(1)).tolist()
         self.memory = memory.of_edges(tried)
         self._outlook, jobs = self.memory.read(self.scores, self.waves, self.tape()), {}
