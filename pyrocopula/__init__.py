@@ -24,7 +24,7 @@ _CLASSES = [
     "VineModel",
 ]
 _FITS = ["fit", "fit_margin", "fit_pair", "fit_vine", "pairwise", "cross_validate"]
-_INPUTS = ["load", "read_table", "from_trials", "from_pyvinecopulib"]
+_INPUTS = ["load", "read_table", "from_spikes", "from_trials", "from_pyvinecopulib"]
 _MEASURES = ["bi_ksg_entropy", "information_by_size", "mutual_information"]
 __all__ = ["CopulaWarning", "EdgeFitError", "ModelFileError", "OptionError"]
 __all__ += [*_SUBMODULES, *_CLASSES, *_FITS, *_INPUTS, *_MEASURES]

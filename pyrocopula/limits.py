@@ -29,6 +29,14 @@ def check_size(rows: int, columns: int) -> None:
         )
 
 
+def check_cells(cells: int, source: str) -> None:
+    if cells > MAX_CELLS:
+        raise ValueError(
+            f"{source} holds {cells:,} values, more than the limit of {MAX_CELLS:,}. Save only the "
+            "variables that you need."
+        )
+
+
 def check_vine_size(columns: int) -> None:
     if columns > MAX_VINE_VARIABLES:
         raise ValueError(

@@ -52,3 +52,9 @@ def test_samples_have_the_columns_of_the_training_rows(data, as_array):
     assert np.mean(estimator.sample(2000, 0, x=0.75), axis=0).tolist() == pytest.approx(
         [3, 0], abs=0.3
     )
+
+
+def test_an_integer_is_a_position_whatever_the_labels():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 3)), columns=[2, 0, 1])
+    model = CopulaDensity(x=0, max_trees=0).fit(table).model_
+    assert model.names == ("0", "1") and list(model.basis.names) == ["2"]

@@ -222,6 +222,8 @@ def marginal_log_prob(
     shape = total.shape or torch.Size([1])
     ends = [torch.stack(torch.broadcast_tensors(*side), -1) for side in sides]
     is_needed = edges.needed(ends[-1].isnan())
+    if not edges.hidden:
+        is_needed[..., edges.plan.leaves] = False
     if not is_needed.any():
         return total
     if scores:

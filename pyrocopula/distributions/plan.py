@@ -53,6 +53,13 @@ class Plan:
         return first, second
 
     @cached_property
+    def leaves(self) -> list[int]:
+        """The variables with one edge, on which no other builds. Integrating one out removes it."""
+        degrees = Counter(variable for step in self.steps for variable in step.pair)
+        last = (step for step in self.steps if not any(map(self.reads.get, step.outputs)))
+        return [variable for step in last for variable in step.pair if degrees[variable] == 1]
+
+    @cached_property
     def final_slots(self) -> list[int]:
         """For each variable, the slot of its CDF given all before it: the Rosenblatt transform."""
         return [

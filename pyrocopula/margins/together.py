@@ -12,6 +12,7 @@ curvature is the Fisher information, from rows that the model itself draws.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -135,7 +136,12 @@ class Together:
         effect: float,
     ) -> "Together | None":
         """None if no linked margin has latents, or they are too many."""
+        # A column that is computed from others says nothing new about their margins.
+        is_derived = np.array([margin.column.is_derived for margin in margins])
+        if is_derived.any():
+            rows = replace(rows, upper=np.where(is_derived, np.nan, rows.upper))
         linked = [k for k in sorted(vine.at_mean().linked) if margins[k].latents]
+        linked = [k for k in linked if not is_derived[k]]
         known = {k: own for k in linked if (own := alone[k]) is not None}
         size = sum(len(own.precision) for own in known.values())
         is_small = len(known) == len(linked) and 0 < size <= control.JOINT_VALUES

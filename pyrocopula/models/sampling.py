@@ -207,7 +207,8 @@ def _sample_given(
         warn(
             f"Sampling given {names} needs weighted resampling, and its effective sample is small: "
             f"{np.quantile(effective, 0.25):.1f} of {_PROPOSALS} proposals, or fewer, in a quarter "
-            f"of the rows. The draws are biased. For exact ones, refit with order={names}."
+            f"of the rows. The draws are biased. For exact ones, refit with factors=0 and "
+            f"order={names}."
         )
     return result
 

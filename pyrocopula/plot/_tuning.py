@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from scipy.special import ndtr
 
 from pyrocopula.checks import UserValues
-from pyrocopula.margins.margin import FittedMargin
+from pyrocopula.margins.margin import ConditionalMargin, FittedMargin
 from pyrocopula.models.margin import Margin
 from pyrocopula.plot._canvas import MOST_LINES, panels
 from pyrocopula.plot._maps import MAP_SIZE
@@ -18,12 +18,15 @@ from pyrocopula.tables.names import find_column
 MOST_PANELS = 64
 # Normal scores at which to take quantiles. Fine steps keep a count's mean smooth.
 _SCORES = np.linspace(-4.5, 4.5, 1801)
+_DRAWS, _PLACES = 100, 43
 
 
 def tuning(
     model: Any, columns: UserValues = None, x: UserValues = None, *, ax: Any = None
 ) -> Figure:
     """Each column's mean along x, in a band that holds the middle half of its values.
+
+    For counts, whose quartiles are steps, it is the 95% band of the mean rate.
 
     Args:
         model: a whole model, the result of `pairwise`, or one `Margin`.
@@ -54,7 +57,7 @@ def tuning(
         overlaid: dict[str, Curve] = {}
         for row, (name, margin) in enumerate(zip(names, chosen, strict=True)):
             curves = {
-                line: (view.index, *_mean_and_quartiles(margin, basis.encode(at)))
+                line: (view.index, *_mean_and_band(margin, basis.encode(at)))
                 for line, at in view.lines.items()
             }
             if is_overlaid:
@@ -71,9 +74,25 @@ def tuning(
     return figure
 
 
-def _mean_and_quartiles(
+def _mean_and_band(
     margin: FittedMargin, positions: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    levels = np.concatenate([[0.25, 0.75], ndtr(_SCORES)])
-    quantiles = margin.predictive().icdf(levels[:, None], positions)
-    return np.average(quantiles[2:], axis=0, weights=np.exp(-(_SCORES**2) / 2)), quantiles[:2]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    predictive = margin.predictive()
+    mean = _mean(predictive, positions, _SCORES)
+    if not margin.is_whole:
+        return mean, predictive.icdf(np.array([[0.25], [0.75]]), positions)
+    if not margin.latents:
+        return mean, None
+    # The mean is smooth, so a few places along a line tell its band.
+    is_line = positions.shape[1] == 1 and len(positions) > _PLACES
+    at = np.linspace(0, len(positions) - 1, _PLACES if is_line else len(positions)).round()
+    draws = margin.posterior.draws(_DRAWS, np.random.default_rng(0))
+    means = _mean(margin.exact(draws), positions[at.astype(int)], _SCORES[::10, None])
+    spread = np.quantile(means, [0.025, 0.975], axis=0) - means.mean(0)
+    band = mean + [np.interp(np.arange(len(mean)), at, side) for side in spread]
+    return mean, band.clip(means.min(), None)
+
+
+def _mean(margin: ConditionalMargin, positions: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    quantiles = margin.icdf(ndtr(scores)[..., None], positions)
+    return np.average(quantiles, axis=0, weights=np.exp(-(scores.ravel() ** 2) / 2))

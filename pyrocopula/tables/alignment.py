@@ -43,7 +43,7 @@ def as_pandas(values: UserValues, name: str, rows: pd.Index | None = None) -> Us
     """A pynapple or xarray object as pandas, placed on `rows`; anything else as it is."""
     if _library(values) == "pynapple":
         return recordings.as_pandas(values, name, rows)
-    return trials.as_pandas(values, rows) if _library(values) == "xarray" else values
+    return trials.as_pandas(values, name, rows) if _library(values) == "xarray" else values
 
 
 def has_labels(data: UserValues) -> bool:

@@ -14,8 +14,8 @@ from pyrocopula.errors import warn
 from pyrocopula.tables.alignment import aligned
 
 RAGGED = (
-    "If they are spike times, count them in bins: pass pynapple.TsGroup(dict(enumerate(times))) "
-    "with bin_size=0.1 (seconds). If they are trials, use pyrocopula.from_trials. Otherwise mark "
+    "If they are spike times, count them in bins: pyrocopula.from_spikes(times, units, "
+    "bin_size=0.1). If they are trials, use pyrocopula.from_trials. Otherwise mark "
     "each missing value with NaN, in its own place."
 )
 
@@ -39,7 +39,7 @@ def table_from_array(data: Any, prefix: str) -> pd.DataFrame:
     values = values[:, None] if values.ndim == 1 else values
     limits.check_size(*values.shape)
     return pd.DataFrame(
-        _native(values), columns=[f"{prefix}{i + 1}" for i in range(values.shape[1])]
+        native(values), columns=[f"{prefix}{i + 1}" for i in range(values.shape[1])]
     )
 
 
@@ -52,7 +52,7 @@ def table_from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
         if index is None and isinstance(values, pd.Series | pd.DataFrame):
             index = values.index
         if not isinstance(values, pd.Series | pd.Index | pd.Categorical | list):
-            values = _native(as_array(values))
+            values = native(as_array(values))
         dimensions = as_array(values).ndim
         if dimensions not in (1, 2):
             raise ValueError(f"{name!r} must be a column, with one value for each row.")
@@ -76,28 +76,40 @@ def read_numpy(content: bytes, source: str) -> pd.DataFrame:
     arrays = {}
     for name in loaded.files:
         try:
-            array = np.asarray(loaded[name])
+            arrays[name] = np.asarray(loaded[name])
         except ValueError as error:
             raise ValueError(
                 f"The array {name!r} in {source} cannot be read ({error}). Save arrays of numbers "
                 "or text, not of Python objects."
             ) from None
-        if array.ndim in (1, 2):
-            arrays[name] = array
+    return table_from_variables(arrays, source, "Save one array for each column.")
+
+
+def table_from_variables(
+    variables: Mapping[str, np.ndarray | None], source: str, remedy: str
+) -> pd.DataFrame:
+    """The arrays of the length that holds the most values. The others are named in a warning.
+
+    A matrix that is wider than long, and as wide as a vector is long, has its rows as columns.
+    """
+    arrays = {k: v for k, v in variables.items() if v is not None and v.ndim in (1, 2) and v.size}
     if not arrays:
-        raise ValueError(f"{source} has no array of shape (rows,) or (rows, columns).")
+        raise ValueError(f"{source} has no array of shape (rows,) or (rows, columns). {remedy}")
+    lengths = {len(array) for array in arrays.values() if array.ndim == 1}
     cells: Counter[int] = Counter()
-    for array in arrays.values():
-        cells[len(array)] += array.size
+    for name, array in arrays.items():
+        if len(array) < array.shape[-1] in lengths:
+            arrays[name] = array.T
+        cells[len(arrays[name])] += array.size
     rows = cells.most_common(1)[0][0]
     columns = {name: array for name, array in arrays.items() if len(array) == rows}
-    if others := [name for name in loaded.files if name not in columns]:
+    if others := [name for name in variables if name not in columns]:
         warn(f"Left out {listing(others)} of {source}: they are not columns of {rows:,} rows.")
-    limits.check_size(rows, cells[rows] // max(rows, 1))
+    limits.check_size(rows, cells[rows] // rows)
     return table_from_columns(columns)
 
 
-def _native(values: np.ndarray) -> np.ndarray:
+def native(values: np.ndarray) -> np.ndarray:
     """pandas needs the machine's byte order, and text as str."""
     if values.dtype.kind == "S":
         return np.char.decode(values, errors="replace")

@@ -121,6 +121,11 @@ def x_column(column: pd.Series) -> pd.Series:
         return column.dt.to_timestamp()
     if column.dtype.kind in "Mm" or isinstance(column.dtype, pd.CategoricalDtype):
         return column
+    if (calendar := getattr(next(iter(column), None), "calendar", "")) in ("360_day", "all_leap"):
+        raise ValueError(
+            f"x ({column.name!r}) has the calendar {calendar}, whose days are not real dates. Pass "
+            "numbers, such as cftime.date2num(times, 'days since 2000-01-01')."
+        )
     if column.dtype.kind == "O" and (dates := read_dates(column)) is not None:
         return dates
     numbers = read_numbers(column)

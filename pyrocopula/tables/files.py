@@ -21,7 +21,7 @@ from pyrocopula.tables.arrays import read_numpy
 from pyrocopula.tables.body import ReadOptions
 from pyrocopula.tables.cells import SOURCE
 from pyrocopula.tables.delimited import read_delimited
-from pyrocopula.tables.recordings import read_nwb
+from pyrocopula.tables.matlab import read_matlab
 from pyrocopula.tables.workbook import read_workbook
 
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {
@@ -29,11 +29,11 @@ _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
+_MATLAB = b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel workbook",
     b"\x89HDF": "an HDF5 file",
-    b"MATLAB 5": "a MATLAB file",
-    b"MATLAB 7": "a MATLAB file",
+    **dict.fromkeys(_MATLAB, "a MATLAB file, which is read only as a plain file, with no sheet"),
     b"%PDF-": "a PDF document",
     b"ARROW1": "a Feather file",
 }
@@ -53,7 +53,7 @@ def read_table(
     series: str | None = None,
     intervals: str | None = None,
 ) -> pd.DataFrame:
-    """Read CSV or TSV (also compressed), Excel, Parquet, NPZ, NPY or NWB, as `fit` does.
+    """Read CSV or TSV (also compressed), Excel, Parquet, NPZ, NPY, MATLAB or NWB, as `fit` does.
 
     The encoding, separator, decimal mark and header are found from the file. A cell in doubt, such
     as a word among numbers, stays text, and `fit` reports it if its column is used.
@@ -84,13 +84,20 @@ def read_numbered(path: str | os.PathLike[str], options: ReadOptions) -> pd.Data
     """
     path, source = Path(path).expanduser(), Path(path).name
     of_nwb = options.bin_size, options.series, options.intervals
-    if _is_hdf5(path):
+    start = _start(path)
+    if start.startswith(b"\x89HDF") and path.suffix.lower() not in (".h5", ".hdf5", ".nc", ".mat"):
         with _reading(source, "an NWB file", extra="nwb"):
+            from pyrocopula.tables.nwb import read_nwb
+
             return read_nwb(path, *of_nwb)
     if of_nwb != (None, None, None):
         raise OptionError(
             "{bin_size}, {series} and {intervals} are for NWB files, and {} is not one.", source
         )
+    if start.startswith(_MATLAB) and options.sheet is None:
+        _check_bytes(path.stat().st_size, source)
+        with _reading(source, "a MATLAB file"):
+            return read_matlab(path, start.startswith(_MATLAB[1]))
     content, members = _unpack(path)
     is_workbook = "[Content_Types].xml" in members
     if options.sheet is not None and not is_workbook:
@@ -128,12 +135,11 @@ def _reading(source: str, kind: str, extra: str | None = None) -> Iterator[None]
         ) from None
 
 
-def _is_hdf5(path: Path) -> bool:
+def _start(path: Path) -> bytes:
     if not path.is_file():  # A pipe can be read only once.
-        return False
+        return b""
     with open(path, "rb") as stream:
-        is_hdf5 = stream.read(4) == b"\x89HDF"
-    return is_hdf5 and path.suffix.lower() not in (".h5", ".hdf5", ".nc", ".mat")
+        return stream.read(32)
 
 
 def _unpack(path: Path) -> tuple[bytes, list[str]]:

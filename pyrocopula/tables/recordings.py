@@ -1,46 +1,63 @@
-"""pynapple's objects and NWB files, as tables indexed by time. pynapple does the binning."""
+"""pynapple's objects as tables indexed by time, and series matched to such rows."""
 
-import math
-import numbers
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyrocopula import limits
-from pyrocopula.checks import UserValues, listing
+from pyrocopula.checks import UserValues
 from pyrocopula.errors import OptionError, warn
+from pyrocopula.tables.bins import Bins, Spans
 
-# A behaviour, such as a position, has at most this many columns.
-_NARROW = 3
 # With more rows than this between two samples, the nearest may not be what is meant.
 _COARSE = 10
+_NO_TIMES = (
+    "{} is an IntervalSet, but the rows have no times. Pass the data as a TsdFrame, or as a "
+    "DataFrame whose index is in seconds."
+)
 
 
 def is_intervals(values: UserValues) -> bool:
     return type(values).__name__ == "IntervalSet"
 
 
-def binned(data: UserValues, bin_size: float, intervals: UserValues) -> Any:
+def as_spans(intervals: Any, name: str = "") -> Spans:
+    """An `IntervalSet`. Its facts are its metadata, and its numbers under that name."""
+    facts = {name: pd.Series(range(len(intervals)))} | dict(intervals.metadata.items())
+    return Spans(np.asarray(intervals.start), np.asarray(intervals.end), facts)
+
+
+def binned(data: UserValues, bin_size: float, intervals: UserValues) -> pd.DataFrame:
     """Spike counts, or a series' means, in the whole bins that fit inside each interval."""
-    if not hasattr(data, "time_support"):
+    units = dict(data.items()) if isinstance(data, Mapping) else {"y1": data}
+    if not units or not all(hasattr(unit, "time_support") for unit in units.values()):
         raise OptionError(
-            "{bin_size} is for an NWB file, or pynapple's TsGroup or TsdFrame. Leave it out."
+            "{bin_size} is for an NWB file, or pynapple's TsGroup or TsdFrame. Leave it out, or "
+            "count a list of spikes with pyrocopula.from_spikes."
         )
-    if not isinstance(bin_size, numbers.Real) or not 0 < float(bin_size) < math.inf:
-        raise OptionError("{bin_size} must be seconds, such as 0.1, not {!r}.", bin_size)
-    intervals = intervals if is_intervals(intervals) else data.time_support
-    width = len(data) if hasattr(data, "keys") else math.prod(data.shape[1:])
-    limits.check_size(int(intervals.tot_length() / bin_size), width)
-    binner = data.bin_average if hasattr(data, "bin_average") else data.count
-    bins = binner(float(bin_size), intervals)
-    # A bin that is cut short has low counts in every cell, which would look like dependence.
-    ends = intervals.end[np.searchsorted(intervals.start, bins.t, side="right") - 1]
-    whole = bins.t + bin_size / 2 <= ends + 2e-6  # pynapple parts touching intervals by 1e-6.
-    if not whole.any():
-        raise OptionError("No interval is as long as the {bin_size} of {} s.", bin_size)
-    return bins[whole]
+    supports = [as_spans(unit.time_support) for unit in units.values()]
+    if is_intervals(intervals) or hasattr(data, "time_support"):
+        spans = as_spans(intervals if is_intervals(intervals) else data.time_support)
+    else:
+        limits = np.concatenate([np.ravel(own[:2]) for own in supports])
+        spans = Spans.of([limits.min(), limits.max()])
+    if hasattr(data, "bin_average"):
+        samples = pd.DataFrame(as_pandas(data, "The data", None))
+        samples = samples.set_axis(["y1"], axis=1) if data.ndim == 1 else samples
+        return Bins.within(spans, bin_size, samples.shape[1]).means(samples)
+    bins = Bins.within(spans, bin_size, len(units))
+    ends = np.unique([t for unit in units.values() if len(unit) for t in unit.t[[0, -1]]])
+    counts = {}
+    for (name, unit), observed in zip(units.items(), supports, strict=True):
+        # pynapple empties the support of a unit that has no spikes.
+        observed = (
+            observed if len(unit) else as_spans(getattr(data, "time_support", unit.time_support))
+        )
+        # A support that nobody gave runs from a spike to a spike, and says nothing.
+        is_stated = not np.isin(observed[:2], ends).all()
+        counts[name] = bins.counts(np.asarray(unit.t), observed if is_stated else None)
+    return pd.DataFrame(counts, bins.index)
 
 
 def as_pandas(values: Any, name: str, rows: pd.Index | None) -> pd.Series | pd.DataFrame:
@@ -48,11 +65,9 @@ def as_pandas(values: Any, name: str, rows: pd.Index | None) -> pd.Series | pd.D
     times = _seconds(rows)
     if is_intervals(values):
         if times is None:
-            raise ValueError(
-                f"{name} is an IntervalSet, but the rows have no times. Pass the data as a "
-                "TsdFrame, or as a DataFrame whose index is in seconds."
-            )
-        return pd.Series(_interval_numbers(values, times), rows)
+            raise ValueError(_NO_TIMES.format(name))
+        inside, span = as_spans(values).rows(times)
+        return pd.Series(span, inside).reindex(range(len(times))).set_axis(rows)
     if not hasattr(values, "bin_average"):
         raise OptionError(
             "{} is pynapple's {}, not a series of values. For spike times, pass the TsGroup as "
@@ -64,68 +79,28 @@ def as_pandas(values: Any, name: str, rows: pd.Index | None) -> pd.Series | pd.D
         raise ValueError(f"{name} has shape {values.shape}. Make it a TsdFrame of (times, cells).")
     index, array = pd.Index(values.t, name="time"), np.asarray(values.values)
     own = pd.Series(array, index) if array.ndim == 1 else pd.DataFrame(array, index, values.columns)
-    return own if times is None else _nearest(own, times, name).set_axis(rows)
+    return own if times is None else nearest(own, times, name).set_axis(rows)
 
 
-def within(table: pd.DataFrame, intervals: Any, name: str) -> pd.DataFrame:
-    """The rows inside the intervals, with their number and metadata as levels of the index."""
-    found = as_pandas(intervals, name, table.index).to_numpy()
-    inside = ~np.isnan(found)
-    if not inside.any():
+def within(table: pd.DataFrame, spans: Spans, name: str) -> pd.DataFrame:
+    """The rows inside the intervals, with their facts as levels of the index. A row that lies in
+    two is repeated."""
+    if (times := _seconds(table.index)) is None:
+        raise ValueError(_NO_TIMES.format(name))
+    rows, span = spans.rows(times)
+    if not len(rows):
         raise ValueError(f"No row lies inside an interval of {name}. Both must be in seconds.")
-    if not inside.all():
-        warn(f"Left out {np.sum(~inside):,} of {len(table):,} rows, which lie outside {name}.")
-    table, found = table[inside], found[inside].astype(int)
-    facts = {name: pd.Series(range(len(intervals)))} | dict(intervals.metadata.items())
-    return _with_levels(table, {key: fact.iloc[found] for key, fact in facts.items()})
+    if outside := len(table) - len(np.unique(rows)):
+        warn(f"Left out {outside:,} of {len(table):,} rows, which lie outside {name}.")
+    if len(rows) + outside == len(table):
+        rows, span = np.sort(rows), span[rows.argsort()]
+    return with_levels(table.iloc[rows], {k: fact.iloc[span] for k, fact in spans.facts.items()})
 
 
-def read_nwb(
-    path: Path, bin_size: float | None, series: str | None, intervals: str | None
-) -> pd.DataFrame:
-    """The units or one series as columns; time, trials and behaviour as levels of the index."""
-    import pynapple
-    import pynwb
-
-    with pynwb.NWBHDF5IO(path, "r") as file:
-        nwb = pynapple.NWBFile(file.read())
-        kinds = {key: item["type"] for key, item in nwb.data.items()}
-
-        def pick(option: str, name: str | None, *wanted: str) -> Any:
-            known = [key for key, kind in kinds.items() if kind in wanted]
-            if name not in known:
-                template = f"{{}} has no {option} called {{!r}}. Pass {{{option}=}} one of: {{}}."
-                raise OptionError(template, path.name, name, listing(known) or "it has none")
-            return nwb[name]
-
-        series = series or "units"
-        data = pick("series", series, "TsGroup", "TsdFrame", "Tsd")
-        if intervals is None and "trials" in kinds:
-            intervals = "trials"
-        spans = pick("intervals", intervals, "IntervalSet") if intervals else None
-        if bin_size is not None:
-            data = binned(data, bin_size, spans)
-        elif kinds[series] == "TsGroup":
-            raise OptionError(
-                "{} holds spike times. To count them, pass {bin_size=0.1} (seconds).", path.name
-            )
-        table = as_pandas(data, series, None)
-        table = table.to_frame(series) if table.ndim == 1 else table.rename(columns=str)
-        table = within(table, spans, intervals) if intervals else table
-        levels: dict[str, pd.Series] = {}
-        times = table.index.get_level_values("time").to_numpy()
-        for key in (key for key, kind in kinds.items() if kind in ("Tsd", "TsdFrame")):
-            shape = nwb.nwb.objects[nwb.key_to_id[key]].data.shape
-            is_behaviour = math.prod(shape[1:]) <= _NARROW and 1 < shape[0] <= limits.MAX_ROWS
-            if key != series and is_behaviour and hasattr(nwb[key], "bin_average"):
-                own = pd.DataFrame(_nearest(as_pandas(nwb[key], key, None), times))
-                levels |= {key if own.shape[1] == 1 else f"{key}_{c}": own[c] for c in own}
-        return _with_levels(table, levels)
-
-
-def _with_levels(table: pd.DataFrame, levels: dict[str, pd.Series]) -> pd.DataFrame:
+def with_levels(table: pd.DataFrame, levels: Mapping[str, pd.Series]) -> pd.DataFrame:
+    """With those that hold plain values, and whose names are free, added to its index."""
     taken = {*table.index.names, *table.columns}
-    plain = {k: v for k, v in levels.items() if k not in taken and v.map(np.isscalar).any()}
+    plain = {k: v for k, v in levels.items() if k not in taken and any(map(np.isscalar, v))}
     indexes = [pd.Index(level, name=name) for name, level in plain.items()]
     return table.set_index(indexes, append=True) if indexes else table
 
@@ -136,13 +111,7 @@ def _seconds(rows: pd.Index | None) -> np.ndarray | None:
     return rows.to_numpy() if rows is not None and rows.dtype.kind == "f" else None
 
 
-def _interval_numbers(intervals: Any, times: np.ndarray) -> np.ndarray:
-    # IntervalSet.in_interval needs sorted times, and a table's rows may be in any order.
-    found = np.searchsorted(intervals.start, times, side="right") - 1
-    return np.where((found >= 0) & (times <= np.append(intervals.end, 0)[found]), found, np.nan)
-
-
-def _nearest(own: pd.Series | pd.DataFrame, times: np.ndarray, name: str = "") -> Any:
+def nearest(own: pd.Series | pd.DataFrame, times: np.ndarray, name: str = "") -> Any:
     """The sample nearest to each time, or NaN in a gap. Interpolation would break an angle."""
     if np.array_equal(own.index, times):
         return own

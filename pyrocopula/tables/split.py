@@ -28,7 +28,7 @@ from pyrocopula.tables.columns import (
 from pyrocopula.tables.files import read_numbered
 from pyrocopula.tables.formula import TermSpec
 from pyrocopula.tables.names import find_column, matching_columns
-from pyrocopula.tables.recordings import binned, is_intervals, within
+from pyrocopula.tables.recordings import as_spans, binned, is_intervals, within
 from pyrocopula.tables.terms import checked_terms, columns_of, formula, implied_terms, is_formula
 
 
@@ -150,7 +150,7 @@ def _matched(
         data = binned(data, bin_size, groups)
     frame, is_named = _as_frame(as_pandas(data, "The data"))
     if is_intervals(groups):
-        frame, groups = within(frame, groups, "groups"), "groups"
+        frame, groups = within(frame, as_spans(groups, "groups"), "groups"), "groups"
     rows = pd.RangeIndex(len(frame)) if SOURCE in frame.attrs else frame.index
     x, groups = on_rows(rows if is_labelled else None, x=x, groups=groups)
     return frame, is_named, x, groups

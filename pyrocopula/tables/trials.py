@@ -69,17 +69,18 @@ def from_trials(
     return table.reset_index()
 
 
-def as_pandas(array: Any, rows: pd.Index | None) -> UserValues:
+def as_pandas(array: Any, name: str, rows: pd.Index | None) -> UserValues:
     """A `DataArray` or `Dataset`, indexed by its coordinates. It is repeated to fill `rows`."""
     dims, is_dataset = list(array.dims), hasattr(array, "data_vars")
     if not dims:
         return as_array(array)
-    if not is_dataset and rows is not None and {*dims} <= {*rows.names}:
-        own, wanted = array.to_series(), rows.to_frame(index=False)[dims]
-        if own.index.is_unique:
-            return own.reindex(wanted.set_index(dims).index).set_axis(rows)
+    is_along = not is_dataset and rows is not None and {*dims} <= {*rows.names}
+    if rows is not None and is_along and all(array.get_index(dim).is_unique for dim in dims):
+        places = [_places(array.get_index(dim), rows.get_level_values(dim), name) for dim in dims]
+        return pd.Series(array.to_numpy()[tuple(places)], rows, name=array.name)
     if is_dataset:
-        return array.to_dataframe()[list(array.data_vars)].set_axis(_index(array, dims))
+        table = array.reset_coords(drop=True).to_dataframe()
+        return table[list(array.data_vars)].set_axis(_index(array, dims))
     if len(dims) == 1:
         return pd.Series(array.to_numpy(), _index(array, dims), name=array.name)
     variables = _variable_dimension(dims) or (dims[-1] if len(dims) == 2 else None)
@@ -89,6 +90,24 @@ def as_pandas(array: Any, rows: pd.Index | None) -> UserValues:
             "pyrocopula.from_trials(array, variables=...), and fit the table that it gives."
         )
     return _table(array, variables)
+
+
+def _places(own: pd.Index, wanted: pd.Index, name: str) -> np.ndarray:
+    """Where each wanted coordinate lies among its own. Numbers may differ by rounding."""
+    if own.dtype.kind in "if" and wanted.dtype.kind in "if" and len(own) > 1:
+        order = own.argsort()
+        ranked = own[order].astype(float)
+        reach = min(np.diff(ranked).min() / 10, 1e-6 * np.abs(ranked).max())
+        places = np.append(order, -1)[ranked.get_indexer(wanted, "nearest", tolerance=reach)]
+    else:
+        places = own.get_indexer(wanted)
+    if (places < 0).any():
+        raise ValueError(
+            f"{name} has no value at {wanted.name} = {wanted[places.argmin()]}, nor in "
+            f"{np.sum(places < 0) - 1:,} more rows. Put both on the same coordinates first, as "
+            "with xarray.align, reindex_like or interp_like."
+        )
+    return places
 
 
 def _variable_dimension(dims: Sequence[Any]) -> Any:
@@ -112,10 +131,14 @@ def _index(array: Any, dims: list[Any]) -> pd.Index:
     """A level for each of these dimensions, and for each coordinate that lies along them."""
     others = [name for name, c in array.coords.items() if c.dims and {*c.dims} <= {*dims}]
     sizes = {dim: array.sizes[dim] for dim in dims}
-    levels = {
-        name: array[name].variable.set_dims(sizes).transpose(*dims).to_numpy().ravel()
-        for name in dict.fromkeys([*dims, *others])
-    }
+    levels = {}
+    for name in dict.fromkeys([*dims, *others]):
+        own = array[name].variable
+        # xarray cannot broadcast a Categorical.
+        values = own.to_base_variable().copy(data=own.to_numpy())
+        values = values.set_dims(sizes).transpose(*dims).to_numpy().ravel()
+        is_labels = isinstance(own.dtype, pd.CategoricalDtype)
+        levels[name] = pd.Categorical(values, dtype=own.dtype) if is_labels else values
     return pd.DataFrame(levels).set_index(list(levels)).index
 
 

@@ -92,14 +92,18 @@ def test_max_trees_cuts_the_vine_short():
     assert pc.fit_vine(U, X, order=[2], max_trees=1).edges.tree.max() == 1
 
 
-def test_a_gap_costs_only_the_edges_that_need_it():
+def test_gaps_hide_no_edge_and_are_integrated_out():
     # The seed of U itself would put the gaps at its smallest values.
     gappy = np.where(np.random.default_rng(1).random(U.shape) < 0.1, np.nan, U)
     vine = pc.fit_vine(gappy, X, order=[2, 0, 1, 3, 4], alpha=1e-3)
     assert pairs(vine) == set(map(frozenset, EDGES))
     row = U[:1].copy()
     row[0, 0] = np.nan
-    assert vine.log_prob(row, 0.2) == pytest.approx(vine.pair(2, 1).log_prob(U[:1, [2, 1]], 0.2))
+    # The row's integral over its gap, by the midpoint rule.
+    filled = np.repeat(U[:1], 4000, axis=0)
+    filled[:, 0] = (np.arange(4000) + 0.5) / 4000
+    exact = np.log(np.exp(vine.log_prob(filled, 0.2)).mean())
+    assert vine.log_prob(row, 0.2) == pytest.approx(exact, abs=0.02)
 
 
 def test_an_edge_with_no_complete_rows_is_named():

@@ -88,9 +88,15 @@ def test_conditional_samples_have_the_gaussian_conditional_distribution(known):
     assert stats.kstest(scores, "norm").pvalue.min() > 1e-4
 
 
-def test_resampling_warns_when_its_effective_sample_is_small(vine):
-    with pytest.warns(pc.CopulaWarning, match="effective sample.*order="):
-        vine.sample(150, 20, given={"<b>": 1 - 1e-6, "c": 1e-6}, seed=0)
+def test_resampling_under_factors_warns_when_its_effective_sample_is_small():
+    rng = np.random.default_rng(0)
+    z = rng.standard_normal((500, 1)) + rng.standard_normal((500, 12))
+    z[:, 1:3] = z[:, :1] + 0.3 * rng.standard_normal((500, 2))
+    u = stats.rankdata(z, axis=0) / 501
+    vine = pc.fit_vine(u, factors=1, order=[0], max_trees=1, mixture="gaussian")
+    given = dict(zip(vine.names[1:3], (1e-6, 1 - 1e-6), strict=True))
+    with pytest.warns(pc.CopulaWarning, match="effective sample"):
+        vine.sample(n=20, given=given, seed=0)
 
 
 def test_far_beyond_the_training_range_the_density_is_the_average_over_x(vine):

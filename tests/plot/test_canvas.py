@@ -35,7 +35,7 @@ PLOTS = {
 
 
 def test_every_plot_is_listed():
-    assert set(PLOTS) == set(pc.plot.__all__)
+    assert {*PLOTS, "forecast"} == set(pc.plot.__all__)  # That one needs a history.
 
 
 @pytest.mark.parametrize("name", PLOTS)

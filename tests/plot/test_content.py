@@ -216,6 +216,17 @@ def test_of_many_margins_the_least_calibrated_are_shown():
     assert figure.get_suptitle() == "The 6 least calibrated of 8 columns"
 
 
+@pytest.mark.parametrize("method", ["fastkde", "poisson"])
+def test_the_tuning_of_counts_is_a_rate_with_its_band(method):
+    x = np.linspace(0, 1, 3000)
+    counts = np.random.default_rng(0).poisson(0.1 + x)
+    ax = pc.plot.tuning(pc.fit_margin(counts, x, method=method)).axes[0]
+    places, heights = ax.collections[0].get_paths()[0].vertices.T
+    # Half of the band is two standard errors, which a straight line's fit would put at 0.03.
+    assert 0.01 < np.abs(heights - 0.1 - places).mean() < 0.15
+    assert len(np.unique(heights.round(3))) > 100
+
+
 def test_tuning_curves_are_means():
     rng = np.random.default_rng(0)
     x = rng.random(3000)

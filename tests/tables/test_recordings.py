@@ -91,8 +91,9 @@ def test_another_series_of_an_nwb_file_can_be_the_columns(session):
         pc.read_table(session, series="raw")
 
 
-def test_without_pynapple_the_extra_is_named(session, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pynapple", None)
+def test_without_pynwb_the_extra_is_named(session, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pynwb", None)
+    monkeypatch.delitem(sys.modules, "pyrocopula.tables.nwb", raising=False)
     with pytest.raises(ValueError, match=r"pyrocopula\[nwb\]"):
         pc.read_table(session, bin_size=BIN)
 
@@ -167,3 +168,27 @@ def test_trials_may_differ_in_length():
 def test_a_mistake_in_the_dimensions_is_named(array, options, message):
     with pytest.raises(ValueError, match=message):
         pc.from_trials(array, **options)
+
+
+def test_categorical_coordinates_keep_their_categories():
+    odor = pd.Categorical(list("abab"), ["b", "a"])
+    array = xr.DataArray(ARRAY, COORDS | {"odor": ("trial", odor)}, ("trial", "cell", "time"))
+    for data in (array, array.to_dataset("cell"), pc.from_trials(array).drop(columns="time")):
+        x = split_table(data, "odor", "trial").x
+        assert sorted(x) == sorted(LONG["odor"]) and list(x.cat.categories) == ["b", "a"]
+    assert list(split_table(array, array["odor"], "trial").x) == list(LONG["odor"])
+
+
+def test_coordinates_may_differ_by_rounding_but_must_cover_the_rows():
+    data = xr.DataArray(np.ones((60, 2)), {"time": np.arange(60) * 0.1, "cell": ["a", "b"]})
+    for times in (np.arange(60) / 10, np.arange(60, dtype=np.float32) / 10):
+        x = xr.DataArray(np.arange(60.0), {"time": times})
+        assert list(split_table(data, x[::-1]).x) == list(range(60))
+    with pytest.raises(ValueError, match="x has no value at time = 3.0, nor in 29 more rows"):
+        split_table(data, x[:30])
+
+
+def test_a_calendar_of_360_days_is_refused_by_name():
+    days = xr.date_range("2000-01-01", periods=20, calendar="360_day", use_cftime=True)
+    with pytest.raises(ValueError, match="calendar 360_day.*date2num"):
+        split_table(xr.DataArray(np.ones((20, 2)), {"time": days, "cell": ["a", "b"]}), "time")

@@ -1,0 +1,182 @@
+"""Bins of time within trials: spike counts, means of samples, and which bins were observed."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyrocopula import limits
+from pyrocopula.checks import UserValues, as_array
+from pyrocopula.errors import OptionError, warn
+
+# Seconds by which a bin may pass the end of an interval. pynapple parts touching ones by 1e-6.
+_SLACK = 2e-6
+
+
+class Spans(NamedTuple):
+    """Intervals of time in seconds, which may touch or overlap; and `facts` about each."""
+
+    start: np.ndarray
+    stop: np.ndarray
+    facts: Mapping[str, pd.Series] = {}
+
+    @classmethod
+    def of(cls, ends: UserValues) -> "Spans":
+        """From pairs (start, stop)."""
+        return cls(*np.asarray(ends, float).reshape(-1, 2).T)
+
+    def _reach(self, times: np.ndarray) -> np.ndarray:
+        """For each time, the end of the last unbroken stretch that has begun by then."""
+        order = self.start.argsort()
+        start, stop = self.start[order], np.maximum.accumulate(self.stop[order])
+        ends = stop[np.append(start[1:] > stop[:-1] + _SLACK, True)[: len(stop)]]
+        reach = np.append(ends[ends.searchsorted(stop)], -np.inf)
+        return reach[start.searchsorted(times, side="right") - 1]
+
+    def cover(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+        """Whether each of those stretches lies wholly inside these."""
+        return self._reach(start + _SLACK) >= stop - _SLACK
+
+    def meet(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+        """Whether each shares time with these. A stretch of no length is a moment."""
+        slack = np.where(stop > start, _SLACK, 0)
+        return self._reach(stop - slack) > start + slack
+
+    def rows(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of the times in each interval, in turn; and that interval's number.
+
+        A time at which one stops and another starts belongs to the second.
+        """
+        order = times.argsort(kind="stable")
+        is_shared = np.isin(self.stop, self.start) & (self.stop > self.start)
+        low = _places(times[order], self.start)
+        high = _places(times[order], self.stop + np.where(is_shared, 0, _SLACK / 4))
+        rows, spans = _ranges(low, high)
+        return order[rows], spans
+
+
+class Bins(NamedTuple):
+    """Whole bins [start, stop), and the number of the interval that each lies in."""
+
+    start: np.ndarray
+    stop: np.ndarray
+    span: np.ndarray
+
+    @classmethod
+    def within(cls, spans: Spans, size: float, columns: int) -> "Bins":
+        """A bin that is cut short is left out: its low counts would look like dependence."""
+        if not isinstance(size, numbers.Real) or not 0 < float(size) < math.inf:
+            raise OptionError("{bin_size} must be seconds, such as 0.1, not {!r}.", size)
+        counts = np.floor((spans.stop - spans.start + min(_SLACK, size / 2)) / size)
+        limits.check_size(int(min(counts.sum(), 1e18)), columns)
+        if not counts.any():
+            raise OptionError("No interval is as long as the {bin_size} of {} s.", size)
+        steps, span = _ranges(np.zeros(len(counts), int), counts.astype(int))
+        return cls(spans.start[span] + steps * size, spans.start[span] + (steps + 1) * size, span)
+
+    @property
+    def index(self) -> pd.Index:
+        """Their centres."""
+        return pd.Index(((self.start + self.stop) / 2).round(9), name="time")
+
+    def counts(self, spikes: np.ndarray, observed: Spans | None = None) -> np.ndarray:
+        """The spikes in each bin; NaN where a part of it was not observed."""
+        spikes = np.sort(spikes)
+        counts = _places(spikes, self.stop) - _places(spikes, self.start)
+        if observed is None or (is_seen := observed.cover(self.start, self.stop)).all():
+            return counts
+        return np.where(is_seen, counts, np.nan)
+
+    def means(self, samples: pd.DataFrame) -> pd.DataFrame:
+        """Of the samples in each bin, whose index is their sorted times; NaN where it has none."""
+        times = samples.index.to_numpy()
+        rows, bins = _ranges(_places(times, self.start), _places(times, self.stop))
+        means = samples.iloc[rows].astype(float).groupby(bins).mean()
+        return means.reindex(range(len(self.span))).set_axis(self.index)
+
+
+def _places(times: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """How many sorted times lie before each edge. One within rounding of an edge is on it."""
+    stored = np.abs(edges).astype(times.dtype if times.dtype.kind == "f" else float)
+    return times.searchsorted(edges - 1e-9 - 2 * np.spacing(np.abs(edges)) - np.spacing(stored) / 2)
+
+
+def _ranges(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All of range(low, high) for each pair, end to end; and the number of each one's pair."""
+    limits.check_size(int((high - low).sum()), 1)
+    pair = np.arange(len(low)).repeat(high - low)
+    return np.arange(len(pair)) + (high - np.cumsum(high - low))[pair], pair
+
+
+def from_spikes(
+    times: UserValues,
+    units: UserValues,
+    trials: UserValues = None,
+    *,
+    bin_size: float,
+    window: tuple[float, float] | None = None,
+) -> pd.DataFrame:
+    """A table for `fit` from a list of spikes, with a row for each trial and bin.
+
+    Its columns are `trial`, `time` (the bin's centre) and each unit's counts, so that
+    `fit(table, x="time", groups="trial")` works.
+
+    Args:
+        times: each spike's time, `(n,)`. With `trials`, it is counted from its trial's own zero.
+        units, trials: each spike's unit and trial. A pandas Categorical also keeps those of its
+            categories that have no spike.
+        bin_size: the width of a bin, in the units of `times`.
+        window: (start, stop), which was observed in every trial. Spikes outside it are not counted.
+            Without trials, it defaults to the first and the last spike.
+    """
+    times = as_array(times)
+    if times.ndim != 1 or times.dtype.kind not in "iuf" or not len(times):
+        raise ValueError(
+            f"times must hold one number for each spike, not {times.dtype} of shape {times.shape}."
+        )
+    if not np.isfinite(times).all():
+        raise ValueError(f"Spike {np.isfinite(times).argmin()} has no finite time. Remove it.")
+    if window is None and trials is not None:
+        raise ValueError("Say what each trial covers, as in window=(0, 2). Silence cannot tell.")
+    ends = np.asarray((times.min(), times.max()) if window is None else window, float)
+    if ends.shape != (2,) or not -math.inf < ends[0] < ends[1] < math.inf:
+        raise ValueError(f"window must be (start, stop), with start < stop, not {ends.tolist()}.")
+    unit, names = _codes(units, "units", len(times))
+    trial, labels = _codes(0 * unit if trials is None else trials, "trials", len(times))
+    names = [str(name) for name in names]
+    if len({*names, "trial", "time"}) < len(names) + 2:
+        raise ValueError("Each unit needs a name of its own, other than 'trial' and 'time'.")
+    bins = Bins.within(Spans.of(ends), bin_size, len(names))
+    limits.check_size(rows := len(labels) * len(bins.span), len(names))
+    order = times.argsort()
+    inside, step = _ranges(*(_places(times[order], edge) for edge in bins[:2]))
+    unit, kept = unit[order[inside]], trial[order[inside]]
+    if 2 * len(np.unique(kept)) < len(np.unique(trial)):
+        warn(
+            f"Most trials have no spike in the window {ends.tolist()}, and their counts are zero. "
+            "If the times run through the session, subtract each trial's start."
+        )
+    cells = (kept * len(bins.span) + step) * len(names) + unit
+    counts = np.bincount(cells, minlength=rows * len(names)).reshape(rows, -1)
+    keys = pd.MultiIndex.from_product([labels, bins.index], names=["trial", "time"])
+    table = pd.DataFrame(counts, keys, names)
+    return (table.droplevel("trial") if trials is None else table).reset_index()
+
+
+def _codes(labels: UserValues, name: str, count: int) -> tuple[np.ndarray, pd.Index]:
+    if np.shape(labels) != (count,):
+        raise ValueError(
+            f"{name} must have one label for each of {count:,} spikes, not {np.shape(labels)}."
+        )
+    own = pd.Categorical(
+        labels if isinstance(labels, pd.Series | pd.Categorical) else as_array(labels)
+    )
+    if (own.codes < 0).any():
+        raise ValueError(f"{name} has a gap at spike {own.codes.argmin()}. Label it, or remove it.")
+    found = own.categories
+    # MATLAB stores ids as floats.
+    is_whole = found.dtype.kind == "f" and (found % 1 == 0).all()
+    return own.codes.astype(int), found.astype(int) if is_whole else found
