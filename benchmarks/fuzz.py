@@ -1,12 +1,14 @@
 """Damaged tables, formulas and model files give a result or one of our errors, within caps.
 
-python -m benchmarks.fuzz [--inputs 10000] [--seed 0] [tables] [formulas] [models]
+python -m benchmarks.fuzz [--inputs 10000] [--seed 0] [tables] [recordings] [formulas] [models]
 """
 
 import argparse
+import datetime
 import gzip
 import io
 import json
+import os
 import random
 import resource
 import signal
@@ -21,11 +23,16 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import hdf5storage
 import numpy as np
 import pandas as pd
 import psutil
+import pynwb
+from scipy.io import savemat
 
 import pyrocopula as pc
+import pyrocopula.tables.matlab  # noqa: F401  Loaded once, before any fork.
+import pyrocopula.tables.nwb  # noqa: F401
 from pyrocopula.tables.formula import parse_terms
 from pyrocopula.tables.split import split_table
 
@@ -96,6 +103,36 @@ def tables(rng: random.Random, path: Path) -> None:
     split_table(path, rng.choice([None, "x", "x"]))
 
 
+@cache
+def recording_files() -> list[bytes]:
+    """MATLAB's versions 5, 7 and 7.3, and an NWB file."""
+    values = {
+        "x": np.arange(12) / 7,
+        "s": {"y": np.eye(12)[:, :2]},
+        "b": np.array([*"ab"] * 6, "O"),
+    }
+    session = pynwb.NWBFile("", "a", datetime.datetime(2024, 1, 31, tzinfo=datetime.UTC))
+    for k in range(3):
+        session.add_trial(2.0 * k, 2.0 * k + 2)
+        session.add_unit(spike_times=np.arange(k, 6, 0.3), obs_intervals=[[1.0 * k, 6.0]])
+    session.add_invalid_time_interval(1.0, 1.5)
+    session.add_acquisition(pynwb.TimeSeries(name="x", data=values["x"], rate=2.0, unit="m"))
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [f"{folder}/{name}" for name in ("5.mat", "7.mat", "73.mat", "a.nwb")]
+        savemat(paths[0], values)
+        savemat(paths[1], values, do_compression=True)
+        hdf5storage.savemat(paths[2], values)
+        with pynwb.NWBHDF5IO(paths[3], "w") as stream:
+            stream.write(session, cache_spec=False)
+        return [Path(path).read_bytes() for path in paths]
+
+
+def recordings(rng: random.Random, path: Path) -> None:
+    source = rng.choice(recording_files())
+    path.write_bytes(damaged(source, rng))
+    split_table(path, "x", bin_size=None if source.startswith(b"MATLAB") else 0.5)
+
+
 def formulas(rng: random.Random, _: Path) -> None:
     words = ["s(", "a", ",", "by=", "b", ")", "+", "s(", '"c d"', ",", "period=", "2", "pi", ")"]
     for _ in range(rng.choice([1, 1, 2, 5])):
@@ -161,16 +198,31 @@ def outcome(target: Callable[[random.Random, Path], None], seed: str, path: Path
     return "result"
 
 
+def outcome_apart(target: Callable[[random.Random, Path], None], seed: str, path: Path) -> str:
+    """In a process of its own, since a reader that is written in C can crash or hang."""
+    reader, writer = os.pipe()
+    if not (child := os.fork()):
+        signal.signal(signal.SIGPROF, signal.SIG_DFL)
+        signal.setitimer(signal.ITIMER_PROF, CPU_SECONDS)
+        os.write(writer, outcome(target, seed, path).encode())
+        os._exit(0)
+    os.close(writer)
+    with open(reader) as stream:
+        found, status = stream.read(), os.waitpid(child, 0)[1]
+    return found or f"{signal.Signals(os.WTERMSIG(status)).name} in a reader"
+
+
 def fuzz(target: Callable[[random.Random, Path], None], inputs: int, seed: int = 0) -> Counter:
     """Each outcome's count. A failure is listed with the first seed that gave it."""
-    binary_tables(), model_files()  # Made outside the cap on time.
+    binary_tables(), recording_files(), model_files()  # Made outside the cap on time.
     counts, first = Counter(), {"result": "", "our error": ""}
     before = signal.signal(signal.SIGPROF, lambda *_: sys.exit("out of time"))
     try:
         with tempfile.TemporaryDirectory() as folder:
             for number in range(inputs):
                 signal.setitimer(signal.ITIMER_PROF, CPU_SECONDS)
-                found = outcome(target, f"{seed}-{number}", Path(folder) / "input")
+                run = outcome_apart if target is recordings else outcome
+                found = run(target, f"{seed}-{number}", Path(folder) / "input")
                 counts[found + first.setdefault(found, f" (seed {seed}-{number})")] += 1
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
@@ -180,7 +232,9 @@ def fuzz(target: Callable[[random.Random, Path], None], inputs: int, seed: int =
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("targets", nargs="*", default=["tables", "formulas", "models"])
+    parser.add_argument(
+        "targets", nargs="*", default=["tables", "recordings", "formulas", "models"]
+    )
     parser.add_argument("--inputs", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()

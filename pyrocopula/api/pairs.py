@@ -18,6 +18,7 @@ from pyrocopula.api.table import TableFit, fit_options
 from pyrocopula.checks import Name, State, UserValues, check_count, find_variable
 from pyrocopula.errors import OptionError, warn
 from pyrocopula.isolation import single_threaded
+from pyrocopula.models.description import of_margins, of_rows, of_tests, p_value, paragraph
 from pyrocopula.models.display import along, html_summary
 from pyrocopula.models.joint import JointModel
 from pyrocopula.models.pair import PairModel, fitted_pair
@@ -98,6 +99,27 @@ class Pairs:
         Directed pairs have `bits` too: the transfer entropy from `first` to `second`.
         """
         return self._table.copy()
+
+    def describe(self) -> str:
+        """What was fitted and tested, as a paragraph for a paper, with the method's citation."""
+        table, model = self._table[self._table["rows"].notna()], self.independent
+        how = (
+            "Each of the {:,} pairs was fitted by itself, by variational inference"
+            if self._singles.is_complete
+            else "All {:,} pairs were estimated together, as Gaussian copulas, from their ranks"
+        )
+        prior = ", with Gaussian-process priors along x" * (not self.basis.is_constant)
+        sentences = [
+            of_margins(self.margins, model.basis, model.adjusted),
+            f"Pairs were directed: one column at lag {self.lag} with another, both given the "
+            "second's own past." * bool(self.lag),
+            f"{how.format(len(table))}{prior}, and summarised by Kendall's τ with a 95% interval.",
+            of_rows(self.provenance["options"], table),
+            of_tests(table, self.provenance["options"].get("alpha", 0.05)),
+            f"One test for a change in any pair gave {p_value(self.p_varies)}."
+            * (not math.isnan(self.p_varies)),
+        ]
+        return paragraph(self.provenance, self.names, self.basis, sentences)
 
     def pair(self, first: Name, second: Name) -> PairModel:
         """That pair's model, with the table's tests. Swapping the names transposes it; for

@@ -74,7 +74,7 @@ class Unknown:
         for part in batches(len(ranked), 2 * width * max(FORMULA, int(counts.max()))):
             at = torch.unravel_index(rows := ranked[part], shape)
             own = {
-                k: Interval(*(end.expand(len(end), *shape)[(slice(None), *at)] for end in table))
+                k: Interval(*(end.expand(len(end), *shape)[:, *at] for end in table))
                 for k, table in tables.items()
             }
             yield rows, cls(edges.take(shape, rows), lower[at], upper[at], is_drawn[at], own)

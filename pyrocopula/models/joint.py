@@ -20,6 +20,7 @@ from pyrocopula.information.events import event_probability
 from pyrocopula.information.integration import Integration
 from pyrocopula.information.mutual import joint_information
 from pyrocopula.models.base import state_of
+from pyrocopula.models.description import of_margins, of_vine, paragraph
 from pyrocopula.models.display import along, html_summary
 from pyrocopula.models.imputation import STATISTICS, imputed
 from pyrocopula.models.margin import Margin
@@ -90,6 +91,16 @@ class JointModel(WholePosterior):
             (m.name, m.kind, m.method, m.fitted.varies, m.distance) for m in self.margins.values()
         ]
         return pd.DataFrame(rows, columns=["column", "kind", "method", "varies", "distance"])
+
+    def describe(self) -> str:
+        """What was fitted and tested, as a paragraph for a paper, with the method's citation."""
+        return paragraph(self.provenance, self.names, self.vine.basis, self._sentences())
+
+    def _sentences(self) -> list[str]:
+        sentences = [of_margins(self.margins, self.basis, self.adjusted), *of_vine(self.vine)]
+        if self.fitted.coupling is not None:
+            sentences.append("The margins' posterior was then updated given the copula.")
+        return sentences
 
     def transform(self, data: UserValues, x: UserValues = None, *, seed: int = 0) -> pd.DataFrame:
         """Each column's uniforms, with ties spread at random. For the vine, use `intervals`."""

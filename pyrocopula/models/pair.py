@@ -20,6 +20,7 @@ from pyrocopula.information.entropy import copula_entropy
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import Integration
 from pyrocopula.models.base import CopulaModel
+from pyrocopula.models.description import of_copulas, paragraph
 from pyrocopula.models.display import along
 from pyrocopula.models.fitted import FittedVine
 from pyrocopula.selection.options import OF_X, FitOptions
@@ -102,6 +103,12 @@ class PairModel(CopulaModel):
         return pd.DataFrame(
             [row | report.measures | tests | {"effective_rows": report.effective_rows}]
         )
+
+    def describe(self) -> str:
+        """What was fitted and tested, as a paragraph for a paper, with the method's citation."""
+        sentences = of_copulas(self.gp, self.provenance.get("options", {}), self.summary())
+        given = f"It is an edge of a vine, given {listing(self.given)}." * bool(self.given)
+        return paragraph(self.provenance, self.names, self.basis, [given, *sentences])
 
     def contrast(
         self, x1: UserValues, x2: UserValues, *, draws: int = 2000, seed: int | None = 0

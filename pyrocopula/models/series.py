@@ -78,6 +78,14 @@ class SeriesModel(JointModel):
         varies = [margin.fitted.varies for margin in self.margins.values()]
         return super().margin_summary().assign(varies=varies, past=list(map(", ".join, kinds)))
 
+    def _sentences(self) -> list[str]:
+        past = self.margin_summary()["past"].ne("").sum(), self.summary()["past"].sum()
+        return [
+            *super()._sentences(),
+            "Margins and edges could also depend on the earlier rows of their series: {} of the "
+            "margins and {} of the edges did.".format(*past),
+        ]
+
     def log_prob(
         self,
         data: UserValues,

@@ -19,6 +19,7 @@ from pyrocopula.gp.vine import VineGP
 from pyrocopula.information.integration import Integration
 from pyrocopula.information.mutual import information_by_size
 from pyrocopula.models.base import CopulaModel, as_table
+from pyrocopula.models.description import of_vine, paragraph
 from pyrocopula.models.display import along
 from pyrocopula.models.fitted import FittedVine
 from pyrocopula.models.pair import PairModel, fitted_pair, unfitted_mixtures
@@ -177,6 +178,10 @@ class VineModel(CopulaModel):
         return self.edges.sort_values(
             key, ascending=key == "waic", kind="stable", ignore_index=True
         )
+
+    def describe(self) -> str:
+        """What was fitted and tested, as a paragraph for a paper, with the method's citation."""
+        return paragraph(self.provenance, self.names, self.basis, of_vine(self))
 
     def pair(self, first: Name, second: Name) -> PairModel:
         """That edge's model, of the two variables given the edge's conditioning set.

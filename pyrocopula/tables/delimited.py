@@ -91,8 +91,7 @@ def _text(content: bytes, source: str, encoding: str | None) -> str:
         except (LookupError, UnicodeError) as error:
             raise ValueError(f"{source} cannot be read as {encoding} ({error}).") from None
     found = charset_normalizer.from_bytes(content, **_BY_VALIDITY).best()
-    head = str(found)[:4096]
-    if found is None or 100 * len(re.findall(r"[\x01-\x08\x0e-\x19]", head)) > len(head):
+    if found is None:
         raise ValueError(
             f"{source} is not a table in UTF-8. Use CSV, TSV, Parquet, Excel (.xlsx) or NPZ; if it "
             f"is text, {_NAME_ENCODING}."

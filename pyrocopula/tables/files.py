@@ -21,7 +21,6 @@ from pyrocopula.tables.arrays import read_numpy
 from pyrocopula.tables.body import ReadOptions
 from pyrocopula.tables.cells import SOURCE
 from pyrocopula.tables.delimited import read_delimited
-from pyrocopula.tables.matlab import read_matlab
 from pyrocopula.tables.workbook import read_workbook
 
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {
@@ -97,6 +96,8 @@ def read_numbered(path: str | os.PathLike[str], options: ReadOptions) -> pd.Data
     if start.startswith(_MATLAB) and options.sheet is None:
         _check_bytes(path.stat().st_size, source)
         with _reading(source, "a MATLAB file"):
+            from pyrocopula.tables.matlab import read_matlab
+
             return read_matlab(path, start.startswith(_MATLAB[1]))
     content, members = _unpack(path)
     is_workbook = "[Content_Types].xml" in members
@@ -120,9 +121,9 @@ def _reading(source: str, kind: str, extra: str | None = None) -> Iterator[None]
     try:
         yield
     except ImportError as error:
+        wanted = f"'pyrocopula[{extra}]'" if extra else error.name
         raise ValueError(
-            f"{source} is {kind}, which needs the package {error.name}: "
-            f"pip install 'pyrocopula[{extra}]'."
+            f"{source} is {kind}, which needs the package {error.name}: pip install {wanted}."
         ) from None
     except Exception as error:
         *_, (frame, _) = traceback.walk_tb(error.__traceback__)

@@ -104,7 +104,9 @@ def _spans(table: Any, name: str) -> Spans:
     if len(wrong := np.flatnonzero(stop < start)):
         raise ValueError(f"Row {wrong[0]} of {name} stops before it starts. Correct the file.")
     if not (is_timed := np.isfinite(stop - start)).all():
-        warn(f"Left out rows {listing(np.flatnonzero(~is_timed))} of {name}: a time is missing.")
+        warn(
+            f"Left out rows {listing(np.flatnonzero(~is_timed).tolist())} of {name}: a time is missing."
+        )
     if len(set(facts[name])) < len(start):
         facts[name] = np.arange(len(start))
     order = np.flatnonzero(is_timed)[start[is_timed].argsort(kind="stable")]
@@ -164,7 +166,7 @@ def _samples(series: Any, name: str) -> pd.DataFrame:
 
 def _behaviour(series: dict[str, Any], times: np.ndarray) -> dict[str, pd.Series]:
     """The columns of each narrow series, at those times."""
-    levels = {}
+    levels: dict[str, pd.Series] = {}
     for name, item in series.items():
         shape = item.data.shape
         if math.prod(shape[1:]) > _NARROW or not 1 < shape[0] <= limits.MAX_ROWS:
