@@ -73,8 +73,9 @@ class Unknown:
         tables = {k: own() for k, own in steps.items() if is_drawn[..., k].any()}
         for part in batches(len(ranked), 2 * width * max(FORMULA, int(counts.max()))):
             at = torch.unravel_index(rows := ranked[part], shape)
+            of_each: tuple[Any, ...] = (slice(None), *at)
             own = {
-                k: Interval(*(end.expand(len(end), *shape)[:, *at] for end in table))
+                k: Interval(*(end.expand(len(end), *shape)[of_each] for end in table))
                 for k, table in tables.items()
             }
             yield rows, cls(edges.take(shape, rows), lower[at], upper[at], is_drawn[at], own)

@@ -128,10 +128,11 @@ def _reading(source: str, kind: str, extra: str | None = None) -> Iterator[None]
     except Exception as error:
         *_, (frame, _) = traceback.walk_tb(error.__traceback__)
         is_ours = frame.f_globals.get("__name__", "").startswith("pyrocopula.")
-        if isinstance(error, Warning | MemoryError) or is_ours and isinstance(error, ValueError):
+        if isinstance(error, Warning) or is_ours and isinstance(error, ValueError | MemoryError):
             raise
+        cause = "it needs more memory than is left" if isinstance(error, MemoryError) else error
         raise ValueError(
-            f"{source} cannot be read as {kind} ({error}). It may be damaged or cut short: copy "
+            f"{source} cannot be read as {kind} ({cause}). It may be damaged or cut short: copy "
             "or export it again."
         ) from None
 

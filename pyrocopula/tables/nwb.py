@@ -104,9 +104,8 @@ def _spans(table: Any, name: str) -> Spans:
     if len(wrong := np.flatnonzero(stop < start)):
         raise ValueError(f"Row {wrong[0]} of {name} stops before it starts. Correct the file.")
     if not (is_timed := np.isfinite(stop - start)).all():
-        warn(
-            f"Left out rows {listing(np.flatnonzero(~is_timed).tolist())} of {name}: a time is missing."
-        )
+        rows = listing(np.flatnonzero(~is_timed).tolist())
+        warn(f"Left out rows {rows} of {name}, whose start or stop is missing.")
     if len(set(facts[name])) < len(start):
         facts[name] = np.arange(len(start))
     order = np.flatnonzero(is_timed)[start[is_timed].argsort(kind="stable")]
