@@ -117,7 +117,8 @@ BLOCK_PRICE = 3.0
 that takes them. Their priors are the best of several, so this is more than a curve needs."""
 BIASED_GAPS = 3.0
 """The standard errors by which gaps must follow the other columns before they are filled for a fit.
-A weaker tie moves the margin by about its own error."""
+A weaker tie moves the margin by about its own error. A family must beat the Gaussian by as many
+to fill them."""
 READ_COLUMNS = 64
 """Up to so many, each column reads every other's past; beyond that, their principal components."""
 

@@ -19,6 +19,7 @@ from pyrocopula.effects import Effects
 from pyrocopula.inference.ridge import shrunk_slopes
 from pyrocopula.margins.estimate import MarginJob
 from pyrocopula.margins.given import Given
+from pyrocopula.margins.unseen import drawn_by_copula
 
 _ROUNDS, _PREDICTORS, _WAVES = 3, 16, 6
 
@@ -49,7 +50,7 @@ def completed(
         for k in biased:
             expected = _expected(z, k, gaps[k], jobs[k])
             if round or _follow_others(expected, gaps[k], jobs[k].trend.effects):
-                p, blurs[k] = _drawn(z[:, k], expected, gaps[k], jobs[k].column.stream)
+                p, blurs[k] = _drawn(z[:, k], expected, gaps[k], jobs[k])
                 filled[k] = np.where(gaps[k], p, np.nan)
         biased, again = list(filled), {}
         for k in sorted({*biased, *censored}):
@@ -97,17 +98,21 @@ def _follow_others(expected: np.ndarray, is_gap: np.ndarray, effects: Effects) -
 
 
 def _drawn(
-    z: np.ndarray, expected: np.ndarray, is_gap: np.ndarray, stream: int
+    z: np.ndarray, expected: np.ndarray, is_gap: np.ndarray, job: MarginJob
 ) -> tuple[np.ndarray, float]:
-    """Uniforms, each with the residual of a row with about the same mean; and the blur."""
+    """Uniforms, and the blur. Each has the residual of a row with about the same mean, unless the
+    rows that were seen show a copula that is not Gaussian."""
     mean, seen = expected[1], np.flatnonzero(~is_gap)
     seen = seen[mean[seen].argsort(kind="stable")]
     width = min(len(seen), round(len(seen) ** (2 / 3)))
     start = (mean[seen].searchsorted(mean) - width // 2).clip(0, len(seen) - width)
-    donors = seen[start + (even_shares(len(z), stream) * width).astype(int)]
+    shares, drawn = even_shares(len(z), job.column.stream), None
+    if job.column.kind == "continuous":
+        effect = job.trend.effects.of_pair(mean, np.where(is_gap, mean, z))[0]
+        drawn = drawn_by_copula(z, mean, is_gap, shares, effect)
+    if drawn is None:
+        drawn = mean + (z - mean)[seen[start + (shares * width).astype(int)]]
     # The slope needs the rows that were seen to be spread, and the noise needs them to be many.
     share, known = len(seen) / len(z), mean.var() / (mean.var() + (z - mean)[seen].var())
     reach = mean.var() / (mean[seen].var() + 1e-12)
-    return ndtr(mean + (z - mean)[donors]), float(
-        (known + (1 - known) * max(1, reach)) / share + 1 - share
-    )
+    return ndtr(drawn), float((known + (1 - known) * max(1, reach)) / share + 1 - share)

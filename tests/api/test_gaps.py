@@ -296,3 +296,14 @@ def test_the_command_line_imputes_a_copy(assay, tmp_path, capsys):
         list(filled) == list(table) and filled.notna().all(axis=None) and filled["b"].dtype == float
     )
     np.testing.assert_allclose(filled["a"][9:], table["a"][9:])
+
+
+def test_gaps_that_hide_a_tail_are_filled_by_the_family_that_the_rest_shows():
+    rng = np.random.default_rng(0)
+    p = torch.from_numpy(rng.random((2, 6000)))
+    u = np.column_stack([p[0], pc.distributions.ClaytonCopula(2.0).hinv1_at(*p)])
+    data = pd.DataFrame(-np.log1p(-u), columns=["a", "b"])
+    data["b"] = data["b"].mask(u[:, 0] > 0.6)
+    row = pc.pairwise(data, workers=1).summary().iloc[0]
+    # A Gaussian fill gives 0.63.
+    assert abs(row["tau"] - 0.5) < min(0.05, row["tau_upper"] - row["tau_lower"])
