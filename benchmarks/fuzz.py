@@ -214,7 +214,9 @@ def outcome_apart(target: Callable[[random.Random, Path], None], seed: str, path
 
 def fuzz(target: Callable[[random.Random, Path], None], inputs: int, seed: int = 0) -> Counter:
     """Each outcome's count. A failure is listed with the first seed that gave it."""
-    binary_tables(), recording_files(), model_files()  # Made outside the cap on time.
+    binary_tables(), model_files()  # Made outside the cap on time.
+    if target is recordings:
+        recording_files()
     counts, first = Counter(), {"result": "", "our error": ""}
     before = signal.signal(signal.SIGPROF, lambda *_: sys.exit("out of time"))
     try:
