@@ -25,6 +25,7 @@ _LEVEL_DECAYS, _SPREAD_DECAYS, _EDGE_DECAYS = (
 # A recent mean starts at the long-run one, which counts for so many rows.
 _PRIOR_ROWS = 2.0
 _TUNED, _SHARED = [0, 1], [0, 1, 4]  # of a column's own features
+_PLAIN = 3 + len(_LEVEL_DECAYS)
 _SCORING_STEPS = 3
 WAVES = 4
 """So many smooth functions of x let a column's memory change along it."""
@@ -41,7 +42,7 @@ class Lags(NamedTuple):
     def blocks(self, k: int, waves: np.ndarray) -> list[np.ndarray]:
         own = self.own[:, k]
         tuned = (own[:, _TUNED, None] * waves[:, None]).reshape(len(own), -1)
-        return [own[:, :1], own[:, 1:], tuned, self.shared]
+        return [own[:, :1], own[:, 1:_PLAIN], own[:, _PLAIN:], tuned, self.shared]
 
     def predicted(self, slopes: np.ndarray, waves: np.ndarray) -> np.ndarray:
         """`(n, d)`, for each column's slopes on its blocks, `(d, p)`."""
@@ -54,7 +55,8 @@ class Lags(NamedTuple):
 
 
 def lags_of(z: np.ndarray, persistence: np.ndarray, mixing: np.ndarray, tape: Tape) -> Lags:
-    """The last value, the two steps before it, and how far recent means lie from it."""
+    """The last value, the two steps before it, and how far recent means lie from it. Then each
+    times the last value's height, since a transient and a noise floor have other memories."""
     seen, filled = ~np.isnan(z), np.nan_to_num(z)
 
     def mean(decay: float) -> tuple[np.ndarray, np.ndarray]:
@@ -65,6 +67,8 @@ def lags_of(z: np.ndarray, persistence: np.ndarray, mixing: np.ndarray, tape: Ta
     step = tape.decayed((filled - last) * seen * (weight > 0.5), 0)
     known = weight.clip(max=1) ** (np.log(persistence) / np.log(_LATEST))
     features = [last, step, tape.decayed(step, 0), *(mean(d)[0] - last for d in _LEVEL_DECAYS)]
+    height = np.tanh(last / 2)
+    features += [height * feature for feature in features]
     own = np.stack(features, -1) * known[..., None]
     shared = own[..., _SHARED].swapaxes(1, 2) @ mixing
     return Lags(own, shared.reshape(len(z), -1), known)
