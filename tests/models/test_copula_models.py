@@ -90,10 +90,10 @@ def test_conditional_samples_have_the_gaussian_conditional_distribution(known):
 
 def test_resampling_under_factors_warns_when_its_effective_sample_is_small():
     rng = np.random.default_rng(0)
-    z = rng.standard_normal((500, 1)) + rng.standard_normal((500, 12))
-    z[:, 1:3] = z[:, :1] + 0.3 * rng.standard_normal((500, 2))
+    z = 2 * rng.standard_normal((500, 1)) + rng.standard_normal((500, 12))
+    z[:, :3] = rng.standard_normal((500, 1)) + 0.3 * rng.standard_normal((500, 3))
     u = stats.rankdata(z, axis=0) / 501
-    vine = pc.fit_vine(u, factors=1, order=[0], max_trees=1, mixture="gaussian")
+    vine = pc.fit_vine(u, factors=1, order=[0], max_trees=1, families=["gaussian"])
     given = dict(zip(vine.names[1:3], (1e-6, 1 - 1e-6), strict=True))
     with pytest.warns(pc.CopulaWarning, match="effective sample"):
         vine.sample(n=20, given=given, seed=0)
