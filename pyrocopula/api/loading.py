@@ -93,9 +93,11 @@ def _joint(state: State, families: FamilySpec, own: list[MarginFamily]) -> Joint
     if state.get("history"):
         return _series(state["history"], {m.name: m for m in margins}, vine, basis, families, own)
     coupling = saved and Coupling.from_state(saved, fitted, vine.gp)
-    return JointModel(
+    model = JointModel(
         {m.name: m for m in margins}, vine, basis, bool(state["latent"]), coupling or None
     )
+    model.skips_gaps = bool(state.get("skips_gaps"))
+    return model
 
 
 def _series(

@@ -30,11 +30,13 @@ class ConditionalJoint:
 
     Attributes:
         latent: whether values are those of a continuous vine, rounded, as in format version 1.
+        skips_gaps: whether an edge that needs a gap is left out, as up to version 2.
     """
 
     margins: Sequence[ConditionalMargin]
     vine: ConditionalVine
     latent: bool = False
+    skips_gaps: bool = False
     least_values = 1
 
     @property
@@ -108,7 +110,8 @@ class ConditionalJoint:
         scored = [_scored(m, y[..., k], may_tie[k]) for k, m in enumerate(margins)]
         if self.latent:
             return latent_log_prob(edges, scored, shape)
-        return joint_log_prob(edges, scored, shape, likeliest_steps(margins, may_tie, shape))
+        steps = None if self.skips_gaps else likeliest_steps(margins, may_tie, shape)
+        return joint_log_prob(edges, scored, shape, steps)
 
     def log_likelihood(self, data: Data) -> np.ndarray:
         """Here `data.upper` holds y."""

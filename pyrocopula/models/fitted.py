@@ -78,18 +78,19 @@ class FittedVine(VineGP):
 
 @dataclass(frozen=True, eq=False)
 class FittedJoint:
-    """The `fitted` of a whole model. `latent` is as in `ConditionalJoint`."""
+    """The `fitted` of a whole model. `latent` and `skips_gaps` are as in `ConditionalJoint`."""
 
     margins: Mapping[str, FittedMargin]
     gp: FittedVine
     basis: Basis
     latent: bool
     coupling: Coupling | None = None
+    skips_gaps: bool = False
 
     def at_mean(self) -> ConditionalJoint:
         """The distribution of y for every x, with the vine's latents at their mean."""
         margins = [margin.predictive() for margin in self.margins.values()]
-        return ConditionalJoint(margins, self.gp.at_mean(), self.latent)
+        return ConditionalJoint(margins, self.gp.at_mean(), self.latent, self.skips_gaps)
 
     def at_draws(self, draws: JointDraws) -> ConditionalJoint:
         """The same at a batch of posterior draws, of the margins too."""
@@ -138,4 +139,4 @@ class FittedJoint:
         drawn = list(zip(self.margins.values(), self.margin_draws(count, seed), strict=True))
         for number, vine in enumerate(self.gp.each_draw(count, seed)):
             margins = [m.exact([grid[number] for grid in grids]) for m, grids in drawn]
-            yield ConditionalJoint(margins, vine, self.latent)
+            yield ConditionalJoint(margins, vine, self.latent, self.skips_gaps)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pyrocopula.checks import State, UserValues, check_choice, check_count, listing
 from pyrocopula.covariates.beyond import drawn_positions
+from pyrocopula.errors import warn
 from pyrocopula.gp.factors import factor_names
 from pyrocopula.gp.implied import checked_levels
 from pyrocopula.gp.vine import mean_log_prob
@@ -45,7 +46,10 @@ class JointModel(WholePosterior):
     Attributes:
         margins: each column's `Margin`, by name.
         vine: the `VineModel` of the columns' uniforms.
+        skips_gaps: true for a file of format 1 or 2, whose `log_prob` stays as it was saved.
     """
+
+    skips_gaps = False
 
     @property
     def adjusted(self) -> tuple[str, ...]:
@@ -148,7 +152,13 @@ class JointModel(WholePosterior):
         """
         seen, rows, located = self._locate(data, x)
         result = np.full(len(seen.values), np.nan)
-        result[rows] = mean_log_prob(self.fitted, located, draws, seed)
+        if self.skips_gaps and not self.fitted.latent and np.isnan(located.upper).any():
+            warn(
+                "This model was saved by pyrocopula 0.1.0, and keeps its scores: an edge that "
+                "needs a gap is left out. To integrate gaps out, set model.skips_gaps = False."
+            )
+        fitted = replace(self.fitted, skips_gaps=self.skips_gaps)
+        result[rows] = mean_log_prob(fitted, located, draws, seed)
         return result
 
     def decode(self, data: UserValues, *, progress: bool = False) -> pd.DataFrame:
@@ -365,6 +375,7 @@ class JointModel(WholePosterior):
             "margins": [margin.fitted.to_state() for margin in self.margins.values()],
             "vine": state_of(self.vine),
             "latent": self.fitted.latent,
+            "skips_gaps": self.skips_gaps,
             "coupling": self.fitted.coupling and self.fitted.coupling.to_state(),
             "domain": None if self.basis is self.vine.basis else self.basis.to_state(),
         }

@@ -13,7 +13,9 @@ from pyrocopula.margins.spline import TAIL
 def migrate(state: State, version: int) -> State:
     """The same model, as the present version would have saved it."""
     state = _from_version_1(state) if version == 1 else state
-    return _from_version_2(state) if version <= 2 else state
+    if version > 2:
+        return state
+    return _from_version_2(state) | ({"skips_gaps": True} if state["kind"] == "joint" else {})
 
 
 def _from_version_2(state: Any) -> Any:

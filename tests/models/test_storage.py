@@ -108,5 +108,20 @@ def test_files_from_each_format_version_give_their_recorded_results(path):
     assert model.summary().mixture.tolist() == recorded["mixtures"]
 
 
+def test_an_older_file_keeps_its_scores_of_rows_with_gaps(tmp_path):
+    recorded = json.loads((FIXTURES / "v2_joint.json").read_text())
+    pc.load(FIXTURES / "v2_joint.pcop").save(tmp_path / "again.pcop")
+    model = pc.load(tmp_path / "again.pcop")
+    rows = pd.DataFrame(recorded["sample"], columns=model.names)
+    rows[model.vine.order[0]] = np.nan
+    with pytest.warns(pc.CopulaWarning, match="skips_gaps = False"):
+        kept = model.log_prob(rows, recorded["x"])
+    # Every edge of a C-vine needs its root, so the margins alone are left.
+    margins = (model.margins[name].log_prob(rows[name], recorded["x"]) for name in model.names)
+    np.testing.assert_allclose(kept, np.nansum(list(margins), axis=0), atol=1e-9)
+    model.skips_gaps = False
+    assert np.abs(model.log_prob(rows, recorded["x"]) - kept).max() > 0.01
+
+
 def test_the_current_format_has_fixtures():
     assert len(list(FIXTURES.glob(f"v{VERSION}_*.pcop"))) >= 3
