@@ -55,9 +55,10 @@ def tuning(
     names = shorten_all([margin.name for margin in chosen], 20 if is_small else 36)
     for k, view in enumerate(seen):
         overlaid: dict[str, Curve] = {}
+        has_bands = not (view.is_map or is_overlaid)
         for row, (name, margin) in enumerate(zip(names, chosen, strict=True)):
             curves = {
-                line: (view.index, *_mean_and_band(margin, basis.encode(at)))
+                line: (view.index, *_mean_and_band(margin, basis.encode(at), has_bands))
                 for line, at in view.lines.items()
             }
             if is_overlaid:
@@ -75,14 +76,17 @@ def tuning(
 
 
 def _mean_and_band(
-    margin: FittedMargin, positions: np.ndarray
+    margin: FittedMargin, positions: np.ndarray, has_band: bool
 ) -> tuple[np.ndarray, np.ndarray | None]:
     predictive = margin.predictive()
     mean = _mean(predictive, positions, _SCORES)
+    if not has_band:
+        return mean, None
     if not margin.is_whole:
         return mean, predictive.icdf(np.array([[0.25], [0.75]]), positions)
     if not margin.latents:
-        return mean, None
+        values = predictive.icdf(np.linspace(0, 1, 2001)[1::2, None], positions[:1])
+        return mean, mean + np.array([[-1.96], [1.96]]) * values.std() / margin.column.rows**0.5
     # The mean is smooth, so a few places along a line tell its band.
     is_line = positions.shape[1] == 1 and len(positions) > _PLACES
     at = np.linspace(0, len(positions) - 1, _PLACES if is_line else len(positions)).round()
