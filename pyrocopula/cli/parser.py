@@ -216,6 +216,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading, where the file itself does not tell").add_argument
     add("--sheet", metavar="NAME", help="a workbook's sheet")
     add("--header-row", type=_whole(0), metavar="N", help="row of the names, from 1; 0 for none")
+    add("--last-row", type=_whole(1), metavar="N", help="last row of data, above any totals")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--dates", choices=["day-first", "month-first"], help="how to read 01/02/2024")
     add("--date-format", metavar="FORMAT", help="such as %%y-%%m-%%d, for dates of any other form")

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pyrocopula.errors import OptionError, warn
+from pyrocopula.checks import check_count
+from pyrocopula.errors import OptionError
 from pyrocopula.tables.cells import SOURCE, as_text, holds_booleans, is_number, read_numbers, tidy
 from pyrocopula.tables.dates import read_dates
 from pyrocopula.tables.header import COMMENT, SAMPLE_ROWS, Row, filled_cells, warn_skipped
 
 _SUMMARY = re.compile(r"(?:grand |sub)?(totals?|sum|mean|average|median|std|sd|sem):?", re.I)
 _STATISTICS = {None: "sum", "total": "sum", "totals": "sum", "average": "mean", "sd": "std"}
+_FIX = "If that is wrong, pass the last row of data as last_row= (--last-row)"
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class ReadOptions:
 
     sheet: str | None = None
     header_row: int | None = None
+    last_row: int | None = None
     decimal: str | None = None
     day_first: bool | None = None
     encoding: str | None = None
@@ -39,6 +42,8 @@ class ReadOptions:
             raise ValueError(
                 f"header_row must be a row from 1 to {SAMPLE_ROWS - 1}, or 0 for none; not {row!r}."
             )
+        if self.last_row is not None:
+            check_count("last_row", self.last_row, (row or 0) + 1)
 
 
 def finish_table(
@@ -51,8 +56,8 @@ def finish_table(
         empty[empty] = (cells if cells.dtype.kind in "biuf" else cells.map(tidy)).isna()
     if empty.all():
         raise ValueError(f"{source} has no rows of data.")
-    columns = []
-    for k, column in _without_footer(body[~empty], source, mark).items():
+    body, columns = body[~empty], []
+    for k, column in (body if options.last_row else _without_footer(body, source, mark)).items():
         name = names[k] if names and k < len(names) else ""
         column.name = name or (f"Unnamed: {k}" if names else f"column_{k + 1}")
         column.attrs[SOURCE] = source
@@ -87,13 +92,14 @@ def _without_footer(body: pd.DataFrame, source: str, mark: str | None) -> pd.Dat
             unproven[n] = row
         else:
             break
-    warn_skipped(footer, source, "notes or totals below the data")
-    for n, row in unproven.items():
+    for n, row in reversed(unproven.items()):
         if (label := row[min(row)]).lower() not in ("sd", "sem"):
-            warn(
-                f"Row {n} of {source} ({label!r}) was kept as data, since its numbers do not "
-                "summarise those above it. If it is a summary, delete it."
+            raise ValueError(
+                f"Row {n} of {source} is labelled {label!r}, but its numbers do not summarise "
+                f"those above it. To leave it out, use read_table(path, last_row={n - 1}) or "
+                f"--last-row {n - 1}; to keep every row, give {body.index[-1]}."
             )
+    warn_skipped(footer, source, f"notes or totals below the data. {_FIX}")
     return body.drop(list(footer)) if footer else body
 
 

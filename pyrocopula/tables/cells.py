@@ -18,7 +18,7 @@ SOURCE = "pyrocopula.source"
 # Missing in any column. "None" and "-" can be labels, so they are gaps only among numbers.
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL")
 _GAPS = {word.lower() for word in MISSING} | {"none", "missing", "-nan", "-", "--", "—", ".", "?"}
-_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00\u200b\ufeff]")
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00\x1a\u200b\ufeff]")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "$": "", "€": "", "£": "", "¥": ""})
 _LONGEST_NUMBER = 400
 

@@ -36,20 +36,25 @@ _EVERY_DIGIT = {"float_precision": "round_trip"} if _IS_OLD else {}
 
 def read_delimited(content: bytes, source: str, options: ReadOptions) -> pd.DataFrame:
     """The table in a text file, indexed by row number."""
-    text = _text(content, source, options.encoding).lstrip("\ufeff").removesuffix("\x1a")
+    text = _text(content, source, options.encoding).lstrip("\ufeff")
+    # pandas would end a cell at its first NUL.
     content = re.sub(r"\r\r?\n?", "\n", text.replace("\0", "")).encode()
     del text
     limits.check_size(content.count(b"\n") - 1, 1)
     separator = _find_separator(content)
     if separator == " ":
-        content = re.sub(rb"(?m)^# |^ +|(?<! ) +$", b"", content.replace(b"\t", b" "))
-    top = list(islice(_rows(content, separator, source), SAMPLE_ROWS))
+        content = re.sub(rb"(?m)^ +|(?<! ) +$", b"", content.replace(b"\t", b" "))
+        content = re.sub(rb"(?m)^# +", "#\u00a0".encode(), content)  # The sign is no cell.
+    top = list(islice(_rows(content, separator, source), SAMPLE_ROWS))[: options.last_row]
     limits.check_size(1, max(map(len, top), default=0))
     names, skipped = find_header(top, source, options.header_row)
     # pandas counts rows otherwise than the csv module does, where a name has a line break.
     lines = skipped + sum(cell.count("\n") for row in top[:skipped] for cell in row)
     content = content[sum(map(len, islice(io.BytesIO(content), lines))) :]
-    widths = np.fromiter(map(len, _rows(content, separator, source, skipped)), dtype=np.int64)
+    rows = islice(
+        _rows(content, separator, source, skipped), options.last_row and options.last_row - skipped
+    )
+    widths = np.fromiter(map(len, rows), dtype=np.int64)
     if not widths.any():
         raise ValueError(f"{source} has no rows of data.")
     limits.check_size(len(widths), int(widths.max()))
@@ -66,6 +71,7 @@ def read_delimited(content: bytes, source: str, options: ReadOptions) -> pd.Data
                 io.BytesIO(content),
                 sep=separator,
                 names=range(widths.max()),
+                nrows=len(widths),
                 skip_blank_lines=False,
                 skipinitialspace=True,
                 keep_default_na=False,
@@ -116,7 +122,7 @@ def _rows(content: bytes, separator: str, source: str, done: int = 0) -> Iterato
 def _find_separator(content: bytes) -> str:
     """The first separator that splits most rows and lays a number bare.
 
-    `csv.Sniffer` is misled by titles and by decimal commas.
+    `csv.Sniffer` is misled by titles and decimal commas, and CleverCSV by dates that hold commas.
     """
     if declared := re.match(rb'"?sep=([\t -~])"?\n', content):
         return declared[1].decode()
@@ -126,9 +132,9 @@ def _find_separator(content: bytes) -> str:
     lines = [line.strip(" \n") for line in top if line.strip()]
     lower = lines[len(lines) // 2 :][-20:]
     # Commas are decimal marks if the header has none, and each lies inside a number.
-    words = (word for line in lines for word in line.split() if "," in word)
-    header = next((line for line in lines if not COMMENT.match(line)), "")
-    is_mark = "," not in header and all(map(is_number, words))
+    bare = [re.sub(r'"[^"]*("|$)', "", line) for line in lines if not COMMENT.match(line)] or [""]
+    words = (word for line in bare for word in line.split() if "," in word)
+    is_mark = "," not in bare[0] and all(map(is_number, words))
     splitting = []
     for separator in "\t;| " if is_mark else "\t;|, ":
         rows = [next(csv.reader([line], delimiter=separator)) for line in lower]
@@ -140,9 +146,15 @@ def _find_separator(content: bytes) -> str:
 
 
 def _usual_mark(cells: list[str], separator: str, source: str) -> str | None:
-    """The decimal mark of a file whose numbers do not tell, if its separator suggests one."""
+    """The decimal mark of a file whose numbers do not tell, if its separator settles it."""
     for cell in cells if separator != "," else ():
         point, comma = map(abs, readings(cell))
+        if point < comma and separator == ";":
+            raise ValueError(
+                f"{source} has numbers such as {cell}, whose point could mark decimals or "
+                "thousands. Name the decimal mark with read_table(path, decimal='.' or ','), or "
+                "--decimal."
+            )
         if point < comma or point > comma and separator == ";":
             mark, other = ".," if point < comma else ",."
             warn(

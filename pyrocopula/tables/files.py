@@ -44,6 +44,7 @@ def read_table(
     *,
     sheet: str | None = None,
     header_row: int | None = None,
+    last_row: int | None = None,
     decimal: str | None = None,
     day_first: bool | None = None,
     encoding: str | None = None,
@@ -60,6 +61,7 @@ def read_table(
     Args:
         sheet: a workbook's sheet. By default, the first that holds a table.
         header_row: the row with the column names, counted from 1; 0 if there is none.
+        last_row: the last row of data. By default, footnotes and totals are found and skipped.
         decimal: "." or ",", for a file whose numbers do not tell, such as 1,234.
         day_first: whether 01/02/2024 is in February, for a file whose dates do not tell.
         encoding: a text file's encoding, such as "cp1250".
@@ -70,7 +72,7 @@ def read_table(
         intervals: for NWB, the table of intervals whose times are kept. By default it is "trials",
             if the file has them; "" keeps the whole session.
     """
-    options = sheet, header_row, decimal, day_first, encoding, date_format
+    options = sheet, header_row, last_row, decimal, day_first, encoding, date_format
     table = read_numbered(path, ReadOptions(*options, bin_size, series, intervals))
     return table.reset_index(drop=True) if table.attrs.pop(SOURCE, None) else table
 

@@ -55,6 +55,12 @@ def find_header(
     layout = _Layout(rows)
     if not (header := layout.header()):
         header = [layout.first] * layout.is_numbering()
+        if not header and layout.is_in_doubt():
+            n = layout.first
+            raise ValueError(
+                f"Row {n} of {source} has whole numbers that could be names or data. Say which "
+                f"with read_table(path, header_row={n} or 0), or --header-row."
+            )
         taken = "the names" if header else "data, in column_1, column_2 and so on"
         warn(f"{source} has no header of words, so row {layout.first} was read as {taken}. {_FIX}.")
     end = max(header, default=layout.first - 1)
@@ -80,7 +86,7 @@ def _names(levels: Sequence[Sequence[Any]]) -> list[str]:
         name = "_".join(filter(None, [*above[:-1], own.get(len(levels) - 1)]))
         names.append(tidy(name) or name)
     # numpy.savetxt writes its header as a comment.
-    return [name.removeprefix("# ") for name in names[:1]] + names[1:]
+    return [re.sub(r"^#\s", "", name) for name in names[:1]] + names[1:]
 
 
 class _Layout:
@@ -112,12 +118,16 @@ class _Layout:
         return not self._is_data(row) and (has_text or names_index)
 
     def is_numbering(self) -> bool:
-        """Whether the first row of numbers is 0, 1, 2, or whole ones that could be names."""
+        """Whether the first row of numbers is 0, 1, 2, as pandas names columns, beyond chance."""
         texts = self._numbers(self.rows[self.first])
         counts = any(texts == [str(k) for k, _ in enumerate(texts, base)] for base in (0, 1))
-        is_distinct = len(set(texts)) == len(texts) > 1
         is_chance = len(texts) < 3 and "".join(self._numbers(self.lower[-1])).isdigit()
-        return is_distinct and (counts and not is_chance or self._may_be_names())
+        return counts and len(texts) > 1 and not is_chance
+
+    def is_in_doubt(self) -> bool:
+        """Whether it has other whole numbers that could be names, such as wavelengths."""
+        texts = self._numbers(self.rows[self.first])
+        return len(set(texts)) == len(texts) > 1 and self._may_be_names()
 
     def _rank(self, run: list[int]) -> tuple[int, ...] | None:
         """How well these rows serve as the header; None if they cannot."""

@@ -25,7 +25,9 @@ def read_workbook(content: bytes, source: str, options: ReadOptions) -> pd.DataF
         # Its warnings are about styles and extensions, which do not touch the values.
         warnings.filterwarnings("ignore", module="openpyxl")
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        rows = list(_rows(_choose_sheet(book.worksheets, source, options.sheet)))
+        rows = list(
+            islice(_rows(_choose_sheet(book.worksheets, source, options.sheet)), options.last_row)
+        )
     names, skipped = find_header(rows[:SAMPLE_ROWS], source, options.header_row)
     rows = rows[skipped:]
     width = max(map(len, [*rows, names or ()]))

@@ -128,6 +128,7 @@ SAME = {
     "slashed dates": dates(r"\1/\2/\3"),
     "month names": dates(r"\3 \2 \1").replace(" 01 ", " Jan ").replace(" 02 ", " February "),
     **{code: CSV.encode(code) for code in ("utf-8-sig", "utf-16", "utf-32")},
+    "end-of-file mark": CSV + "\x1a",
     "gzip": gzip.compress(CSV.encode(), mtime=0),
     "bzip2": bz2.compress(CSV.encode(), 1),
     "xz": lzma.compress(CSV.encode()),
@@ -193,6 +194,8 @@ def test_a_refusal_names_its_cause(save, name):
     ("text", "wanted"),
     [
         ("a\n1,5\n2\n", {"a": [1.5, 2]}),
+        ("my rate\n1.5\n2\n", {"my rate": [1.5, 2]}),
+        ("who\nAnn Lee\nBo Li\n", {"who": ["Ann Lee", "Bo Li"]}),
         ("a b\n  1.5   2\n-3.5  4 \n", {"a": [1.5, -3.5], "b": [2, 4]}),
         ("# a b\n1.5 2\n3.5 4\n", {"a": [1.5, 3.5], "b": [2, 4]}),
         ("t,405,470\n0,1.5,2\n1,2.5,4\n", {"t": [0, 1], "405": [1.5, 2.5], "470": [2, 4]}),
@@ -215,6 +218,24 @@ def test_a_refusal_names_its_cause(save, name):
 )
 def test_small_layouts_keep_every_row_under_its_name(save, text, wanted):
     pd.testing.assert_frame_equal(read_table(save(text)), pd.DataFrame(wanted))
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_random_tables_come_back_under_any_separator_and_decimal_mark(save, seed):
+    rng = np.random.default_rng(seed)
+    rows, width = rng.choice([12, 150]), rng.choice([2, 3, 6, 300])
+    names = [f"{rng.choice(['c', 'cell ', 'ΔF (a.u.) ', 'rate, Hz '])}{k}" for k in range(width)]
+    values = rng.normal(size=(rows, width)) * 10.0 ** rng.integers(4, size=width)
+    frame = pd.DataFrame(values.round(rng.choice([1, 2, 5])), columns=names)
+    if rng.random() < 0.5:
+        frame.insert(0, "when", pd.date_range("2024", periods=rows, freq=rng.choice(["h", "D"])))
+    if rng.random() < 0.5:
+        frame["odor"] = rng.choice(["lemon oil", "mint", "air, dry"], rows)
+    separator = rng.choice(list(",;\t| "))
+    mark = "." if separator == "," else rng.choice([".", ","])
+    title = rng.choice(["", "# Session 4, left rig\n\n"])
+    table = read_table(save(title + frame.to_csv(sep=separator, decimal=mark, index=False)))
+    pd.testing.assert_frame_equal(table, frame, check_dtype=False)
 
 
 @pytest.mark.parametrize("inner", [["AAPL", "KO"], [0, 1], [405, 470]])
@@ -293,13 +314,20 @@ def test_a_file_with_no_header_loses_no_row(save):
         ("0,1\n0.5,2\n1.5,4\n", {"0": [0.5, 1.5], "1": [2, 4]}),
         ("0,1,2\n5,2,0\n1,4,0\n", {"0": [5, 1], "1": [2, 4], "2": [0, 0]}),
         (",0,1\n0,0.5,2\n1,1.5,4\n", {"Unnamed: 0": [0, 1], "0": [0.5, 1.5], "1": [2, 4]}),
-        ("o,45,70\na,1.5,2\nb,2.5,4.5\n", {"o": ["a", "b"], "45": [1.5, 2.5], "70": [2, 4.5]}),
     ],
 )
 def test_numbers_never_become_names_in_silence(save, text, wanted):
     with pytest.warns(CopulaWarning, match="row 1 was read as the names.*header_row="):
         pd.testing.assert_frame_equal(read_table(save(text)), pd.DataFrame(wanted))
     assert len(read_table(save(text), header_row=0)) == 3
+
+
+def test_whole_numbers_that_could_be_names_are_asked_about(save):
+    path = save("o,45,70\na,1.5,2\nb,2.5,4.5\n")
+    with pytest.raises(ValueError, match="Row 1 .* names or data.*header_row=1 or 0"):
+        read_table(path)
+    assert read_table(path, header_row=1)["45"].tolist() == [1.5, 2.5]
+    assert read_table(path, header_row=0)["column_2"].tolist() == [45, 1.5, 2.5]
 
 
 @pytest.mark.parametrize("formats", ["5s\t15s\t20d\t14n", "%s\t%d\t%F\t%.1f", "chr\tint\t3rd\t1/s"])
@@ -324,10 +352,23 @@ STATES = "state,a,b\nAL,1,10\nAK,2,30\nAZ,3,20\nCA,4,50\nSC,10,40\n"
 
 @pytest.mark.parametrize("label", ["SD", "sem", "Total", "Sum", "mean", "Median"])
 def test_a_label_alone_never_makes_a_row_a_summary(save, label):
-    warns = pytest.warns(CopulaWarning, match=f"Row 7 .*'{label}'.* kept as data")
-    with nullcontext() if label in ("SD", "sem") else warns:
-        table = read_table(save(f"{STATES}{label},7,25\n"))
+    path, is_word = save(f"{STATES}{label},7,25\n"), label not in ("SD", "sem")
+    if is_word:
+        with pytest.raises(ValueError, match=f"Row 7 .*'{label}'.*last_row=6.*give 7"):
+            read_table(path)
+    table = read_table(path, last_row=7 if is_word else None)
     assert table.iloc[-1].tolist() == [label, 7, 25] and len(table) == 6
+
+
+@pytest.mark.parametrize("excel", [False, True])
+def test_the_first_and_last_rows_pick_one_table_of_two(save, excel):
+    text = f"{STATES}Total,20,150\n\nt,u,v,w\n1,2,3,4\n5,6,7,8\n"
+    path = save(workbook(data=[line.split(",") for line in text.splitlines()]) if excel else text)
+    assert read_table(path, last_row=6)["a"].tolist() == [1, 2, 3, 4, 10]
+    assert read_table(path, last_row=7)["a"].tolist() == [1, 2, 3, 4, 10, 20]
+    assert read_table(path, header_row=9, last_row=99)["w"].tolist() == [4, 8]
+    with pytest.raises(ValueError, match="last_row must be a whole number, 10 or more"):
+        read_table(path, header_row=9, last_row=6)
 
 
 @pytest.mark.parametrize(
@@ -341,7 +382,7 @@ def test_a_label_alone_never_makes_a_row_a_summary(save, label):
     ],
 )
 def test_rows_that_summarise_those_above_are_skipped(save, footer, kept):
-    with pytest.warns(CopulaWarning, match=f"Skipped row {kept + 2} "):
+    with pytest.warns(CopulaWarning, match=f"Skipped row {kept + 2} .*last_row="):
         assert read_table(save(STATES + footer))["a"].tolist() == [1, 2, 3, 4, 10, 7][:kept]
 
 
@@ -363,7 +404,7 @@ def test_a_lone_thousands_mark_is_never_guessed_in_silence(save):
         split_table(path)
     assert read_table(path, decimal=".")["a"].tolist() == [1234, 987]
     assert read_table(path, decimal=",")["a"].tolist() == [1.234, 987]
-    with pytest.warns(CopulaWarning, match=r"1\.234"):
+    with pytest.raises(ValueError, match=r"1\.234.*decimals or thousands.*decimal="):
         read_table(save("a;b\n1.234;1\n987;2\n"))
     with pytest.warns(CopulaWarning, match=r"1,234.*decimal='\.'"):
         assert read_table(save("a;b\n1,234;1\n987;2\n"))["a"].tolist() == [1.234, 987]
