@@ -13,6 +13,7 @@ from pyrocopula.data import Data
 from pyrocopula.errors import Message, warn
 from pyrocopula.gp.latents import follow_fits
 from pyrocopula.gp.mixture import MixtureGP
+from pyrocopula.inference.problems import checked_results
 from pyrocopula.isolation import single_threaded
 from pyrocopula.models.pair import PairModel, fitted_pair
 from pyrocopula.models.vine import VineModel, fitted_vine
@@ -140,10 +141,7 @@ def _fit_alone(data: Data, options: FitOptions) -> tuple[MixtureGP, Report]:
 
     def result(job: EdgeJob) -> State:
         with tqdm(desc="Fitting", total=1, unit=" pair", leave=False, disable=not options.progress):
-            (found,) = EdgeJob.run([job])
-        if isinstance(found, Exception):
-            raise found
-        return found
+            return checked_results(EdgeJob.run([job]))[0]
 
     state = result(job)
     gp = MixtureGP.from_state(state["gp"], data.basis, options.classes)

@@ -9,8 +9,9 @@ import pandas as pd
 from tqdm import tqdm
 
 from pyrocopula.api.copulas import fit_vine
-from pyrocopula.api.scores import checked_table, fit_table, held_out
-from pyrocopula.api.table import fit_options
+from pyrocopula.api.request import Request
+from pyrocopula.api.scores import held_out
+from pyrocopula.api.table import TableFit
 from pyrocopula.checks import UserValues, check_choice, check_count
 from pyrocopula.data import Table
 from pyrocopula.groups import group_codes
@@ -22,7 +23,6 @@ from pyrocopula.models.vine import VineModel
 from pyrocopula.selection.options import OF_X, FitOptions
 from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.split import split_table
-from pyrocopula.tables.terms import bases
 from pyrocopula.tables.uniforms import observed
 
 METHODS = ("integrated", "estimated", "held_out", *BASELINES)
@@ -67,8 +67,8 @@ def mutual_information(
     if x is None and not options.get("terms"):
         raise ValueError("Pass x: the name of the column to measure information about, or values.")
     options |= {"blocks": blocks, "seed": seed, "progress": progress}
-    table, options = checked_table(data, x, groups, columns, options)
-    basis, wider = bases(table.x, table.terms, table.adjust, checked := fit_options(options))
+    request = Request.of(data, x, groups, columns, options).with_group_codes()
+    table, checked, (basis, wider) = request.table, request.options, request.bases()
     if method not in ("integrated", "held_out") and (
         wider is not basis or (method in BASELINES and len(basis.terms) > 1)
     ):
@@ -78,13 +78,13 @@ def mutual_information(
     if method in BASELINES:
         return baseline_information(table, basis, method, neighbours, hidden, how, checked.serial)
     if method == "held_out":
-        return held_out(table, options).information()
-    if method == "estimated" and options.get("checkpoint") is not None:
+        return held_out(request).information()
+    if method == "estimated" and checked.checkpoint is not None:
         raise ValueError("method='estimated' fits two models; leave checkpoint= out.")
-    model = fit_table(table, options)
+    model, _ = TableFit(request).plain()
     if method == "integrated":
         return model.mutual_information(tolerance=tolerance, seed=seed, progress=progress)
-    static = fit_table(table._replace(x=None, terms=None), without_x(options))
+    static, _ = TableFit(request.without_x()).plain()
     return estimated_information(model.fitted.at_mean(), model.basis, static.fitted.at_mean(), how)
 
 
@@ -108,11 +108,6 @@ def bi_ksg_entropy(
     """
     table = split_table(data, x, None, columns)
     return baseline_entropy(table, neighbours, check_count("seed", seed, 0))
-
-
-def without_x(options: dict[str, Any]) -> dict[str, Any]:
-    """The options for a fit that has no x."""
-    return {name: value for name, value in options.items() if name not in OF_X}
 
 
 _METHODS = ("integrated", "estimated", *BASELINES)
@@ -187,7 +182,8 @@ def information_by_size(
             results[k, "integrated"] = Estimate(name="", value=value, mc_se=error)
     if "estimated" in methods:
         first = frame.iloc[:, : sizes[-1]]
-        options = without_x(options) | {"order": list(first), "seed": seed, "progress": progress}
+        options = {name: value for name, value in options.items() if name not in OF_X}
+        options |= {"order": list(first), "seed": seed, "progress": progress}
         static = fit_vine(first, lower=starts[list(first)], groups=codes, **options)
         for k in sizes:
             results[k, "estimated"] = entropy_drop(static.gp.first(k), vine.gp.first(k), how)

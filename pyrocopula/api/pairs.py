@@ -12,9 +12,9 @@ from tqdm import tqdm
 from pyrocopula import control
 from pyrocopula.api.copulas import provenance
 from pyrocopula.api.directed import directed_fits
-from pyrocopula.api.scores import checked_table, posed
+from pyrocopula.api.request import Request
 from pyrocopula.api.single_pairs import SinglePairs
-from pyrocopula.api.table import TableFit, fit_options
+from pyrocopula.api.table import TableFit
 from pyrocopula.checks import Name, State, UserValues, check_count, find_variable
 from pyrocopula.errors import OptionError, warn
 from pyrocopula.isolation import single_threaded
@@ -222,19 +222,17 @@ def pairwise(
     """
     for name in options.keys() & _OF_TREES:
         raise OptionError(f"{{{name}=}} shapes a vine, and plain pairs have none. Leave it out.")
-    asked = fit_options({k: v for k, v in options.items() if k != "bin_size"})
-    is_quick = not options.keys() & _OF_A_SEARCH
-    if check_count("lag", lag, 0):
-        bin_size = options.pop("bin_size", None)
-        whole = TableFit(data, x, groups, columns, bin_size, options | {"max_trees": 0})
-        _check_width(whole.shape[1])
-        series, singles, uniforms = directed_fits(whole, lag, is_quick)
-        made = provenance(uniforms, replace(whole.options, max_trees=None))
+    is_quick, lag = not options.keys() & _OF_A_SEARCH, check_count("lag", lag, 0)
+    request = Request.of(data, x, groups, columns, options | {"max_trees": 0})
+    if request.table.values.shape[1] < 2:
+        raise ValueError("Pairs need two columns or more, but the data has only one to fit.")
+    asked, table = replace(request.options, max_trees=None), TableFit(request)
+    if lag:
+        series, singles, uniforms = directed_fits(table, lag, is_quick)
+        made = provenance(uniforms, asked)
         made["options"]["lag"] = lag
         return Pairs(series, singles, None, made, lag)
-    table, options = checked_table(data, x, groups, columns, options)
-    _check_width(table.values.shape[1])
-    model, uniforms = posed(table, options | {"max_trees": 0}).plain()
+    model, uniforms = table.plain()
     count = math.comb(len(uniforms.names), 2)
     with single_threaded():
         singles = SinglePairs(uniforms, asked, is_quick)
@@ -242,10 +240,4 @@ def pairwise(
             singles.fit_all(asked)
         with tqdm(desc="pairs", total=count, disable=not asked.progress, leave=False) as bar:
             every = Sweep(uniforms, singles.setting.prior, singles.effects[0]).run(bar.update)
-    made = provenance(uniforms, replace(asked, terms=table.terms or None, adjust=table.adjust))
-    return Pairs(model, singles, every, made)
-
-
-def _check_width(columns: int) -> None:
-    if columns < 2:
-        raise ValueError("Pairs need two columns or more, but the data has only one to fit.")
+    return Pairs(model, singles, every, provenance(uniforms, asked))

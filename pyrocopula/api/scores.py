@@ -1,34 +1,23 @@
 """`cross_validate`: the model beside independent columns, on rows that neither has seen."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from pyrocopula.api.table import (
-    TableFit,
-    fit_options,
-    usable_columns,
-    with_gaps,
-    without_codes_of_x,
-)
+from pyrocopula.api.request import Request
+from pyrocopula.api.table import TableFit
 from pyrocopula.checks import UserValues
 from pyrocopula.covariates import Basis
 from pyrocopula.data import Table
 from pyrocopula.errors import OptionError
-from pyrocopula.groups import group_codes
 from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.held_out import HeldOut
 from pyrocopula.margins.joint import ConditionalJoint
 from pyrocopula.models.display import html_summary
-from pyrocopula.models.joint import JointModel
-from pyrocopula.tables.names import find_column
-from pyrocopula.tables.split import split_table
-from pyrocopula.tables.terms import bases
 
-_BY_COLUMN = {"margins", "kinds", "bounds", "missing", "censored"}
 _COLUMNS = ["unit", "model", "model_se", "independent", "independent_se", "difference", "se"]
 
 
@@ -134,61 +123,24 @@ def cross_validate(
             groups or `blocks`, rows that have memory are held out in long runs.
         options: those of `fit`. `folds` is the number of fits, 5 by default.
     """
-    table, options = checked_table(data, x, groups, columns, options)
-    return Scores(held_out(table, options), table)
+    request = Request.of(data, x, groups, columns, options)
+    return Scores(held_out(request), request.table)
 
 
-def checked_table(
-    data: UserValues,
-    x: UserValues,
-    groups: UserValues,
-    columns: UserValues,
-    options: dict[str, Any],
-) -> tuple[Table, dict[str, Any]]:
-    """The usable columns, with NaN at gaps and codes for groups; and `fit`'s other options."""
-    options = dict(options)
-    bin_size = options.pop("bin_size", None)
-    fit_options(options)
-    formulas = options.pop("terms", None), options.pop("adjust", None)
-    table = split_table(data, x, groups, columns, None, bin_size, *formulas, options.get("missing"))
-    options = without_codes_of_x(options, table.x)
-    blocks = options.pop("blocks", None)
-    for what in options.keys() & _BY_COLUMN:
-        if isinstance(options[what], Mapping):
-            options[what] = {find_column(k, table.values): v for k, v in options[what].items()}
-    values = with_gaps(table.values, options.get("missing"))
-    values = values[usable_columns(values)] if columns is None else values
-    table = table._replace(values=values, groups=group_codes(table.groups, blocks, len(values)))
-    return table, options
-
-
-def fit_table(table: Table, options: dict[str, Any]) -> JointModel:
-    """`fit`, on a table from `checked_table`. Choices for columns that it lacks are passed over."""
-    return posed(table, options).plain()[0]
-
-
-def posed(table: Table, options: dict[str, Any]) -> TableFit:
-    """The same, before it runs."""
-    names, options = list(table.values), options | {"terms": table.terms, "adjust": table.adjust}
-    for what in options.keys() & _BY_COLUMN:
-        if isinstance(options[what], Mapping):
-            options[what] = {k: v for k, v in options[what].items() if k in names}
-    return TableFit(table.labelled(), table.x, table.groups, names, None, options)
-
-
-def held_out(table: Table, options: dict[str, Any]) -> HeldOut:
+def held_out(request: Request) -> HeldOut:
     """A model for each fold."""
-    checked = fit_options(options)
-    if checked.checkpoint is not None:
+    request = request.with_group_codes()
+    options = request.options
+    if options.checkpoint is not None:
         raise OptionError("Each fold has a model of its own; leave {checkpoint=} out.")
-    inner = options | {"folds": None, "progress": False}
-    with tqdm(desc="folds", unit=" fits", disable=not checked.progress, leave=False) as bar:
+    inner = replace(request, options=replace(options, folds=None, progress=False))
+    with tqdm(desc="folds", unit=" fits", disable=not options.progress, leave=False) as bar:
 
         def fit_fold(rows: Table) -> tuple[ConditionalJoint, Basis]:
             # A nearly silent column may be constant in a fold.
-            model = fit_table(rows._replace(values=rows.values[usable_columns(rows.values)]), inner)
+            model, _ = TableFit(replace(inner, table=rows).usable()).plain()
             bar.update()
             return model.fitted.at_mean(), model.basis
 
-        basis, wider = bases(table.x, table.terms, table.adjust, checked)
-        return HeldOut(table, basis, wider, checked.folds, checked.seed, checked.serial, fit_fold)
+        table, (basis, wider) = request.table, request.bases()
+        return HeldOut(table, basis, wider, options.folds, options.seed, options.serial, fit_fold)

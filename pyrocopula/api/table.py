@@ -13,14 +13,16 @@ from tqdm import tqdm
 from pyrocopula import control
 from pyrocopula.api.choices import Choices
 from pyrocopula.api.copulas import grow_vine
-from pyrocopula.checks import State, UserValues, listing
+from pyrocopula.api.request import Request
+from pyrocopula.checks import State, UserValues
 from pyrocopula.covariates.spacing import follow_grids
-from pyrocopula.data import MIN_ROWS, Data, side_by_side
-from pyrocopula.errors import OptionError, warn
+from pyrocopula.data import Data, side_by_side
+from pyrocopula.errors import OptionError
 from pyrocopula.gp.latents import follow_fits
 from pyrocopula.groups import group_codes
 from pyrocopula.history.fit import PastSearch
 from pyrocopula.inference.prevalence import follow_x
+from pyrocopula.inference.problems import checked_results
 from pyrocopula.isolation import single_threaded
 from pyrocopula.limits import check_size, check_vine_size
 from pyrocopula.margins.completion import completed
@@ -41,22 +43,16 @@ from pyrocopula.selection.options import OF_A_MARGIN, FitOptions
 from pyrocopula.selection.pilot import piloted
 from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.codes import (
-    gap_codes,
     level_numbers,
     ordered_levels,
     warn_if_never_together,
     warn_of_gap_codes,
     warn_of_repeated_rows,
-    without_codes,
     x_without_codes,
 )
-from pyrocopula.tables.names import find_column
 from pyrocopula.tables.observations import typed_cells
-from pyrocopula.tables.split import split_table
 from pyrocopula.tables.terms import bases, named_columns
-from pyrocopula.tables.uniforms import check_copies, copies, rows_with_x, timeline_of
-
-_OF_A_TABLE = ("margins", "kinds", "bounds", "missing", "censored")
+from pyrocopula.tables.uniforms import check_copies, rows_with_x, timeline_of
 
 
 def fit(
@@ -92,60 +88,31 @@ def fit(
         options: those of `FitOptions`, such as `adjust`, `blocks`, `period` or `max_trees`.
     """
     given = {"margins": margins, "kinds": kinds, "bounds": bounds, "missing": missing}
-    given["censored"] = censored
+    given |= {"censored": censored, "bin_size": bin_size}
     if history not in (True, False):
         raise OptionError("{history} must be True or False, not {!r}.", history)
-    table = TableFit(data, x, groups, columns, bin_size, options | given)
+    table = TableFit(Request.of(data, x, groups, columns, options | given))
     return (table.with_history() if history else table.plain())[0]
 
 
 class TableFit:
-    """The steps of one `fit`. Making it checks the table, and poses the margins' jobs."""
+    """The steps of one `fit`. Making it checks the columns, and poses the margins' jobs."""
 
-    def __init__(
-        self,
-        data: UserValues,
-        x: UserValues,
-        groups: UserValues,
-        columns: UserValues,
-        bin_size: float | None,
-        options: Mapping[str, Any],
-    ) -> None:
-        checked = fit_options(options)
-        name = groups if isinstance(groups, str) else getattr(groups, "name", None)
-        self._named = None if groups is None else name if isinstance(name, str) else ""
-        formulas = checked.terms, checked.adjust
-        whole = split_table(
-            data, x, groups, columns, None, bin_size, *formulas, options.get("missing")
-        )
-        table, x, self._groups, levels, terms, adjust, self._kept, _ = whole
-        check_room(len(table), table.shape[1], checked.wants_factors(table.shape[1]))
-        options = without_codes_of_x(options, x)
-        self.options = checked = replace(checked, terms=terms or None, adjust=adjust)
-        chosen = [_by_column(what, options.get(what), table) for what in _OF_A_TABLE]
-        choices = {str(name): Choices(*(each.get(name) for each in chosen)) for name in table}
-        cells = {name: choices[name].cells(whole.cells(name), name) for name in table}
-        values = {name: y.real for name, y in cells.items()}
-        if columns is None:
-            exact = {
-                name: np.where(y.imag == 0, y.real, np.nan) if y.imag.any() else y
-                for name, y in cells.items()
-            }
-            values = {
-                name: values[name] for name in usable_columns(pd.DataFrame(exact, copy=False))
-            }
-        names = tuple(values)
+    def __init__(self, request: Request) -> None:
+        self._request, self.options = request, request.options
+        table, checked, cells = request.table, request.options, request.cells()
+        values, names = {name: y.real for name, y in cells.items()}, tuple(cells)
         check_vine_size(len(names))
-        codes = group_codes(self._groups, checked.blocks, len(table))
-        self._basis, wider = bases(x, terms, adjust, checked)
-        positions = wider.encode(x, len(table))
+        codes = group_codes(table.groups, checked.blocks, len(table.values))
+        self._basis, wider = request.bases()
+        positions = wider.encode(table.x, len(table.values))
         matrix = np.column_stack(list(values.values()))
         held = timeline_of(matrix, codes, checked)
-        rows = (
-            Trend(wider, positions, held, checked.grid_size is None, str(checked.device)),
-            checked,
-        )
-        jobs = [choices[name].job(cells[name], name, levels.get(name, []), *rows) for name in names]
+        trend = Trend(wider, positions, held, checked.grid_size is None, str(checked.device))
+        jobs = [
+            request.choices[name].job(y, name, table.levels.get(name, []), trend, checked)
+            for name, y in cells.items()
+        ]
         # All the precisions together stay within a few of the memory's budgets.
         jobs = [replace(job, most_values=math.isqrt(4 * BUDGET // len(jobs))) for job in jobs]
         check_copies(values)
@@ -209,18 +176,19 @@ class TableFit:
             raise OptionError(
                 "{serial=False} says that the rows have no order, and so no past. Leave it out."
             )
-        assert self._kept is not None
+        table, name = self._request.table, self._request.groups_name
+        assert table.kept is not None
         with single_threaded(), Scheduler(self.options) as scheduler:
             fitted, states = self._margins(scheduler, False)
             run = partial(scheduler.run, on_done=lambda: None, checkpoint=False)
-            search = PastSearch(self._rows, fitted, self._kept, self._groups, run, shares)
+            search = PastSearch(self._rows, fitted, table.kept, table.groups, run, shares)
             remembering = search.margins(self._jobs, states)
             vine = grow_vine(self._search, uniforms := self._uniforms(states), scheduler)
             edges = search.edges(vine.gp, vine.gp.reports, uniforms, self.options)
         vine.provenance["options"]["history"] = "True"
         parts = {margin.name: margin for margin in remembering}, vine.gp.with_edges(edges)
         margins = self._finished(fitted, vine)
-        return SeriesModel(margins, vine, search.result(self._named), *parts), uniforms, search
+        return SeriesModel(margins, vine, search.result(name), *parts), uniforms, search
 
 
 def _refit(scheduler: Scheduler, jobs: Mapping[int, MarginJob]) -> list[State]:
@@ -292,63 +260,8 @@ def fit_margin(
     trend = Trend(basis, *rows, checked.grid_size is None, str(checked.device))
     job = choices.job(values, name, levels, trend, checked)
     warn_of_gap_codes({name: job.y})
-    jobs, states = [job], MarginJob.results([job])
-    completed(jobs, states, lambda again: MarginJob.results(list(again.values())), False)
+    jobs, states = [job], checked_results(MarginJob.run([job]))
+    completed(jobs, states, lambda again: checked_results(MarginJob.run([*again.values()])), False)
     margin = jobs[0].finish(states[0])
     follow_fits(basis, [margin])
     return Margin(margin)
-
-
-def fit_options(options: Mapping[str, Any]) -> FitOptions:
-    """Check keyword arguments that are to be passed on to `fit`."""
-    return FitOptions.of("fit", {k: v for k, v in options.items() if k not in _OF_A_TABLE})
-
-
-def without_codes_of_x(options: Mapping[str, Any], x: UserValues) -> dict[str, Any]:
-    """The options, once `missing` has been applied to x."""
-    if x is None or not isinstance(missing := options.get("missing"), Mapping):
-        return dict(options)
-    return {**options, "missing": {k: v for k, v in missing.items() if k not in pd.DataFrame(x)}}
-
-
-def _by_column(what: str, choice: UserValues, table: pd.DataFrame) -> dict[str, Any]:
-    if not isinstance(choice, Mapping):
-        if what in ("margins", "kinds") and isinstance(choice, list | tuple):
-            raise ValueError(f"{what} must be one name for all columns, or a dict by column.")
-        return dict.fromkeys(table.columns, choice)
-    try:
-        return {find_column(name, table.columns): value for name, value in choice.items()}
-    except ValueError as error:
-        raise ValueError(f"{what} names a column that is not being fitted. {error}") from None
-
-
-def usable_columns(table: pd.DataFrame) -> list[str]:
-    """Leave out, and name, the columns that can have no margin, unless that is all of them. In a
-    population a cell that was recorded twice is left out too; among a few columns it is refused."""
-    unusable = list(table.columns[(table.count() < MIN_ROWS) | (table.min() == table.max())])
-    if len(unusable) == table.shape[1]:
-        return list(table)
-    if unusable:
-        warn(
-            f"Left out {listing(unusable)} (constant, or with fewer than {MIN_ROWS} exact values)."
-        )
-    kept = {name: table[name].to_numpy() for name in table if name not in unusable}
-    twins = (
-        {second: first for first, second, _ in copies(kept)}
-        if len(kept) >= control.FEW_COLUMNS
-        else {}
-    )
-    if twins:
-        originals = listing(list(twins.values()))
-        warn(f"Left out {listing(list(twins))}, with the same ranks as {originals}.")
-    return [name for name in kept if name not in twins]
-
-
-def with_gaps(table: pd.DataFrame, missing: UserValues) -> pd.DataFrame:
-    """The table with NaN for the values that mark gaps."""
-    codes = _by_column("missing", missing, table)
-    return (
-        table.apply(lambda y: without_codes(y.to_numpy(), gap_codes(codes.get(y.name))))
-        if missing is not None
-        else table
-    )

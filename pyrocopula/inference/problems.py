@@ -250,3 +250,10 @@ def without_terms(fit: Fit, dropped: Sequence[int]) -> Problem:
     lost = design.basis.interpolate((end.mean - mean).T, design.centres).mean(0)
     mean[:, slices[0]] += lost[:, None]
     return fit.problem.anew(replace(end, mean=mean, varies=varies, is_held=True))
+
+
+def checked_results(results: Sequence[R | Exception]) -> list[R]:
+    """The results of `run`, unless one is an error."""
+    for error in (own for own in results if isinstance(own, Exception)):
+        raise error
+    return [own for own in results if not isinstance(own, Exception)]

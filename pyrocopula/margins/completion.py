@@ -62,7 +62,7 @@ def completed(
                 p = np.where(job.censored.imag == 0, p, within)
             y = np.where(np.isnan(p), job.y, margin.icdf(np.nan_to_num(p, nan=0.5), job.positions))
             jobs[k] = again[k] = replace(job, y=y, blur=float(blurs[k]))
-        for k, state in zip(again, refit(again), strict=True):
+        for k, state in zip(again, refit(again) if again else [], strict=True):
             states[k] = state
     return blurs
 

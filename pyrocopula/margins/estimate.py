@@ -95,14 +95,6 @@ class MarginJob:
         with single_threaded(), torch.no_grad():
             return run([job.search() for job in jobs], jobs[0].max_steps)
 
-    @classmethod
-    def results(cls, jobs: Sequence["MarginJob"]) -> list[State]:
-        """`run`, in this process."""
-        found = cls.run(jobs) if jobs else []
-        for error in (own for own in found if isinstance(own, Exception)):
-            raise error
-        return [own for own in found if not isinstance(own, Exception)]
-
     def search(self) -> Search[State]:
         """The margin, its rows' intervals, and whether they are too far from uniform."""
         seen = ~np.isnan(self.y)

@@ -16,6 +16,7 @@ from pyrocopula import control
 from pyrocopula.checks import State
 from pyrocopula.data import Data, Ends, side_by_side
 from pyrocopula.errors import CopulaWarning
+from pyrocopula.inference.problems import checked_results
 from pyrocopula.margins.margin import FittedMargin
 from pyrocopula.margins.together import Alone, Together
 from pyrocopula.selection.edge import EdgeJob
@@ -75,8 +76,4 @@ def _close_groups(uniforms: Data, are_derived: Sequence[bool]) -> list[list[int]
 
 
 def _run_here(_: int, jobs: Mapping[str, EdgeJob]) -> list[State]:
-    results = EdgeJob.run(list(jobs.values())) if jobs else []
-    for result in results:
-        if isinstance(result, Exception):
-            raise result
-    return results  # type: ignore[return-value]
+    return checked_results(EdgeJob.run(list(jobs.values()))) if jobs else []

@@ -74,10 +74,11 @@ def test_held_out_fits_never_see_the_groups_that_score_them(monkeypatch):
     data = pd.DataFrame({"y": y, "x": x, "trial": np.arange(600) // 50})
     trained = []
 
-    def spy(values, *others):
+    def spy(request):
+        values = request.table.values
         trained.append(set(data.trial[values.index]))
         assert len(values) == 50 * len(trained[-1])
-        return TableFit(values, *others)
+        return TableFit(request)
 
     monkeypatch.setattr(scores, "TableFit", spy)
     pc.mutual_information(data, x="x", groups="trial", method="held_out", folds=3, **QUICK)
