@@ -37,6 +37,7 @@ class Data:
         leverages: for each column whose margin was fitted to these rows, the share of a row's
             noise that went into it; NaN for one that is known. With None, all are.
         blurs: for each column, how many times its filled gaps understate a variance.
+        weighing: a basis and positions whose design effects its edges take, in place of its own.
     """
 
     lower: np.ndarray
@@ -47,6 +48,7 @@ class Data:
     timeline: Timeline | None = None
     leverages: np.ndarray | None = None
     blurs: np.ndarray | None = None
+    weighing: tuple[Basis, np.ndarray] | None = None
 
     def __len__(self) -> int:
         return len(self.upper)

@@ -87,9 +87,13 @@ def fit_vine(
     """
     checked = FitOptions.of("fit_vine", options)
     with single_threaded():
-        data = training_data(u, lower, x, groups, checked)
-        with Scheduler(checked) as scheduler:
-            vine = grow_vine(VineSearch(data.names, data.basis, checked), data, scheduler)
+        return vine_of(training_data(u, lower, x, groups, checked), checked)
+
+
+def vine_of(data: Data, options: FitOptions) -> VineModel:
+    """`fit_vine`, on checked rows."""
+    with single_threaded(), Scheduler(options) as scheduler:
+        vine = grow_vine(VineSearch(data.names, data.basis, options), data, scheduler)
     follow_grids(data.basis, [gp.basis for gp in vine.gp.edges.values()], data.positions)
     return vine
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from pyrocopula.api.copulas import fit_vine
+from pyrocopula.api.copulas import vine_of
 from pyrocopula.api.request import Request
 from pyrocopula.api.scores import held_out
 from pyrocopula.api.table import TableFit
@@ -23,7 +23,7 @@ from pyrocopula.models.vine import VineModel
 from pyrocopula.selection.options import OF_X, FitOptions
 from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.split import split_table
-from pyrocopula.tables.uniforms import observed
+from pyrocopula.tables.uniforms import observed, training_data
 
 METHODS = ("integrated", "estimated", "held_out", *BASELINES)
 
@@ -81,10 +81,14 @@ def mutual_information(
         return held_out(request).information()
     if method == "estimated" and checked.checkpoint is not None:
         raise ValueError("method='estimated' fits two models; leave checkpoint= out.")
-    model, _ = TableFit(request).plain()
+    model, uniforms = TableFit(request).plain()
     if method == "integrated":
         return model.mutual_information(tolerance=tolerance, seed=seed, progress=progress)
-    static, _ = TableFit(request.without_x()).plain()
+    # The two entropies are subtracted, so the models must be alike in all but x.
+    alike: dict[str, Any] = {"factors": model.vine.factors}
+    if not model.vine.factors:
+        alike |= {"structure": model.vine.structure, "order": None}
+    static, _ = TableFit(request.without_x(**alike)).plain(like=uniforms)
     return estimated_information(model.fitted.at_mean(), model.basis, static.fitted.at_mean(), how)
 
 
@@ -184,7 +188,9 @@ def information_by_size(
         first = frame.iloc[:, : sizes[-1]]
         options = {name: value for name, value in options.items() if name not in OF_X}
         options |= {"order": list(first), "seed": seed, "progress": progress}
-        static = fit_vine(first, lower=starts[list(first)], groups=codes, **options)
+        checked = FitOptions.of("information_by_size", options)
+        rows = training_data(first, starts[list(first)], None, codes, checked)
+        static = vine_of(replace(rows, weighing=(basis, data.positions.clip(0, 1))), checked)
         for k in sizes:
             results[k, "estimated"] = entropy_drop(static.gp.first(k), vine.gp.first(k), how)
     jobs = [(k, method) for k in sizes for method in methods if method in BASELINES]
@@ -193,13 +199,13 @@ def information_by_size(
         results[k, method] = baseline_information(
             table, basis, method, neighbours, hidden, replace(how, progress=False), serial
         )
-    rows = [
+    found = [
         {"size": k, "variable": vine.order[k - 1], "method": method}
         | results[k, method].to_frame().iloc[0].to_dict()
         for k in sizes
         for method in methods
     ]
-    return pd.DataFrame(rows).set_index("size")
+    return pd.DataFrame(found).set_index("size")
 
 
 def _checked_sizes(sizes: Sequence[int] | None, count: int) -> list[int]:

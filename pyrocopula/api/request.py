@@ -116,9 +116,10 @@ class Request:
         table, options = self.table._replace(groups=codes), replace(self.options, blocks=None)
         return replace(self, table=table, options=options)
 
-    def without_x(self) -> Self:
-        defaults = {name: getattr(FitOptions, name) for name in (*OF_X, "terms")}
-        table, options = self.table._replace(x=None, terms=None), replace(self.options, **defaults)
+    def without_x(self, **changes: Any) -> Self:
+        """With no x, and these other options."""
+        changes |= {name: getattr(FitOptions, name) for name in (*OF_X, "terms")}
+        table, options = self.table._replace(x=None, terms=None), replace(self.options, **changes)
         return replace(self, table=table, options=options)
 
 

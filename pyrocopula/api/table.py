@@ -154,13 +154,16 @@ class TableFit:
         follow_fits(wider, parts)
         return {margin.name: Margin(margin) for margin in fitted}
 
-    def plain(self) -> tuple[JointModel, Data]:
-        """The model, and the uniforms of its vine."""
+    def plain(self, like: Data | None = None) -> tuple[JointModel, Data]:
+        """The model, and the uniforms of its vine. Its edges weigh rows as those of `like` do."""
         with single_threaded(), Scheduler(self.options) as scheduler:
             (fitted, states), rows = self._margins(scheduler, True), self._rows
             alone = list(map(Alone.of, states))
             moved, uniforms = piloted(fitted, alone, rows, self._uniforms(states), self.options)
-            vine, coupling = grow_vine(self._search, uniforms, scheduler), None
+            weighed = replace(
+                uniforms, weighing=None if like is None else (like.basis, like.positions)
+            )
+            vine, coupling = grow_vine(self._search, weighed, scheduler), None
             effect = max((report.effect for report in vine.gp.reports.values()), default=1.0)
             is_narrow = len(rows.names) < control.FEW_COLUMNS
             together = Together.of(fitted, alone, vine.gp, rows, effect) if is_narrow else None

@@ -25,6 +25,7 @@ class Setting:
     Attributes:
         moves: whether an edge's nodes may move.
         kernel: if they may also multiply, the name of its kernel.
+        weighing: the basis and positions of its design effects.
     """
 
     basis: Basis
@@ -34,6 +35,7 @@ class Setting:
     device: str
     moves: bool
     kernel: str | None
+    weighing: tuple[Basis, np.ndarray]
 
     @classmethod
     def of(cls, data: Data, prior: Prior, options: FitOptions) -> "Setting":
@@ -41,7 +43,8 @@ class Setting:
         is_named = isinstance(options.kernel, str) and options.grid_size is None
         # A lengthscale prior speaks of the grid as it is.
         grids = options.lengthscale_prior is None, str(options.kernel) if is_named else None
-        return cls(data.basis, data.positions, data.timeline, prior, str(options.device), *grids)
+        rows = data.basis, data.positions
+        return cls(*rows, data.timeline, prior, str(options.device), *grids, data.weighing or rows)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A worker rebuilds the rest sooner than it could be sent.
@@ -53,7 +56,7 @@ class Setting:
 
     @cached_property
     def effects(self) -> Effects:
-        return Effects(self.timeline, self.basis, self.positions)
+        return Effects(self.timeline, *self.weighing)
 
     @cached_property
     def tests(self) -> ChangeTests:

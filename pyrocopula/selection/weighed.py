@@ -35,7 +35,8 @@ class WeighedPair:
         size, freedom = effects.of_pair(a, b)
         # Bartlett's formula misses a memory that lies in the values' sizes alone, as in volatility.
         found = effects.of_curves(np.where(seen, a * b - (a @ b) * (a * a + b * b) / 2, np.nan))
-        rough = size if data.basis.is_constant or effects.is_series else max(1.0, found.rough)
+        has_curves = not self.task.setting.weighing[0].is_constant
+        rough = size if not has_curves or effects.is_series else max(1.0, found.rough)
         return max(size, found.smooth[0]), freedom, 1 / rough
 
     def rows(self, design: Design) -> PairRows:

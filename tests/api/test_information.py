@@ -184,3 +184,14 @@ def test_methods_agree_on_which_variable_brings_the_information():
     np.testing.assert_allclose(wide.loc[3], wide.integrated[3], atol=0.2)
     with pytest.raises(ValueError, match="from 1 to the vine's 3"):
         pc.information_by_size(vine, u, x, sizes=[4])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_equation_5_takes_no_detail_of_the_copula_for_information(seed):
+    # The strength differs between trials, so the mean dependence rests on few rows.
+    rng, trial = np.random.default_rng(seed), np.arange(4000) // 40
+    z, noise = rng.normal(size=(2, 4000))
+    slope = rng.choice([-0.9, 0.95, 0.6], 100)[trial]
+    data = pd.DataFrame({"a": z, "b": slope * z + np.sqrt(1 - slope**2) * noise, "trial": trial})
+    found = pc.mutual_information(data, np.arange(4000) % 40, groups="trial", method="estimated")
+    assert abs(found.value) < 4 * found.mc_se + 0.005
