@@ -20,7 +20,7 @@ from pyrocopula.inference.guide import cholesky, guide_of
 from pyrocopula.inference.problems import Fit
 
 
-def discounted(fit: Fit, effects: Effects) -> Fit:
+def discounted(fit: Fit, effects: Effects, is_held: bool = False) -> Fit:
     """The fit that allows for each function's own κ. Its curves are chosen again, unless held."""
     problem, state, design = fit.problem, fit.state, fit.problem.design
     if design.basis.is_constant:
@@ -50,7 +50,7 @@ def discounted(fit: Fit, effects: Effects) -> Fit:
     discount = both[:, :-1].view(1, *directions.shape).contiguous()
     seen = Observations(precision, shift - (both[:, -1] @ both[:, :-1]).view(shift.shape))
     values = state.values
-    if not problem.start.is_held:
+    if not (is_held or problem.start.is_held):
         priors = design.tensor(scale_log_prior(problem.priors))[None]
         values = choose(design, priors, values, seen, state.guide.mean, discount)[0]
     guide = guide_of(design, values, seen, discount=discount)

@@ -51,17 +51,27 @@ class EdgeJob(EdgeTask):
         """With peers, the result holds the `evidence` for its curves; and, where that is faint,
         the result without them as `flat`."""
         edge = _Edge(self)
-        best, reason = yield from edge.fit()
+        chosen, reason = yield from edge.fit()
+        best = edge.discounted(chosen)
         evidence, flat = yield from edge.judged(best)
         if flat is not None and evidence < 0:
             best, flat = edge.flattened(best, flat, "the evidence is against its curves"), None
         result = self.result(*(yield from edge.finished(best, reason)))
+        plain = None if _curves(best) else result
+        # The evidence is taken at Gaussian observations, and understates a link that saturates.
+        p_value = result["report"]["tests"].get("p_varies", 1)
+        if p_value <= control.DECLARED and _curves(best) < _curves(chosen):
+            best = edge.discounted(chosen, is_held=True)
+            edge.scorer.record("keep", best, f"its curves, since p_varies = {p_value:.2g}")
+            result = self.result(*(yield from edge.finished(best, reason)))
         if not self.has_peers or math.isnan(evidence):
             return result
         if flat is not None and evidence < SURE:
-            best = edge.flattened(best, flat, "among these edges, so faint a curve is chance")
-            result["flat"] = self.result(*(yield from edge.finished(best, reason)))
-        return result | {"evidence": evidence}
+            note = "among these edges, so faint a curve is chance"
+            plain = self.result(
+                *(yield from edge.finished(edge.flattened(best, flat, note), reason))
+            )
+        return result | {"evidence": evidence, "flat": None if plain is result else plain}
 
     def result(self, gp: MixtureGP, report: Report) -> State:
         return {"gp": gp.to_state(), "report": asdict(report)}
@@ -75,6 +85,10 @@ class EdgeJob(EdgeTask):
         """About how long it takes."""
         has_ties = any(lower is not upper for lower, upper in self.columns)
         return (0.07 + 1e-5 * self.rows) * (1 + has_ties) * (1 if self.has_passed else 0.2)
+
+
+def _curves(candidate: Candidate) -> int:
+    return 0 if candidate.fit is None else int(candidate.fit.state.values.varies.sum())
 
 
 class _Edge:
@@ -114,7 +128,7 @@ class _Edge:
                 best, reason, leftover = gridded, "a grid takes up what the families left", None
         effect = self.pair.largest_effect
         self._is_unexplained = leftover is not None and leftover.outweighs(-best.score, effect)
-        return self._discounted(best), reason
+        return best, reason
 
     def judged(self, best: Candidate) -> Search[tuple[float, Fit | None]]:
         """The log Bayes factor for curves, or NaN if it is not needed; and the fit without them."""
@@ -126,12 +140,12 @@ class _Edge:
         return fit.log_bayes_factor(flat), flat
 
     def flattened(self, best: Candidate, flat: Fit, note: str) -> Candidate:
-        return self._discounted(self.scorer.adopt(best.elements, flat, "flatten", note))
+        return self.discounted(self.scorer.adopt(best.elements, flat, "flatten", note))
 
-    def _discounted(self, best: Candidate) -> Candidate:
+    def discounted(self, best: Candidate, is_held: bool = False) -> Candidate:
         if best.fit is None or not self.pair.is_correlated:
             return best
-        return replace(best, fit=discounted(best.fit, self.setting.effects))
+        return replace(best, fit=discounted(best.fit, self.setting.effects, is_held))
 
     def finished(self, best: Candidate, reason: str) -> Search[tuple[MixtureGP, Report]]:
         gp, report = yield from finished(self.pair, self.scorer, best, self._rivals, reason)

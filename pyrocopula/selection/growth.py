@@ -326,7 +326,7 @@ class VineSearch:
         follow = follow_x(np.array(self._evidence))[-len(judged) :]
         p_values = np.array([results[k]["report"]["tests"]["p_varies"] for k in judged])
         for k in np.array(judged)[~follow & ~(q_values(p_values, tested) <= control.DECLARED)]:
-            results[k] = results[k].get("flat", results[k])
+            results[k] = results[k]["flat"] or results[k]
         return results
 
     def _inputs(self, edge: Edge) -> Data:

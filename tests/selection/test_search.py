@@ -112,3 +112,17 @@ def test_the_papers_real_pairs_reach_its_waic(data_dir, columns, target):
     data = pd.read_csv(data_dir / "v1_pairs_uniform.csv")
     # The paper takes the rows as independent.
     assert pc.fit_pair(data[columns], data.position, serial=False).summary().waic[0] <= target
+
+
+@pytest.mark.parametrize("fold", [0, 1])
+def test_a_change_that_the_test_declares_stays_in_the_curve(data_dir, fold):
+    data = pd.read_csv(data_dir / "v1_pairs_uniform.csv")
+    data = data[np.random.default_rng(0).permutation(data.trial.max() + 1)[data.trial] % 5 != fold]
+    pair = pc.fit_pair(data[["licks", "neuron_60"]], data.position, groups=data.trial)
+    # The rows' own τ changes sign at the reward.
+    before, at = (
+        data[data.position.between(*cm)].corr("kendall").loc["licks", "neuron_60"]
+        for cm in ((70, 110), (122, 138))
+    )
+    assert pair.summary().p_varies[0] < 0.01 and before > 0.05 > -0.05 > at
+    assert pair.contrast(130, 90).value > (before - at) / 2
