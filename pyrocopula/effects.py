@@ -202,6 +202,8 @@ class Effects:
             )
         if self.is_series:
             rough = self._of_autoregression(residuals)
+            if has_memory and timeline.has_history:
+                rough = max(rough, self._of_swings(residuals))
             is_known = ~self._passes_once[terms] & (np.arange(len(terms)) > 0)
             return CurveEffects(np.where(is_known, sizes.clip(rough), rough), rough)
         # A later term of labels has no function that is rougher than those here.
@@ -274,6 +276,11 @@ class Effects:
         starts = np.append([0, 1 + _SLOWEST_BAND], 1 + _SLOWEST_BAND * 2 ** (steps / 2)).astype(int)
         shares, sizes = np.add.reduceat(squares, starts, axis=1), np.diff(starts, append=count)
         return starts, shares, np.maximum(sizes - shares.sum(0), (1 - _MAX_LEVERAGE) * sizes)
+
+    def _of_swings(self, residuals: np.ndarray) -> float:
+        """Their power in the two octaves above the rough curve's, over their mean power."""
+        powers, start = np.square(self.timeline.transform(residuals)), control.SMOOTH_FUNCTIONS
+        return float(powers[start : 4 * start].sum() / (3 * start * powers.mean()))
 
     def _of_autoregression(self, residuals: np.ndarray) -> float:
         """(1 + φ)/(1 − φ). A curve that the rough one missed raises the lag-1 correlation φ, but

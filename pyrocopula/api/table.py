@@ -181,6 +181,9 @@ class TableFit:
             )
         table, name = self._request.table, self._request.groups_name
         assert table.kept is not None
+        trend = self._jobs[0].trend
+        trend = replace(trend, timeline=replace(trend.timeline, has_history=True))
+        self._jobs = [replace(job, trend=trend) for job in self._jobs]
         with single_threaded(), Scheduler(self.options) as scheduler:
             fitted, states = self._margins(scheduler, False)
             run = partial(scheduler.run, on_done=lambda: None, checkpoint=False)

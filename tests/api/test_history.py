@@ -9,7 +9,7 @@ import pyro
 import pytest
 import torch
 from pyro.infer import Trace_ELBO
-from scipy import signal, stats
+from scipy import linalg, signal, stats
 
 import pyrocopula as pc
 from benchmarks.series import coupled, exact_transfer
@@ -272,3 +272,16 @@ def test_the_command_line_takes_history_and_lag(trials, tmp_path):
     assert pc.load(tmp_path / "model.pcop").groups == "trial"
     assert pd.read_csv(tmp_path / "pairs.csv")["bits"][0] > 0.02
     assert not main(["sample", str(tmp_path), "-n", "5"])
+
+
+def test_a_curve_along_time_leaves_short_memory_to_the_past():
+    rng, time = np.random.default_rng(0), np.arange(6000)
+    slow = signal.lfilter([np.sqrt(1 - 0.96**2)], [1, -0.96], rng.normal(size=6000))
+    data = pd.DataFrame({"y": slow + 0.7 * rng.normal(size=6000), "time": time})
+    is_held = time // 150 % 4 == 2
+    model = pc.fit(data[~is_held], "time", history=True, workers=1)
+    # Kalman's filter, once settled, has the least variance that any prediction can have.
+    variance = 0.49 + linalg.solve_discrete_are([[0.96]], [[1]], [[1 - 0.96**2]], [[0.49]]).item()
+    logs = model.log_prob(data)[is_held]
+    best = -0.5 * np.log(2 * np.pi * np.e * variance)
+    assert logs.mean() > best - 3 * logs.std() / np.sqrt(len(logs))
