@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from pyrocopula.checks import Name
 from pyrocopula.covariates import Basis
@@ -24,6 +25,15 @@ def side_by_side(columns: Sequence[Ends]) -> Ends:
     upper = np.column_stack([ends[1] for ends in columns])
     has_ties = any(low is not high and (high > low).any() for low, high in columns)
     return np.column_stack([ends[0] for ends in columns]) if has_ties else upper, upper
+
+
+def mean_score(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """E[Φ⁻¹(u)] within each interval; NaN at gaps."""
+    score = ndtri(upper.clip(1e-10, 1 - 1e-10))
+    if lower is upper:
+        return score
+    drop, width = np.exp(-(ndtri(lower) ** 2) / 2) - np.exp(-(ndtri(upper) ** 2) / 2), upper - lower
+    return np.where(width > 1e-7, drop / width.clip(1e-7) / np.sqrt(2 * np.pi), score)
 
 
 @dataclass(frozen=True, eq=False)

@@ -85,9 +85,9 @@ def mutual_information(
     if method == "integrated":
         return model.mutual_information(tolerance=tolerance, seed=seed, progress=progress)
     # The two entropies are subtracted, so the models must be alike in all but x.
-    alike: dict[str, Any] = {"factors": model.vine.factors}
-    if not model.vine.factors:
-        alike |= {"structure": model.vine.structure, "order": None}
+    alike: dict[str, Any] = {"factors": 0, "structure": model.vine.structure, "order": None}
+    if factors := model.vine.gp.factors:
+        alike = {"factors": factors.count} if factors.lead is None else {}
     static, _ = TableFit(request.without_x(**alike)).plain(like=uniforms)
     return estimated_information(model.fitted.at_mean(), model.basis, static.fitted.at_mean(), how)
 

@@ -8,13 +8,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
-import torch
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from pyrocopula import control
 from pyrocopula.checks import State
-from pyrocopula.data import MIN_ROWS
-from pyrocopula.distributions.numerics import interval_mean
+from pyrocopula.data import MIN_ROWS, mean_score
 from pyrocopula.effects import Effects
 from pyrocopula.inference.ridge import shrunk_slopes
 from pyrocopula.margins.estimate import MarginJob
@@ -69,8 +67,8 @@ def completed(
 
 def _scores(states: Sequence[State]) -> np.ndarray:
     """Each cell's mean normal score, with 0 at gaps."""
-    ends = ([torch.from_numpy(ndtri(end).clip(-5, 5)) for end in state["ends"]] for state in states)
-    return np.column_stack([interval_mean(*own).nan_to_num().float().numpy() for own in ends])
+    each = (mean_score(*state["ends"]).clip(-5, 5).astype(np.float32) for state in states)
+    return np.nan_to_num(np.column_stack(list(each)))
 
 
 def _expected(z: np.ndarray, k: int, is_gap: np.ndarray, job: MarginJob) -> np.ndarray:

@@ -24,10 +24,10 @@ from pyrocopula.information.estimate import Estimate
 from pyrocopula.information.integration import Integration
 from pyrocopula.limits import check_size
 from pyrocopula.margins.margin import FittedMargin
-from pyrocopula.models.base import scopes_of
 from pyrocopula.models.fitted import FittedJoint, FittedVine
 from pyrocopula.models.joint import JointModel
 from pyrocopula.models.margin import Margin
+from pyrocopula.models.posterior import scopes_of
 from pyrocopula.models.vine import VineModel
 from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.observations import Observations

@@ -30,9 +30,9 @@ from pyrocopula.margins.coupling import Coupling
 from pyrocopula.margins.margin import FittedMargin
 from pyrocopula.margins.plausible import PriorPicks, plausible_sites
 from pyrocopula.margins.space import MarginSpace
-from pyrocopula.models.base import checked_rows, quoted, scopes_of
 from pyrocopula.models.fitted import FittedJoint, FittedVine
 from pyrocopula.models.margin import Margin
+from pyrocopula.models.posterior import checked_rows, quoted, scopes_of
 from pyrocopula.models.vine import VineModel
 from pyrocopula.tables.alignment import aligned
 from pyrocopula.tables.observations import Observations

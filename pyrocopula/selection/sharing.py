@@ -12,10 +12,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erfinv, logsumexp, ndtri, softmax
+from scipy.special import erfinv, logsumexp, softmax
 
 from pyrocopula import control
-from pyrocopula.data import Data, Ends
+from pyrocopula.data import Data, Ends, mean_score
 from pyrocopula.gp.elements import GAUSSIAN, STUDENT, Element
 from pyrocopula.gp.prior import Prior
 from pyrocopula.inference.problems import Start
@@ -178,10 +178,7 @@ def sharpness(ends: Ends) -> float:
     """The correlation of a column's first feature with its hidden normal score, times the root of
     the share of rows that it has. Ties and gaps lower it."""
     lower, upper = (end[~np.isnan(end)] for end in ends)
-    centred, width = (lower + upper) / 2 - 0.5, upper - lower
-    low, high = (np.exp(-0.5 * ndtri(end) ** 2) / np.sqrt(2 * np.pi) for end in (lower, upper))
-    middle = ndtri((centred + 0.5).clip(1e-9, 1 - 1e-9))
-    scores = np.where(width > 1e-6, (low - high) / width.clip(1e-6), middle)
+    centred, scores = (lower + upper) / 2 - 0.5, mean_score(lower, upper)
     return float(
         np.clip(centred @ scores / np.sqrt(centred @ centred * len(ends[1]) + 1e-30), 1e-6, 1)
     )

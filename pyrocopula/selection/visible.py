@@ -6,10 +6,9 @@ They are the rivals that hidden factors must beat. Gains are in nats a row.
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from pyrocopula import control
-from pyrocopula.data import Data
+from pyrocopula.data import Data, mean_score
 
 _BINS, _ROWS_A_BIN = 8, 150
 _NARROW = 0.05  # ties that are no wider hide nothing of a tail
@@ -21,12 +20,7 @@ def mean_scores(data: Data) -> np.ndarray:
     """Each interval's mean normal score, `(n, d)` in float32, with 0 at gaps."""
     found = np.empty(data.upper.shape, np.float32)
     for k in range(len(data.names)):
-        lower, upper = data.column(k)
-        found[:, k] = high = ndtri(upper.clip(1e-10, 1 - 1e-10))
-        if lower is not upper:
-            drop = np.exp(-(ndtri(lower) ** 2) / 2) - np.exp(-(ndtri(upper) ** 2) / 2)
-            width = upper - lower
-            found[:, k] = np.where(width > 1e-7, drop / width.clip(1e-7) / np.sqrt(2 * np.pi), high)
+        found[:, k] = mean_score(*data.column(k))
     return np.nan_to_num(found, copy=False)
 
 

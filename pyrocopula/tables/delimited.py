@@ -132,9 +132,9 @@ def _find_separator(content: bytes) -> str:
     lines = [line.strip(" \n") for line in top if line.strip()]
     lower = lines[len(lines) // 2 :][-20:]
     # Commas are decimal marks if the header has none, and each lies inside a number.
-    bare = [re.sub(r'"[^"]*("|$)', "", line) for line in lines if not COMMENT.match(line)] or [""]
-    words = (word for line in bare for word in line.split() if "," in word)
-    is_mark = "," not in bare[0] and all(map(is_number, words))
+    bare = re.sub(r'"[^"]*"', "", "\n".join(line for line in lines if not COMMENT.match(line)))
+    words = (word for word in bare.split() if "," in word)
+    is_mark = "," not in bare.partition("\n")[0] and all(map(is_number, words))
     splitting = []
     for separator in "\t;| " if is_mark else "\t;|, ":
         rows = [next(csv.reader([line], delimiter=separator)) for line in lower]

@@ -11,7 +11,7 @@ from pyrocopula.checks import UserValues
 from pyrocopula.covariates import Basis, infer_basis
 from pyrocopula.covariates.basis import MAX_GRID_NODES, Constant, broadcast_table
 from pyrocopula.covariates.terms import Deviations, Sum
-from pyrocopula.errors import OptionError
+from pyrocopula.errors import Message, OptionError, warn
 from pyrocopula.selection.options import FitOptions
 from pyrocopula.tables.formula import TermSpec, parse_terms
 from pyrocopula.tables.names import matching_columns
@@ -155,6 +155,12 @@ def _add_interactions(parts: dict[str, Basis], adjusted: list[Basis], x: pd.Data
         basis = Deviations(parts=(on_nodes(curve, _DEVIATION_NODES / len(adjusted) / by.size), by))
         if sum(own.size for own in parts.values()) + basis.size <= MAX_GRID_NODES // 2:
             parts.setdefault(basis.label, basis)
+        else:
+            template = (
+                "The margins have no room for {} to change the tuning along {}, so it only adds to "
+                "it. If it does change it, columns can look dependent: use a smaller {grid_size}."
+            )
+            warn(Message(template, term.label, first.label))
 
 
 def _summed(parts: dict[str, Basis], x: pd.DataFrame) -> Basis:

@@ -159,6 +159,9 @@ def test_a_common_cause_that_is_far_from_gaussian_leads_the_factors(tmp_path):
     assert vine.entropy().value == pytest.approx(-logs.mean() / np.log(2), rel=0.05)
     free, given = vine.sample(n=40_000, seed=0), vine.sample(n=300, given={5: 0.3}, seed=1)
     assert stats.ttest_ind(free[np.abs(free[:, 5] - 0.3) < 0.01, 6], given[:, 6]).pvalue > 1e-3
+    scores, left = vine.factor_scores(u), vine.pair_data(4, 5, u)
+    assert 0.5 < scores["factor_1"].var() < 1 + 4 * (2 / 1000) ** 0.5
+    assert abs(stats.spearmanr(left).statistic) < 4 / 1000**0.5 < stats.spearmanr(u[:, 4:6])[0]
     vine.save(tmp_path / "led.pcop")
     assert (pc.load(tmp_path / "led.pcop").log_prob(u) == logs).all()
 

@@ -1,10 +1,14 @@
 import math
 
+import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pyrocopula import CopulaWarning, FitOptions
 from pyrocopula.tables.formula import TermSpec, parse_terms
+from pyrocopula.tables.terms import bases
 
 COLUMNS = ["position", "speed", "odor", "east", "north", "head angle", "Time(s)", "a + b", "it's"]
 
@@ -69,3 +73,10 @@ def test_a_mistake_is_named(text, message):
 def test_a_label_reads_back_as_its_term(names, period):
     term = TermSpec((names[0],), names[1], period)
     assert parse_terms(term.label, names) == [term]
+
+
+def test_an_interaction_that_finds_no_room_is_named():
+    x = pd.DataFrame(np.random.default_rng(0).random((3000, 3)), columns=["a", "b", "speed"])
+    assert len(bases(x, "s(a, b)", "speed", FitOptions())[1].terms) == 3
+    with pytest.warns(CopulaWarning, match="no room for speed.*grid_size"):
+        assert len(bases(x, "s(a, b)", "speed", FitOptions(grid_size=40))[1].terms) == 2

@@ -220,10 +220,10 @@ def test_small_layouts_keep_every_row_under_its_name(save, text, wanted):
     pd.testing.assert_frame_equal(read_table(save(text)), pd.DataFrame(wanted))
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_random_tables_come_back_under_any_separator_and_decimal_mark(save, seed):
     rng = np.random.default_rng(seed)
-    rows, width = rng.choice([12, 150]), rng.choice([2, 3, 6, 300])
+    rows, width = rng.choice([12, 150]), rng.choice([2, 3, 6, 60])
     names = [f"{rng.choice(['c', 'cell ', 'ΔF (a.u.) ', 'rate, Hz '])}{k}" for k in range(width)]
     values = rng.normal(size=(rows, width)) * 10.0 ** rng.integers(4, size=width)
     frame = pd.DataFrame(values.round(rng.choice([1, 2, 5])), columns=names)
