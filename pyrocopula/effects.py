@@ -161,7 +161,7 @@ class Effects:
         return Effect(size, np.full(size.shape, freedom))
 
     @cached_property
-    def _passes_once(self) -> np.ndarray:
+    def passes_once(self) -> np.ndarray:
         """For each term, whether the rows pass along it only once."""
         found = []
         for term, own in self._basis.each_term(self._positions[self.timeline.order]):
@@ -173,7 +173,7 @@ class Effects:
     @property
     def is_series(self) -> bool:
         """Whether the rows pass along some term once, so that slow noise looks like a curve."""
-        return bool(self._passes_once.any())
+        return bool(self.passes_once.any())
 
     def residuals(self, scores: np.ndarray) -> np.ndarray:
         """Scores `(n,)` less a rough curve along x. A gap, which is NaN, becomes 0."""
@@ -202,9 +202,7 @@ class Effects:
             )
         if self.is_series:
             rough = self._of_autoregression(residuals)
-            if has_memory and timeline.has_history:
-                rough = max(rough, self._of_swings(residuals))
-            is_known = ~self._passes_once[terms] & (np.arange(len(terms)) > 0)
+            is_known = ~self.passes_once[terms] & (np.arange(len(terms)) > 0)
             return CurveEffects(np.where(is_known, sizes.clip(rough), rough), rough)
         # A later term of labels has no function that is rougher than those here.
         each = (sizes[terms == t] for t in np.unique(terms) if t == 0 or self._basis.terms[t].axes)
@@ -276,11 +274,6 @@ class Effects:
         starts = np.append([0, 1 + _SLOWEST_BAND], 1 + _SLOWEST_BAND * 2 ** (steps / 2)).astype(int)
         shares, sizes = np.add.reduceat(squares, starts, axis=1), np.diff(starts, append=count)
         return starts, shares, np.maximum(sizes - shares.sum(0), (1 - _MAX_LEVERAGE) * sizes)
-
-    def _of_swings(self, residuals: np.ndarray) -> float:
-        """Their power in the two octaves above the rough curve's, over their mean power."""
-        powers, start = np.square(self.timeline.transform(residuals)), control.SMOOTH_FUNCTIONS
-        return float(powers[start : 4 * start].sum() / (3 * start * powers.mean()))
 
     def _of_autoregression(self, residuals: np.ndarray) -> float:
         """(1 + φ)/(1 − φ). A curve that the rough one missed raises the lag-1 correlation φ, but

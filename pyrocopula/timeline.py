@@ -26,14 +26,12 @@ class Timeline:
         is_serial: whether that order may hold memory.
         is_sorted: whether the table is sorted by one of its columns. Whatever changes slowly down
             the rows then depends on that column, and is no memory.
-        has_history: whether a model of the past will follow, to which any swings then belong.
     """
 
     order: np.ndarray
     groups: np.ndarray | None = None
     is_serial: bool = True
     is_sorted: bool = False
-    has_history: bool = False
 
     @classmethod
     def of(cls, values: np.ndarray, codes: np.ndarray | None, serial: bool = True) -> "Timeline":

@@ -108,23 +108,24 @@ def _series(
     families: FamilySpec,
     own: list[MarginFamily],
 ) -> SeriesModel:
-    past = Past.from_state(state, basis, [margin.fitted for margin in margins.values()])
-    places, remembering, edges = range(past.wide.width), {}, {}
+    places, remembering, edges = range(np.shape(state["support"])[1]), {}, {}
 
     def columns(saved: State, part: LatentSet) -> list[int]:
         if len(saved["columns"]) != part.basis.width:
             raise ValueError("its history is malformed")
         return [places[column] for column in saved["columns"]]
 
+    def margin_of(saved: State) -> FittedMargin:
+        margin = FittedMargin.from_state(saved["latents"], basis_from_state(saved["domain"]), own)
+        margin.columns = columns(saved, margin)
+        return margin
+
+    steady = {int(saved["column"]): margin_of(saved) for saved in state.get("steady", ())}
+    past = Past.from_state(state, basis, [margin.fitted for margin in margins.values()], steady)
     for (name, plain), saved in zip(margins.items(), state["margins"], strict=True):
-        remembering[name] = margin = plain.fitted
+        remembering[name] = plain.fitted if saved is None else margin_of(saved)
         if saved is not None:
-            margin = FittedMargin.from_state(
-                saved["latents"], basis_from_state(saved["domain"]), own
-            )
-            margin.columns = columns(saved, margin)
-            margin.without_past = places[saved["blind"]], plain.fitted
-            remembering[name] = margin
+            remembering[name].without_past = places[saved["blind"]], plain.fitted
     for saved in state["edges"]:
         gp = MixtureGP.from_state(saved["latents"], basis_from_state(saved["domain"]), families)
         gp.columns, (first, second) = columns(saved, gp), saved["pair"]

@@ -21,6 +21,7 @@ from pyrocopula.errors import OptionError
 from pyrocopula.gp.latents import follow_fits
 from pyrocopula.groups import group_codes
 from pyrocopula.history.fit import PastSearch
+from pyrocopula.history.swings import without_swings
 from pyrocopula.inference.prevalence import follow_x
 from pyrocopula.inference.problems import checked_results
 from pyrocopula.isolation import single_threaded
@@ -181,13 +182,12 @@ class TableFit:
             )
         table, name = self._request.table, self._request.groups_name
         assert table.kept is not None
-        trend = self._jobs[0].trend
-        trend = replace(trend, timeline=replace(trend.timeline, has_history=True))
-        self._jobs = [replace(job, trend=trend) for job in self._jobs]
         with single_threaded(), Scheduler(self.options) as scheduler:
             fitted, states = self._margins(scheduler, False)
             run = partial(scheduler.run, on_done=lambda: None, checkpoint=False)
-            search = PastSearch(self._rows, fitted, table.kept, table.groups, run, shares)
+            # A lead must be given all of x, as any test is.
+            steady = without_swings(self._jobs, run) if shares else {}
+            search = PastSearch(self._rows, fitted, steady, table.kept, table.groups, run, shares)
             remembering = search.margins(self._jobs, states)
             vine = grow_vine(self._search, uniforms := self._uniforms(states), scheduler)
             edges = search.edges(vine.gp, vine.gp.reports, uniforms, self.options)

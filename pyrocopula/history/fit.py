@@ -13,7 +13,6 @@ from pyrocopula.checks import State
 from pyrocopula.covariates import Basis, infer_basis
 from pyrocopula.covariates.basis import scrambled
 from pyrocopula.covariates.continuous import Line
-from pyrocopula.covariates.terms import Sum
 from pyrocopula.data import MIN_ROWS, Data
 from pyrocopula.distributions.edges import Pair
 from pyrocopula.distributions.numerics import interval_mean
@@ -33,6 +32,7 @@ from pyrocopula.history.past import (
     series_of,
     waves_of,
 )
+from pyrocopula.history.swings import SUPPORT_ROWS, slow_terms, summed
 from pyrocopula.history.tape import Recorded
 from pyrocopula.inference.ridge import shrunk_slopes
 from pyrocopula.margins.estimate import MarginJob
@@ -46,7 +46,6 @@ from pyrocopula.selection.task import Screened, Setting, leverages_of
 _NODES = {"level": 32, "spread": 16, "strength": 12}
 # A feature's grid reaches this share of its range further on each side, for wilder times to come.
 _ROOM = 0.15
-_SUPPORT_ROWS = 256
 
 RunJobs = Callable[[Mapping[str, MarginJob | EdgeJob]], list[State]]
 
@@ -57,6 +56,7 @@ class PastSearch:
     Args:
         rows: the training rows, with y in `upper`.
         margins: each column's, given x alone.
+        steady: as in `Past`.
         kept: on the index of the user's rows, which of them these are.
         groups: each row's series, if there are several.
         shares: whether a column may read the others' past.
@@ -66,13 +66,15 @@ class PastSearch:
         self,
         rows: Data,
         margins: Sequence[FittedMargin],
+        steady: Mapping[int, FittedMargin],
         kept: pd.Series,
         groups: np.ndarray | None,
         run: RunJobs,
         shares: bool = True,
     ) -> None:
         self._rows, self._margins, self._run, basis = rows, margins, run, rows.basis
-        self._plain = [margin.predictive() for margin in margins]
+        self._steady = steady
+        self._plain = [steady.get(k, margin).predictive() for k, margin in enumerate(margins)]
         self.scores = interval_mean(*torch.from_numpy(self.score_ends())).numpy()
         index, codes = (
             kept.index[kept],
@@ -117,27 +119,18 @@ class PastSearch:
         return line, places
 
     def _with_terms(
-        self, basis: Basis, positions: np.ndarray, names: Mapping[Feature, str]
+        self, terms: Sequence[Basis], names: Mapping[Feature, str]
     ) -> tuple[Basis, np.ndarray]:
-        """The basis with a term for each feature, and the rows' positions in that."""
+        """The first terms of x with one for each feature, and the rows' positions in that."""
         for feature, name in names.items():
             self._lines[feature], self._places[feature] = self._line(feature, name)
-        parts = (*basis.terms * (not basis.is_constant), *(self._lines[own] for own in names))
-        places = np.hstack(
-            [
-                positions[:, : basis.width * (not basis.is_constant)],
-                *(self._places[own] for own in names),
-            ]
-        )
-        if len(parts) == 1:
-            return replace(parts[0]), places
-        wider = Sum(parts=tuple(map(replace, parts)))
-        wider.observe(places, most=_SUPPORT_ROWS)
-        return wider, places
+        of_x = self._rows.positions[:, self._columns(terms, ())]
+        places = np.hstack([of_x, *(self._places[own] for own in names)])
+        return summed([*terms, *(self._lines[own] for own in names)], places), places
 
-    def _columns(self, basis: Basis, features: Sequence[Feature]) -> list[int]:
+    def _columns(self, terms: Sequence[Basis], features: Sequence[Feature]) -> list[int]:
         """Where these lie in the positions of x and all the features."""
-        own = range(basis.width * (not basis.is_constant))
+        own = range(sum(term.width for term in terms))
         return [*own, *(self._rows.basis.width + list(self._lines).index(f) for f in features)]
 
     def margins(self, jobs: Sequence[MarginJob], states: list[State]) -> list[FittedMargin]:
@@ -146,7 +139,7 @@ class PastSearch:
         rows, asked, found = self._rows, {}, list(self._margins)
         for k, job in enumerate(jobs):
             has = {"level": self.memory.level[k].any(), "spread": self.memory.spread[k].any()}
-            if not (names := {(kind, k): f"past {kind}" for kind in has if has[kind]}):
+            if not any(has.values()):
                 continue
             if isinstance(job.method, Given):
                 raise OptionError(
@@ -154,8 +147,10 @@ class PastSearch:
                     "a family or the default in {margins=}.",
                     job.column.name,
                 )
-            basis = rows.basis if job.method != "ranks" else infer_basis(None)
-            wider, places = self._with_terms(basis, rows.positions, names)
+            terms = slow_terms(job.trend) if k in self._steady else list(rows.basis.terms)
+            terms = [] if job.method == "ranks" or rows.basis.is_constant else terms
+            names = {(kind, k): f"past {kind}" for kind in has if has[kind]}
+            wider, places = self._with_terms(terms, names)
             trend = replace(job.trend, basis=wider, positions=places, may_grow=False)
             y = np.where(self._outlook.is_blind[:, k], np.nan, job.y)
             method = "kernel" if job.method == "ranks" else job.method
@@ -169,10 +164,10 @@ class PastSearch:
                     is_flat=False,
                     most_values=0,
                 )
-                asked[k] = own, basis, list(names)
+                asked[k] = own, terms, list(names)
         labelled = {f"The margin of {job.column.name!r}": job for job, *_ in asked.values()}
         chosen = {}
-        for (k, (job, basis, features)), state in zip(
+        for (k, (job, terms, features)), state in zip(
             asked.items(), self._run(labelled), strict=True
         ):
             margin = job.margin(state)
@@ -183,7 +178,7 @@ class PastSearch:
             if np.nansum(gains) > control.BLOCK_PRICE + np.nansum(
                 2 * state["leverage"] + 0 * gains
             ):
-                chosen[k] = margin, basis, features
+                chosen[k] = margin, terms, features
                 is_blind = self._outlook.is_blind[:, k]
                 ends = (
                     np.where(is_blind, *both)
@@ -192,12 +187,12 @@ class PastSearch:
                 states[k] |= {"ends": tuple(ends), "leverage": state["leverage"], "alone": None}
         used = [feature for *_, features in chosen.values() for feature in features]
         self._keep(used)
-        for k, (margin, basis, features) in chosen.items():
+        for k, (margin, terms, features) in chosen.items():
             self._lines["blind", k] = Line(names=("no past",), shape=(2,), low=(0.0,), high=(1.0,))
             self._places["blind", k] = self._outlook.is_blind[:, [k]] * 1.0
             follow_fits(margin.basis, [margin])
-            margin.columns = self._columns(basis, features)
-            margin.without_past = self._columns(basis, [("blind", k)])[-1], self._margins[k]
+            margin.columns = self._columns(terms, features)
+            margin.without_past = self._columns((), [("blind", k)])[0], self._margins[k]
             found[k] = margin
         return found
 
@@ -231,12 +226,13 @@ class PastSearch:
             memory.strength[e] = shrunk_slopes([features[:, e] - features[:, e].mean(0)], scores)[0]
             if memory.strength[e].any():
                 inputs[e] = ends
+        terms = uniforms.basis.terms * (not uniforms.basis.is_constant)
         tried = np.flatnonzero(memory.strength.any(1)).tolist()
         self.memory = memory.of_edges(tried)
         self._outlook, jobs = self.memory.read(self.scores, self.waves, self.tape()), {}
         for number, e in enumerate(tried):
             names = {("strength", number): "past strength"}
-            basis, places = self._with_terms(uniforms.basis, uniforms.positions, names)
+            basis, places = self._with_terms(terms, names)
             data = replace(inputs[e], basis=basis, positions=places)
             own = replace(
                 options,
@@ -268,19 +264,27 @@ class PastSearch:
         self._keep([*earlier, *kept])
         for gp, feature in zip(found.values(), kept, strict=True):
             follow_fits(gp.basis, [gp])
-            gp.columns = self._columns(uniforms.basis, [feature])
+            gp.columns = self._columns(terms, [feature])
         return found
 
     def result(self, groups: str | None) -> Past:
         """`groups` is as in `Past`."""
         rows, lines = self._rows, self._lines
         positions = np.hstack([rows.positions, *(self._places[feature] for feature in lines)])
-        support = positions[np.sort(scrambled(len(rows)).argsort()[:_SUPPORT_ROWS])]
+        support = positions[np.sort(scrambled(len(rows)).argsort()[:SUPPORT_ROWS])]
         # In a whole model each feature needs a name of its own.
         named = [
             replace(line, names=(f"{line.names[0]} {k if kind == 'strength' else rows.names[k]}",))
             for (kind, k), line in lines.items()
         ]
         return Past(
-            rows.basis, self._margins, self.memory, list(lines), named, self._clock, groups, support
+            rows.basis,
+            self._margins,
+            self.memory,
+            list(lines),
+            named,
+            self._clock,
+            groups,
+            support,
+            self._steady,
         )

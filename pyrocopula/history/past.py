@@ -1,6 +1,6 @@
 """A model's whole knowledge of the past, and the covariates that it makes of some rows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 
@@ -75,6 +75,8 @@ class Past:
         groups: the name of the column that told the training rows' series apart; "" if it had
             none; or None if they were one series.
         support: some training rows' positions, of x and then of the features.
+        steady: for some columns, the margin through which their past is read in place of their
+            own. See `history.swings`.
     """
 
     basis: Basis
@@ -85,6 +87,7 @@ class Past:
     clock: Clock | None
     groups: str | None
     support: np.ndarray
+    steady: Mapping[int, FittedMargin]
 
     @cached_property
     def wide(self) -> Basis:
@@ -94,7 +97,7 @@ class Past:
 
     @cached_property
     def _plain(self) -> list[ConditionalMargin]:
-        return [margin.predictive() for margin in self.margins]
+        return [self.steady.get(k, own).predictive() for k, own in enumerate(self.margins)]
 
     def scores(self, y: np.ndarray, positions: np.ndarray) -> np.ndarray:
         return interval_mean(*torch.from_numpy(score_ends(self._plain, y, positions))).numpy()
@@ -125,12 +128,18 @@ class Past:
         }
 
     @classmethod
-    def from_state(cls, state: State, basis: Basis, margins: Sequence[FittedMargin]) -> "Past":
+    def from_state(
+        cls,
+        state: State,
+        basis: Basis,
+        margins: Sequence[FittedMargin],
+        steady: Mapping[int, FittedMargin],
+    ) -> "Past":
         features = [(KINDS[KINDS.index(kind)], int(k)) for kind, k in state["features"]]
         lines: list = list(map(basis_from_state, state["lines"]))
         clock = Clock.from_state(state["clock"], basis) if state["clock"] else None
         memory, support = Memory.from_state(state["memory"]), np.array(state["support"], float)
-        past = cls(basis, margins, memory, features, lines, clock, state["groups"], support)
+        past = cls(basis, margins, memory, features, lines, clock, state["groups"], support, steady)
         # Arrays that do not fit each other fail here, and not on first use.
         at, tape = support[:1, : basis.width], Recorded(np.zeros(1, int), np.ones(1, int))
         found = past.positions(past.outlook(np.zeros((1, len(margins))), at, tape), at)

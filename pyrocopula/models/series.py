@@ -9,10 +9,10 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from pyrocopula.checks import State, UserValues, check_count
+from pyrocopula.checks import State, UserValues, check_count, listing
 from pyrocopula.covariates.beyond import drawn_positions
 from pyrocopula.data import Data
-from pyrocopula.errors import warn
+from pyrocopula.errors import Message, warn
 from pyrocopula.gp.mixture import MixtureGP
 from pyrocopula.gp.vine import VineGP, mean_log_prob
 from pyrocopula.groups import group_labels
@@ -128,6 +128,12 @@ class SeriesModel(JointModel):
                 self._refuse(
                     f"sample({name}=)", "Select among the paths of forecast(), or use predict()."
                 )
+        if swinging := [self.names[k] for k in self._past.steady if self._past.margins[k].varies]:
+            template = (
+                "The rows passed along x only once, so the swings of {} were taken as memory, and "
+                "a surrogate has its own. To repeat their course along x, fit with {grid_size=512}."
+            )
+            warn(Message(template, listing(swinging)))
         x, groups = aligned(x=x, groups=groups)
         positions = self.basis.encode(x, None if n is None else check_count("n", n))
         check_size(len(positions), len(self.names))
@@ -285,9 +291,9 @@ class SeriesModel(JointModel):
         edges = [
             part(gp) | {"pair": list(p)} for p, gp in self.fitted.gp.edges.items() if gp.columns
         ]
-        return super()._state() | {
-            "history": self._past.to_state() | {"margins": margins, "edges": edges}
-        }
+        steady = [part(margin) | {"column": k} for k, margin in self._past.steady.items()]
+        parts = {"margins": margins, "edges": edges, "steady": steady}
+        return super()._state() | {"history": self._past.to_state() | parts}
 
     def __repr__(self) -> str:
         counts = (

@@ -1,6 +1,7 @@
 """Models with a history, against autoregressions whose answers are known."""
 
 import pickle
+from contextlib import nullcontext
 
 import arviz as az
 import numpy as np
@@ -274,14 +275,30 @@ def test_the_command_line_takes_history_and_lag(trials, tmp_path):
     assert not main(["sample", str(tmp_path), "-n", "5"])
 
 
-def test_a_curve_along_time_leaves_short_memory_to_the_past():
+@pytest.mark.parametrize("held", ["blocks", "future"])
+def test_a_curve_along_time_leaves_its_swings_to_the_past(held, tmp_path):
     rng, time = np.random.default_rng(0), np.arange(6000)
     slow = signal.lfilter([np.sqrt(1 - 0.96**2)], [1, -0.96], rng.normal(size=6000))
     data = pd.DataFrame({"y": slow + 0.7 * rng.normal(size=6000), "time": time})
-    is_held = time // 150 % 4 == 2
+    is_held = time // 150 % 4 == 2 if held == "blocks" else time >= 4500
     model = pc.fit(data[~is_held], "time", history=True, workers=1)
     # Kalman's filter, once settled, has the least variance that any prediction can have.
     variance = 0.49 + linalg.solve_discrete_are([[0.96]], [[1]], [[1 - 0.96**2]], [[0.49]]).item()
-    logs = model.log_prob(data)[is_held]
+    model.save(tmp_path / "series.pcop")
+    with pytest.warns(match="beyond the training range") if held == "future" else nullcontext():
+        logs, again = (
+            own.log_prob(data)[is_held] for own in (model, pc.load(tmp_path / "series.pcop"))
+        )
+    assert (logs == again).all()
     best = -0.5 * np.log(2 * np.pi * np.e * variance)
     assert logs.mean() > best - 3 * logs.std() / np.sqrt(len(logs))
+
+
+def test_a_surrogate_repeats_a_course_along_time_or_says_that_it_does_not():
+    time = np.linspace(0, 1, 2000)
+    course = 1.5 * np.sin(2 * np.pi * 12 * time)
+    data = autoregression(2000, 3, 0.3)[["a"]].add(course, axis=0).assign(time=time)
+    with pytest.warns(pc.CopulaWarning, match="swings of 'a' were taken as memory.*grid_size"):
+        pc.fit(data, "time", history=True, **QUICK).sample(time[:5])
+    drawn = pc.fit(data, "time", history=True, grid_size=128, **QUICK).sample(time, seed=0)
+    assert np.polyfit(course, drawn["a"], 1)[0] == pytest.approx(1, abs=0.2)
