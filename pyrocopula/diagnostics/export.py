@@ -210,8 +210,10 @@ class Export:
             name = layout.variable(f"{scope}loadings" + f".{view.label}" * (len(views) > 1))
             shaped = taus.reshape(len(taus), *view.shape, *taus.shape[2:])
             self._groups[group][name] = layout.by_chain(view.axes + last, shaped)
-            if (df := values.at(view.positions[:1], True).df) is not None:
-                self.add(group, {f"{scope}factors.df": df})
+            if (df := values.at(view.positions).df) is not None:
+                name = layout.variable(f"{scope}factors.df" + f".{view.label}" * (len(views) > 1))
+                shaped = df.float().expand(taus.shape[:2]).reshape(len(df), *view.shape)
+                self._groups[group][name] = layout.by_chain(view.axes, shaped)
         standard = Normal(0.0, 1.0)
         self.add(
             "log_prior", {scope + n: standard.log_prob(z).sum((1, 2)) for n, z in drawn.z.items()}

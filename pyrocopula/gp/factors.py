@@ -1,7 +1,7 @@
 """Hidden factors whose loadings are GPs of x: their Pyro model and guide.
 
 Column j's loading on a factor is exp(g(x))·vⱼ(x), where all columns share the log gain g. The
-shared scale has 2 + exp(3 + z) degrees of freedom, for one more standard normal z.
+shared scale has 2 + exp(3 + h(x)) degrees of freedom. A constant h has a grid of one node.
 """
 
 import math
@@ -26,6 +26,10 @@ def factor_names(count: int) -> list[str]:
     return [f"factor_{number + 1}" for number in range(count)]
 
 
+def degrees(h: Tensor) -> Tensor:
+    return 2 + (LOG_DF + h).exp()
+
+
 @dataclass(frozen=True, eq=False)
 class FactorValues:
     """The factors at known values of their sites, each `(*batch, curves, r)`."""
@@ -46,7 +50,10 @@ class FactorValues:
         names = factor_names(self.gp.count)
         each = [curves(f"{name}.loadings") * curves(f"{name}.gain").exp() for name in names]
         loadings = torch.stack(each, -1)
-        df = 2 + (LOG_DF + self.z[SCALE][..., 0]).exp() if SCALE in self.z else None
+        df = None
+        if SCALE in self.z:
+            is_constant = self.gp.parts[SCALE].root.shape[1] == 1
+            df = degrees((self.z[SCALE] if is_constant else curves(SCALE))[..., 0])
         if single:
             return Roots(loadings[..., 0, :, :], None if df is None else df[..., 0])
         return Roots(loadings, df)
@@ -140,7 +147,8 @@ class FactorGP(nn.Module):
             for name in factor_names(len(rows))
             for kind, count in kinds.items()
         }
-        sizes |= {SCALE: (1, 1)} if SCALE in state["parts"] else {}
+        if SCALE in state["parts"]:
+            sizes[SCALE] = 1, 1 if state["parts"][SCALE]["root"].shape == (1, 1) else basis.size
         parts = {
             name: AlikeCurves.from_state(state["parts"][name], *own) for name, own in sizes.items()
         }

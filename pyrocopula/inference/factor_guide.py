@@ -13,11 +13,15 @@ _DF_STEP = 0.1  # the error in log df that its few choices leave
 
 
 def factor_guide(
-    fit: FactorFit, state: FactorState, effects: Sequence[tuple[float, float]]
+    fit: FactorFit,
+    state: FactorState,
+    effects: Sequence[tuple[float, float]],
+    scale: AlikeCurves | None,
 ) -> FactorGP:
     """The strongest factor comes first, and each has the sign of most of its loadings.
 
     `effects` holds each factor's κ: of its loadings' means over x, and of its own variance.
+    `scale` is the guide of the degrees of freedom, if they follow x.
     """
     data, seen, powers = fit.rows.data, state.seen, fit.powers(state.factors)
     shares, parts, rows = powers / (1 + powers.sum(0)), {}, []
@@ -32,7 +36,9 @@ def factor_guide(
         weight = 2 * known**2 * of_gain / (seen.gain_bends[a].mean() + 1e-12)
         parts[f"{name}.gain"] = _guide(factor.gain, np.array([weight]))
         rows.append(len(data) / effects[a][0])
-    if df := fit.rows.df:
+    if scale is not None:
+        parts[SCALE] = scale
+    elif df := fit.rows.df:
         # The variance of log r² is about 2/df, and a row sees it through noise of 2/d.
         error = math.hypot((1 + df / len(data.names)) * math.sqrt(2 / np.median(rows)), _DF_STEP)
         one = np.ones((1, 1))

@@ -72,19 +72,24 @@ class FactorRows:
         self.is_used = np.ones(len(self.data)) if is_held is None else 1.0 - is_held
         self._used = torch.tensor(self.is_used, dtype=torch.float32, device=self._device)
 
-    def cells(self, rows: np.ndarray | slice, df: float | None) -> Cells:
+    def cells(self, rows: np.ndarray | slice, df: float | Tensor | None) -> Cells:
         upper = torch.from_numpy(np.array(self.data.upper[rows]))
         if self.data.has_ties:
             ends = scores_of(torch.from_numpy(np.array(self.data.lower[rows])), upper)
         else:
             ends = (ndtri(inside(upper)),) * 2
-        return Cells.of(*ends, None if df is None else upper.new_tensor(df), _NARROW)
+        return Cells.of(
+            *ends, None if df is None else torch.as_tensor(df, dtype=upper.dtype), _NARROW
+        )
 
-    def set_df(self, df: float | None) -> None:
+    def set_df(self, df: float | None, each: Tensor | None = None) -> None:
+        """If they follow x, `each` holds every row's, `(n,)`."""
         self.df, self._parts = df, []
+        self._degrees = torch.full((len(self.data),), df or 0.0).double() if each is None else each
+        self._degrees = self._degrees.to(self._device)
         self._squares = self._squares if df else torch.ones_like(self._squares)
         for rows in batches(len(self.data), FORMULA // 2 * len(self.data.names)):
-            *cells, log_margin = self.cells(rows, df)
+            *cells, log_margin = self.cells(rows, df if each is None else each[rows])
             lower, upper, is_point, is_wide = (own.to(self._device) for own in cells)
             high, totals = upper.float(), log_margin.sum(1).to(self._device)
             low = lower.float() if is_wide.any() else high
@@ -162,7 +167,7 @@ class FactorRows:
         if self.df:
             value += self._scale_term(rows, precision.sum(1), counts, pulls.sum(1))
             # The new r takes up what it can of the pulls. The loadings must not follow that too.
-            taken = pulls.sum(1) - self.df * (self._squares[rows] - 1)
+            taken = pulls.sum(1) - self._degrees[rows].float() * (self._squares[rows] - 1)
             pulls = pulls - bend * (taken / bend.sum(1).clamp_min(1))[:, None]
         self.residuals[rows] = error
         slopes = (means[..., None] * error[:, None]).addcmul_(spread, bend[:, None], value=-1)
@@ -177,7 +182,7 @@ class FactorRows:
     def _scale_term(self, rows: slice, shown: Tensor, counts: Tensor, pull: Tensor) -> Tensor:
         """What integrating r out adds to rows that show as much as so many points. Then r² moves
         towards where `pull`, the likelihood's derivative in log r, balances the prior's."""
-        df, squares, shown = shown.new_tensor(self.df).double(), self._squares[rows], shown.double()
+        df, squares, shown = self._degrees[rows], self._squares[rows], shown.double()
         prior = df / 2 * (squares.log() - squares)
         self._squares[rows] *= (df + counts) / (df * squares + counts - pull).clamp_min(
             1 + counts / 2

@@ -94,7 +94,7 @@ class VineModel(CopulaModel):
 
     @property
     def df(self) -> float:
-        """The degrees of freedom of the factors' shared scale; infinite if they have none."""
+        """Of the factors' shared scale, at a typical x; infinite if they have none."""
         factors = self.gp.factors
         df = factors.mean().at(self.basis.typical(), True).df if factors else None
         return np.inf if df is None else float(df)

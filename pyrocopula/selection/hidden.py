@@ -18,8 +18,9 @@ from pyrocopula.data import Data
 from pyrocopula.distributions import GaussianCopula, VineStructure
 from pyrocopula.effects import Effects
 from pyrocopula.errors import Message, OptionError, warn
+from pyrocopula.gp.alike import AlikeCurves
 from pyrocopula.gp.conditional import PROPOSALS, ConditionalVine
-from pyrocopula.gp.factors import FactorGP
+from pyrocopula.gp.factors import FactorGP, degrees
 from pyrocopula.gp.prior import Prior
 from pyrocopula.groups import standard_error
 from pyrocopula.inference.alike import Choices
@@ -27,7 +28,7 @@ from pyrocopula.inference.factor_fit import Factor, FactorFit, FactorState
 from pyrocopula.inference.factor_guide import factor_guide
 from pyrocopula.inference.factor_rows import FactorRows
 from pyrocopula.selection.options import FitOptions
-from pyrocopula.selection.shared_scale import likeliest_df
+from pyrocopula.selection.shared_scale import df_curve, likeliest_df
 from pyrocopula.selection.visible import (
     gaussian_trees,
     kept_apart,
@@ -102,9 +103,15 @@ class FactorSearch:
         self._choose_scale(state)
         state = self._settled(state.factors, is_final=True)
         state = self._pruned(state, 1, is_final=True) if is_auto else state
+        if (scale := self._scale_curve(state)) is not None:
+            # The gains have made up for tails that were held constant.
+            at_rows = self.data.basis.stencil(self.data.positions)(scale.loc @ scale.root)[0]
+            self._rows.set_df(self._rows.df, degrees(at_rows))
+            state = self._settled(state.factors, is_final=True)
+            scale = self._scale_curve(state) or scale
         if not state.converged:
             warn(Message("The factors have not converged. Raise {max_steps}."))
-        return self._gp(state)
+        return self._gp(state, scale)
 
     def residuals(self, factors: FactorGP) -> Data:
         """The columns given a draw of each row's factors. A Gaussian stands in for each edge that
@@ -246,9 +253,12 @@ class FactorSearch:
             self._rows.set_df(df)
         return has_moved
 
-    def _gp(self, state: FactorState) -> FactorGP:
+    def _scale_curve(self, state: FactorState) -> AlikeCurves | None:
+        return df_curve(self._fit, partial(self._fit.loadings, state.factors), self._effects)
+
+    def _gp(self, state: FactorState, scale: AlikeCurves | None = None) -> FactorGP:
         some = self._some_residuals()
         effects = [
             (self._effect(some * f)[0], self._effect(f[None] ** 2).mean()) for f in state.seen.means
         ]
-        return factor_guide(self._fit, state, effects)
+        return factor_guide(self._fit, state, effects, scale)

@@ -297,3 +297,17 @@ def test_factors_that_only_imitate_a_dense_vine_lose_to_it():
     )
     lead = auto.log_prob(u[600:], x[600:]) - plain.log_prob(u[600:], x[600:])
     assert lead.mean() >= -2 * lead.std() / len(lead) ** 0.5
+
+
+def test_tails_that_change_along_x_are_found_under_factors(tmp_path):
+    vine = pc.fit_vine(*pc.simulate.equicorrelated_student(4000, 10, seed=1), workers=1)
+    (u, x), places = pc.simulate.equicorrelated_student(4000, 10, seed=2), np.array([0.1, 0.3, 0.5])
+    # A row shows about one draw of its scale, so 1,000 rows give log df to 0.1.
+    assert vine.factors == 1
+    assert vine.at(places).df.log().numpy() == pytest.approx(
+        np.log(np.exp(5 * places) + 1), abs=0.3
+    )
+    vine.save(tmp_path / "tails.pcop")
+    assert (pc.load(tmp_path / "tails.pcop").log_prob(u, x) == vine.log_prob(u, x)).all()
+    drawn = vine.to_arviz(u[:50], x[:50], draws=20).posterior["factors.df"].mean(("chain", "draw"))
+    assert drawn[0] < 4 < 20 < drawn[-1]
