@@ -142,7 +142,9 @@ class FactorRows:
         shift, counts = y * precision, (cells.is_point | cells.is_wide).sum(1)
         logs, pulls = (stretch.log() - y * y / 2) * precision, precision
         if has_ties:
-            precision, shift = precision + self._sites[0, rows], shift + self._sites[1, rows]
+            # A site moves with its interval as the loadings and the scale stretch that.
+            precision = precision + self._sites[0, rows]
+            shift = shift + self._sites[1, rows] * stretch
         root = torch.linalg.cholesky(
             (loadings * precision[:, None]) @ loadings.mT + torch.diag_embed(1 + doubt)
         )
@@ -161,7 +163,7 @@ class FactorRows:
                 torch.where(cells.is_wide, *both)
                 for both in zip(own[:4], (logs, pulls, error, bend), strict=True)
             )
-            self._sites[:, rows] = torch.where(cells.is_wide, torch.stack(own[4:]), 0)
+            self._sites[:, rows] = torch.where(cells.is_wide, torch.stack([own[4], own[5] / stretch]), 0)
         value = (logs + shift * fitted / 2).double().sum(1) - cells.log_margin
         value -= root.diagonal(0, 1, 2).log().sum(1)
         if self.df:

@@ -311,3 +311,18 @@ def test_tails_that_change_along_x_are_found_under_factors(tmp_path):
     assert (pc.load(tmp_path / "tails.pcop").log_prob(u, x) == vine.log_prob(u, x)).all()
     drawn = vine.to_arviz(u[:50], x[:50], draws=20).posterior["factors.df"].mean(("chain", "draw"))
     assert drawn[0] < 4 < 20 < drawn[-1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_counts_with_heavy_shared_tails_gain_from_the_scale(seed):
+    def counts(seed):
+        u, x = pc.simulate.equicorrelated_student(700, 10, seed)
+        return pd.DataFrame(stats.poisson.ppf(u, 8)).add_prefix("c").assign(x=x)[:400]
+
+    data, new = counts(seed + 1), counts(99)
+    scaled, plain = (
+        pc.fit(data, "x", columns=NAMES[:10], factors=1, max_trees=0, shared_scale=own, workers=1)
+        for own in (None, False)
+    )
+    gains = scaled.log_prob(new) - plain.log_prob(new)
+    assert gains.mean() > 3 * gains.std() / np.sqrt(len(gains))
