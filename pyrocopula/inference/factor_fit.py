@@ -19,6 +19,7 @@ _LEAST_SHARE = 5e-4  # of the ELBO: a round that gains less only turns the facto
 # A gain and the columns' own curves can make the same change, and a tuned count is more precise at
 # some x than on average. So both take their curvature as so many times larger.
 _CAUTION = 1.5
+_MAX_MOVE = 0.5  # in one step, since the curvature is local and a gain is an exponent
 
 
 class Curves(NamedTuple):
@@ -41,8 +42,9 @@ class Curves(NamedTuple):
         self, root: np.ndarray, shifts: np.ndarray, curvature: sparse.sparray, weights: np.ndarray
     ) -> "Curves":
         frame = Frame.of(root, curvature)
-        values = (loc := frame.means(shifts, weights)) @ frame.root
-        return Curves(values, values - self.values, frame, loc)
+        step = (loc := frame.means(shifts, weights)) @ frame.root - self.values
+        step /= (np.abs(step).max(1, keepdims=True) / _MAX_MOVE).clip(1)
+        return Curves(self.values + step, step, frame, loc)
 
 
 @dataclass(frozen=True)
@@ -114,9 +116,9 @@ class FactorFit:
                 if abs(elbo - before) < allowed:
                     return FactorState(factors, seen, True)
                 before = elbo
-            # A fall is put down to momentum if there was any, and else to too long a step.
+            # A fall is put down to momentum if that had built up, and else to too long a step.
             has_fallen, is_choice = elbo <= last and step > 2, step % _STEPS_A_CHOICE == 1
-            caution *= _CAUTION if has_fallen and not run and elbo < last - allowed else 1
+            caution *= _CAUTION if has_fallen and run < 2 and elbo < last - allowed else 1
             if step < most_steps:
                 steps = enumerate(factors)
                 factors = [

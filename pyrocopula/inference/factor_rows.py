@@ -163,7 +163,9 @@ class FactorRows:
                 torch.where(cells.is_wide, *both)
                 for both in zip(own[:4], (logs, pulls, error, bend), strict=True)
             )
-            self._sites[:, rows] = torch.where(cells.is_wide, torch.stack([own[4], own[5] / stretch]), 0)
+            self._sites[:, rows] = torch.where(
+                cells.is_wide, torch.stack([own[4], own[5] / stretch]), 0
+            )
         value = (logs + shift * fitted / 2).double().sum(1) - cells.log_margin
         value -= root.diagonal(0, 1, 2).log().sum(1)
         if self.df:

@@ -168,8 +168,8 @@ class FactorSearch:
         state = self._pruned(self._with_scale(self._without_patch(state, held)), 1)
         effect = float(np.median([1 / factor.weight for factor in state.factors]))
         # The lone pairs get their edges either way.
-        own, plain = state.seen.logs[held].mean(), gaussian_trees(data, is_held, effect)
-        width = len(data.names)
+        own, width = state.seen.logs[held].mean(), len(data.names)
+        plain = gaussian_trees(data, is_held, effect, None, self.options.max_trees or width)
         is_crowded = len(state.factors) > control.FEW_FACTORS * width
         is_open = own <= plain * (control.BEYOND_GAUSSIAN if is_crowded else 1)
         if own <= plain:
