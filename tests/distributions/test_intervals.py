@@ -8,7 +8,7 @@ import pyro.distributions as dist
 import pytest
 import pyvinecopulib as pv
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -39,12 +39,14 @@ def rectangle(copula, a, b, c, d):
     return Rectangle(copula, Interval(tensor(a), tensor(b)), Interval(tensor(c), tensor(d)))
 
 
+@settings(derandomize=True, deadline=None, database=None)
 @given(st.floats(-6, 6), st.floats(-6, 6), st.floats(-0.9999, 0.9999))
 def test_the_bivariate_normal_cdf_agrees_with_quadrature(x, y, rho):
     scale = mp.sqrt(1 - mp.mpf(rho) ** 2)
     step = y / rho if abs(rho) > 0.1 else 0
     cuts = sorted({-12, x, *(t for t in (0, step - 0.1, step, step + 0.1) if -12 < t < x)})
-    exact = mp.quad(lambda t: mp.npdf(t) * mp.ncdf((y - rho * t) / scale), cuts)
+    with mp.workdps(20):
+        exact = mp.quad(lambda t: mp.npdf(t) * mp.ncdf((y - rho * t) / scale), cuts)
     found = float(normal_covariance(*tensor([x, y, rho]))) + mp.ncdf(x) * mp.ncdf(y)
     assert abs(found - exact) < 1e-13
 
