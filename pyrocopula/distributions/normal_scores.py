@@ -88,11 +88,17 @@ def evaluate(margin: td.Distribution, y: Tensor) -> Scored:
         return margin.scored(y)
     device, y = y.device, y.to(device_of(margin) or y.device)
     gaps = y.isnan()
-    known = torch.where(gaps, quantile(margin, y.new_zeros(())), y) if gaps.any() else y
+    known = torch.where(gaps, _stand_in(margin, y), y) if gaps.any() else y
     log_prob, upper = margin.log_prob(known), normal_score(margin, known)
     lower = normal_score(margin, known - 1) if is_discrete(margin) else upper
     scored = Scored.marked(y, lower, upper, log_prob, torch.zeros_like(gaps))
     return Scored(*(part.to(device) for part in scored))
+
+
+def _stand_in(margin: td.Distribution, like: Tensor) -> Tensor:
+    """A possible value to hold a gap's place. A count's median would take a search."""
+    zero = like.new_zeros(())
+    return zero if margin.support is td.constraints.nonnegative_integer else quantile(margin, zero)
 
 
 def device_of(margin: td.Distribution) -> torch.device | None:

@@ -70,15 +70,18 @@ class MarginFamily:
     def linked(self, latents: Sequence[Tensor] | Tensor) -> dict[str, Tensor]:
         return {name: link(f) for (name, link), f in zip(self.links.items(), latents, strict=True)}
 
+    def example(self, like: Tensor) -> Distribution:
+        """The member whose latents are all 0. It has the support of every other."""
+        return self(self.linked(like.new_zeros(len(self.links))))
+
     def allows(self, y: Tensor) -> Tensor:
         """Which values have a finite log-density."""
-        example = self(self.linked(y.new_zeros(len(self.links))))
-        valid = (example.support or constraints.real).check(y)
-        inner = torch.where(valid, y, quantile(example, y.new_zeros(())))
+        support = self.example(y).support or constraints.real
+        valid = support.check(y)
         # The ends of an open interval have a density of 0 or ∞ at some parameters.
-        ends = [getattr(example.support, end, None) for end in ("lower_bound", "upper_bound")]
+        ends = [getattr(support, end, None) for end in ("lower_bound", "upper_bound")]
         for end in [] if self.is_discrete else [end for end in ends if end is not None]:
-            valid = valid & (inner != end)
+            valid = valid & (y != end)
         return valid
 
     def fingerprint(self) -> np.ndarray:
@@ -250,7 +253,8 @@ class _Widened(ScoredDistribution):
                 log_prob - before + log_normal_density(lower) - self.factor.log(),
             )
         if impossible.any():
-            side = torch.where(y < self.from_normal_score(y.new_zeros(())), -torch.inf, torch.inf)
+            inside = quantile(self.family.example(y), y.new_zeros(()))
+            side = torch.where(y < inside, -torch.inf, torch.inf)
             upper = torch.where(lost, side, upper)
             lower = torch.where(impossible, upper, lower)
         return Scored.marked(y, lower, upper, log_prob, impossible)

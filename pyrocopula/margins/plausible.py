@@ -32,12 +32,13 @@ def plausible_sites(margin: FittedMargin) -> list[Sites]:
     margin.columns = margin.without_past = None
     fitted = margin.predictive().icdf(_TAILS, at)
     low, high = fitted.min(), fitted.max()
+    bounds = np.array([low, high]) + _SPANS * (high - low) * np.array([-1, 1])
     grids = [grid.clamp(-25, 25) for grid in prior.on_grid(sites)]
     with np.errstate(all="ignore"):
-        ends = margin.exact(grids).icdf(_TAILS[..., None], at)
-    excess = np.nan_to_num(np.maximum(low - ends, ends - high).max((0, 2)), nan=np.inf)
-    reach = max(_SPANS * (high - low), np.sort(excess)[_FEWEST])
-    kept = torch.from_numpy(np.flatnonzero(excess <= reach))
+        below, above = margin.exact(grids).interval(bounds[:, None, None], at)
+    outside = np.nan_to_num(np.maximum(below[0], 1 - above[1]).max(-1), nan=np.inf)
+    most = max(_TAILS[0, 0], np.sort(outside)[_FEWEST])
+    kept = torch.from_numpy(np.flatnonzero(outside <= most))
     return [Sites(*(values[kept] for values in own)) for own in sites]
 
 
