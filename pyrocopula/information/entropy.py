@@ -174,7 +174,7 @@ def _margins_changes(
     if flat:
         u, typical = ndtr(drawn_scores(joint.vine, basis.long_run())), basis.typical()
         errors = sum(
-            m.log_prob(m.icdf(u[:, k], typical), typical) / m.fitted.column.rows**0.5
+            m.log_prob(m.icdf(u[:, k], typical), typical) / m.fitted.column.spread_rows**0.5
             for k, m in flat.items()
         )
         total += np.std(errors) * np.random.default_rng([seed, 2]).standard_normal((count, 1))

@@ -48,12 +48,21 @@ def _of_margins(
     return sum_over_margins([m for m in margins if m.fitted.varies], information, how)
 
 
-def _sampling_error(bits: float, channel: Channel, rows: float, parts: int) -> float:
-    """√(variance / rows), in bits, as for any mean over independent rows. Beside that, a few
-    degrees of freedom in each part of the model hide 1 / 2 rows nats each, until x is well known.
+def _sampling_error(
+    bits: float, channel: Channel, rows: float, parts: int, spread_rows: float = math.inf
+) -> float:
+    """In bits, from three parts.
+
+    One is √(variance / rows), as for any mean over independent rows. A few degrees of freedom in
+    each part of the model hide 1 / 2 rows nats each, until x is well known. And where the noise's
+    spread rests on fewer rows than that, its log has the variance 1 / 2 `spread_rows`, and moves a
+    Gaussian channel's information by 1 − 4^−bits nats a unit.
     """
+    if rows == math.inf:
+        return math.nan
     unseen = BITS * _FEW * parts / (2 * rows) * 2.0**-bits
-    return math.hypot(math.sqrt(channel.variance / rows), unseen) if rows < math.inf else math.nan
+    spread = BITS * (1 - 4.0**-bits) * math.sqrt(max(0, 1 / spread_rows - 1 / rows) / 2)
+    return math.hypot(math.sqrt(channel.variance / rows), unseen, spread)
 
 
 def copula_information(
@@ -89,11 +98,10 @@ def joint_information(
         value, error = _of_whole(channel, joint, log_prob, how)
     else:
         _warn_near_ceiling(value, basis)
-    rows = np.median([own.column.rows for own in varying or (m.fitted for m in joint.margins)])
-    se, name = (
-        _sampling_error(float(value), channel, float(rows), joint.dimensions),
-        subject(basis, channel.wider),
-    )
+    columns = [own.column for own in varying or (m.fitted for m in joint.margins)]
+    rows, spread_rows = np.median([(own.rows, own.spread_rows) for own in columns], axis=0)
+    se = _sampling_error(float(value), channel, rows, joint.dimensions, spread_rows)
+    name = subject(basis, channel.wider)
     shares: dict[str, Any] = {"margins": margins, "copula": value - margins}
     return Estimate(name=f"{name}, integrated", value=value, mc_se=error, se=se, **shares)
 

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from pyrocopula.checks import State, listing, suggestion
 from pyrocopula.covariates import Basis
 from pyrocopula.covariates.basis import scrambled
 from pyrocopula.data import MIN_ROWS, Ends
+from pyrocopula.distributions.numerics import EPSILON
 from pyrocopula.errors import Message, OptionError, warn
 from pyrocopula.inference.problems import Fit, Search, run
 from pyrocopula.inference.spread import joint_spread
@@ -106,9 +107,15 @@ class MarginJob:
         terms = self.basis.each_term(self.positions[seen])
         checks = [check_uniformity(u, *term, runs) for term in terms]
         distance, doubtful = map(max, zip(*checks, strict=True))
-        # Most of a curve lies along its slowest functions.
-        rows = float(seen.sum() / self.blur / max(1, sizes[len(sizes) > 1 :][:_SLOW].mean()))
-        margin.column = replace(margin.column, distance=distance, rows=rows)
+        squares = np.full(len(seen), np.nan)
+        squares[seen] = ndtri(u.clip(EPSILON, 1 - EPSILON)) ** 2
+        # Most of a curve lies along its slowest functions, and a level along the constant.
+        of_squares = self.trend.effects.of_curves(squares).smooth
+        effects = sizes[len(sizes) > 1 :][:_SLOW].mean(), of_squares[0]
+        rows, spread_rows = (float(seen.sum() / self.blur / max(1, own)) for own in effects)
+        margin.column = replace(
+            margin.column, distance=distance, rows=rows, spread_rows=spread_rows
+        )
         ends = lower if (upper > lower).any() else upper, upper
         verdicts: State = {"doubtful": doubtful, "converged": fit is None or fit.converged}
         verdicts |= {"evidence": evidence, "varies": margin.varies, "alone": None}

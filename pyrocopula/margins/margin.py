@@ -39,7 +39,8 @@ class Column:
         stream: makes the spreading of its ties differ from other columns'.
         distance: the worst Kolmogorov distance of its training rows from uniform, among bins of x.
         elbo: in nats, for the latents' likelihood.
-        rows: how many independent rows its training rows are worth.
+        rows, spread_rows: how many independent rows its training rows are worth, for a curve of
+            its location and for its overall spread. Sizes can have a memory that signs lack.
         is_derived: whether it is computed from the columns before it.
         limits: a value at or past one is known only to be so.
     """
@@ -53,13 +54,14 @@ class Column:
     distance: float = float("nan")
     elbo: float = float("nan")
     rows: float = float("inf")
+    spread_rows: float = float("inf")
     is_derived: bool = False
     limits: Limits = NO_LIMITS
 
     def __post_init__(self) -> None:
         check_count("stream", self.stream, 0)
         texts = all(isinstance(text, str) for text in (self.name, self.method))
-        if not texts or self.kind not in KINDS or not self.rows > 0:
+        if not texts or self.kind not in KINDS or not (self.rows > 0 and self.spread_rows > 0):
             raise ValueError("a margin has an unknown kind or method")
         low, high = map(float, self.limits)
         vars(self).update(limits=(low, high))

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 import pyrocopula as pc
 from benchmarks import findings
-from benchmarks.ingredients import autoregression, clayton
+from benchmarks.ingredients import autoregression, clayton, volatile
 
 QUIET = {"workers": 1, "progress": False}
 
@@ -97,6 +97,18 @@ def test_sizes_with_memory_widen_the_interval_of_a_strong_dependence(rng):
     size = stats.halfnorm.ppf(ndtr(autoregression(rng, (4000, 2), 0.95)))
     z = correlated(size * rng.choice([-1, 1], size.shape), 0.8)
     assert summary(table(z, x=rng.random(4000))).effective_rows[0] < 1000
+
+
+def test_sizes_with_memory_widen_the_errors_of_information_and_entropy(rng):
+    x, noise = rng.standard_normal((8000, 200)), volatile(rng, (8000, 200), None)
+    # In each of 200 replicates, what the normal model's own estimates would be.
+    bits = np.log2((x + noise).var(0) / noise.var(0)) / 2
+    entropy = np.log2(noise[:, :100].var(0) * noise[:, 100:].var(0)) / 2
+    found = pc.mutual_information(x[:, 0] + noise[:, 0], x=x[:, 0], **QUIET)
+    # A κ from one series is itself off by about a third, and so its root by a sixth.
+    assert found.se == pytest.approx(bits.std(), rel=0.4)
+    band = pc.fit(noise[:, :2], **QUIET).entropy(draws=400)
+    assert band.posterior_sd == pytest.approx(entropy.std(), rel=0.4)
 
 
 def test_slow_columns_hold_nothing_about_a_path_that_they_do_not_follow(rng):
