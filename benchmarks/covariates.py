@@ -66,10 +66,8 @@ def latent_terms(rng: np.random.Generator, correlation: float) -> Result:
     x = covariates(10_000, rng, correlation)
     truth = effects(x).assign(pupil=0.15 * x["pupil"] * (correlation > 0))
     rho = CORRELATION_LINK(torch.tensor(truth.sum(axis=1).to_numpy())).numpy()
-    pair, result = (
-        pc.fit_pair(pairs(rho, rng), x, terms=USEFUL + " + pupil", mixture="gaussian"),
-        {},
-    )
+    pair = pc.fit_pair(pairs(rho, rng), x, terms=USEFUL + " + pupil", mixture="gaussian")
+    result = {}
     for name, values in (truth - truth.mean())[:200].items():
         band = pair.effect(name, x[:200]).filter(like="rho_").to_numpy().T
         result[f"{name} covered"] = np.mean((band[0] <= values) & (values <= band[1]))

@@ -42,10 +42,8 @@ def draw(seed: int, rows: int | None = None) -> tuple[np.ndarray, np.ndarray, di
         "clustered": rng.choice(rng.random(8), n) + 0.03 * rng.normal(size=n),
     }[layout]
     t = np.interp(x, np.quantile(x, [0, 0.95]), [0, 1])
-    mean, spread = (
-        curve(kind, t, rng)[:, None],
-        curve(rng.choice([kind, "smooth"]), t, rng)[:, None],
-    )
+    mean = curve(kind, t, rng)[:, None]
+    spread = curve(rng.choice([kind, "smooth"]), t, rng)[:, None]
     heights, widths = rng.uniform(1, 10, 2), rng.uniform(0, 1.2, 2)
     if is_counts:
         y = rng.poisson(rng.uniform(0.2, 3, 2) + 3 * heights * mean)

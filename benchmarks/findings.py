@@ -65,10 +65,8 @@ def when(applies: bool, value: float) -> float:
 def pairs(case: Case) -> Found:
     """The tests, the interval of the mean τ, its band, and a contrast."""
     tau = case.pick("dependence", DEPENDENCE)(case.rng)
-    truth, arguments = (
-        case.chosen["dependence"],
-        case.arguments(case.values(case.uniforms(tau(case.x)), case.drives(2))),
-    )
+    truth = case.chosen["dependence"]
+    arguments = case.arguments(case.values(case.uniforms(tau(case.x)), case.drives(2)))
     found = pc.pairwise(x="x", **arguments)
     row, pair, varies = found.summary().iloc[0], found.pair(0, 1), truth in ("rising", "bump")
     band, change = pair.curves(PLACES), pair.contrast(0.25, 0.75)

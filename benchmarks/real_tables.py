@@ -85,11 +85,9 @@ def held_out(case: Case, seed: int) -> dict[str, Any]:
     data = case.load()
     block = np.arange(len(data)) // case.block
     fold = np.random.default_rng(seed).permutation(block.max() + 1)[block] % FOLDS
-    gain, margins, scores = (
-        np.zeros(len(data)),
-        np.zeros(len(data)),
-        np.zeros(data[case.columns].shape),
-    )
+    gain = np.zeros(len(data))
+    margins = np.zeros(len(data))
+    scores = np.zeros(data[case.columns].shape)
     for k in range(FOLDS):
         train, test = data[fold != k], data[fold == k]
         groups = block[fold != k] if case.block > 1 else None

@@ -149,10 +149,8 @@ def start_up() -> None:
     runs = (partial(subprocess.run, c, check=True, capture_output=True) for c in commands.values())
     seconds = dict(zip(commands, median_seconds(*runs, repeats=5).tolist(), strict=True))
     table("Start-up, seconds", [seconds])
-    help_time, extra = (
-        seconds["pyrocopula --help"],
-        seconds["import pyrocopula"] - seconds["import pyro"],
-    )
+    help_time = seconds["pyrocopula --help"]
+    extra = seconds["import pyrocopula"] - seconds["import pyro"]
     check("pyrocopula --help, seconds", help_time, "< 0.5", help_time < 0.5)
     check("import pyrocopula, seconds more than import pyro", extra, "≤ 0.3", extra <= 0.3)
 

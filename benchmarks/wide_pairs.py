@@ -50,10 +50,8 @@ def levels(given: argparse.Namespace) -> None:
             if kind == "counts":
                 tuning = np.sin(data[["frame"]].to_numpy() / 7 + np.arange(30))
                 data.iloc[:, :30] = np.floor(np.exp(data.iloc[:, :30] + tuning - 1))
-            found, tau = (
-                pc.pairwise(data, "frame", groups="trial").summary(),
-                2 / np.pi * np.arcsin(rho),
-            )
+            found = pc.pairwise(data, "frame", groups="trial").summary()
+            tau = 2 / np.pi * np.arcsin(rho)
             misses = ((found["tau_lower"] > tau) | (found["tau_upper"] < tau)).mean()
             rates = (found[["p_dependent", "p_varies"]] < 0.05).mean().to_dict()
             rows.append({"rho": rho, "kind": kind, "interval misses": misses} | rates)
@@ -67,10 +65,8 @@ def population(given: argparse.Namespace) -> None:
         rho = np.linspace(low, high, 40)
         for seed in range(given.repeats // repeats):
             data = slow_population([given.seed, seed, repeats], rho, 20, 80)
-            pairs, tau = (
-                pc.pairwise(data, "frame", groups="trial", margins="ranks"),
-                2 / np.pi * np.arcsin(rho[frames]),
-            )
+            pairs = pc.pairwise(data, "frame", groups="trial", margins="ranks")
+            tau = 2 / np.pi * np.arcsin(rho[frames])
             band = pairs.mean_tau(frames)
             covers = ((band["tau_lower"] < tau) & (tau < band["tau_upper"])).mean()
             rows.append(

@@ -129,10 +129,8 @@ class Effects:
     def of_pair(self, first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
         """The same for the correlation of two centred series that may be dependent; and the
         degrees of freedom. Either may be the one that predicts the other: the smaller counts."""
-        found, (a, b) = (
-            Effect(np.ones(()), np.array(np.inf)),
-            map(self.timeline.series, (first, second)),
-        )
+        found = Effect(np.ones(()), np.array(np.inf))
+        (a, b) = map(self.timeline.series, (first, second))
         if a.cosines is not None and b.cosines is not None:
             both = _serial_effect(a.cosines, b.cosines), _serial_effect(b.cosines, a.cosines)
             found = max(found, min(both))

@@ -177,10 +177,8 @@ class Pairs:
         write_csv(self._table, path)
 
     def __repr__(self) -> str:
-        table, verbs = (
-            self._table,
-            {"dependent": "dependent", "varies": "vary", "differs": "differ"},
-        )
+        table = self._table
+        verbs = {"dependent": "dependent", "varies": "vary", "differs": "differ"}
         found = [
             f"{(table[f'q_{test}'] <= 0.05).sum():,} {verb}"
             for test, verb in verbs.items()

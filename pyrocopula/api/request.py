@@ -51,10 +51,8 @@ class Request:
     ) -> Self:
         """The `keywords` are any others of `fit`, but for `history`."""
         given = dict(keywords)
-        bin_size, by_column = (
-            given.pop("bin_size", None),
-            {k: given.pop(k, None) for k in _BY_COLUMN},
-        )
+        bin_size = given.pop("bin_size", None)
+        by_column = {k: given.pop(k, None) for k in _BY_COLUMN}
         options, missing = FitOptions.of("fit", given), by_column["missing"]
         table = split_table(
             data, x, groups, columns, None, bin_size, options.terms, options.adjust, missing

@@ -198,10 +198,8 @@ def _between(low: Tensor, high: Tensor, p: Tensor, scale: float | None) -> tuple
     side = torch.where(low > 0, -1.0, 1.0)
     cdf = normal_cdf if scale is None else lambda t: (t / scale).sigmoid()
     start, stop = cdf(side * low), cdf(side * high)
-    q, log_mass = (
-        start.lerp(stop, p).clamp(1e-300, 1 - 1e-16),
-        (stop - start).abs().clamp_min(1e-300).log(),
-    )
+    q = start.lerp(stop, p).clamp(1e-300, 1 - 1e-16)
+    log_mass = (stop - start).abs().clamp_min(1e-300).log()
     if scale is None:
         return side * ndtri(q), log_normal_density(ndtri(q)) - log_mass
     return side * scale * q.logit(), (q * (1 - q) / scale).log() - log_mass

@@ -153,10 +153,8 @@ class LedEdges(Edges):
         alone = Edges(compile_plan(VineStructure.cvine([0]), ()), self.copula_of)
         own = [0] * (lead in given), {0: limits[lead]} if lead in limits else {}
         (first,), log_weight = alone.draw([columns[lead]], *own)
-        links, starts = (
-            self._links(first if observe is None else observe(lead, first)),
-            list(columns),
-        )
+        links = self._links(first if observe is None else observe(lead, first))
+        starts = list(columns)
         old = self._others(range(count))
         known: dict[int, Any] = {}
         for v in set(given) - {lead}:

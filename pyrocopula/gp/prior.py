@@ -217,11 +217,9 @@ class Prior:
         lengthscales, rows = state["lengthscales"], tuple(state["correlations"])
         if [r.shape for r in rows] != [(len(lengthscales), len(d)) for d in basis.distances()]:
             raise ValueError("the kernel does not match the grid of x")
-        mean, mean_sd, scale = (
-            float(state["mean"]),
-            float(state["mean_sd"]),
-            state["scale_log_density"],
-        )
+        mean = float(state["mean"])
+        mean_sd = float(state["mean_sd"])
+        scale = state["scale_log_density"]
         if not (np.isfinite([mean, mean_sd, *scale]).all() and mean_sd > 0 and len(scale) > 1):
             raise ValueError("a latent's prior is malformed")
         prior = cls(basis.size, lengthscales, rows, state["log_density"], mean, mean_sd, scale)

@@ -76,10 +76,8 @@ class PastSearch:
         self._steady = steady
         self._plain = [steady.get(k, margin).predictive() for k, margin in enumerate(margins)]
         self.scores = interval_mean(*torch.from_numpy(self.score_ends())).numpy()
-        index, codes = (
-            kept.index[kept],
-            np.zeros(len(rows), int) if groups is None else pd.factorize(groups)[0],
-        )
+        index = kept.index[kept]
+        codes = np.zeros(len(rows), int) if groups is None else pd.factorize(groups)[0]
         self._clock = Clock.find(basis, rows.positions, index, codes, self.scores)
         self.series = series_of(
             self._clock, basis, rows.positions, index, np.flatnonzero(kept), groups

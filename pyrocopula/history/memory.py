@@ -17,11 +17,9 @@ from pyrocopula.inference.ridge import shrunk_slopes
 
 # With this decay, a sum over its weight is the last value seen, and the weight tells its age.
 _LATEST = 1e-3
-_LEVEL_DECAYS, _SPREAD_DECAYS, _EDGE_DECAYS = (
-    (0.7, 0.9, 0.98),
-    (0.6, 0.88, 0.96, 0.99),
-    (0.9, 0.97, 0.995),
-)
+_LEVEL_DECAYS = (0.7, 0.9, 0.98)
+_SPREAD_DECAYS = (0.6, 0.88, 0.96, 0.99)
+_EDGE_DECAYS = (0.9, 0.97, 0.995)
 # A recent mean starts at the long-run one, which counts for so many rows.
 _PRIOR_ROWS = 2.0
 _TUNED, _SHARED = [0, 1], [0, 1, 4]  # of a column's own features
@@ -138,10 +136,8 @@ class Memory:
         values, vectors = (
             own[..., -control.READ_COLUMNS :] for own in np.linalg.eigh(unit.T @ unit)
         )
-        mixing, start = (
-            np.eye(width)[:, : width * (shares and width > 1)],
-            vectors * values.clip(0) ** 0.5,
-        )
+        mixing = np.eye(width)[:, : width * (shares and width > 1)]
+        start = vectors * values.clip(0) ** 0.5
         if mixing.shape[1] > control.READ_COLUMNS:
             mixing = vectors[:, -control.READ_COLUMNS // 2 :]
         persistence = np.abs(slope).clip(0.01, 0.9999)

@@ -53,10 +53,8 @@ def feature_values(
         return {"spread": outlook.spread, "blind": outlook.is_blind, "strength": outlook.strength}[
             kind
         ][:, k]
-    margin, z = (
-        margins[k],
-        torch.from_numpy(outlook.level[:, k].clip(-_LARGEST_SCORE, _LARGEST_SCORE)),
-    )
+    margin = margins[k]
+    z = torch.from_numpy(outlook.level[:, k].clip(-_LARGEST_SCORE, _LARGEST_SCORE))
     form, distribution = margin.fitted.form, margin.at(positions.clip(0, 1))
     conditional: Conditional | None = getattr(distribution, "conditional", None)
     if isinstance(form, Flexible):

@@ -64,10 +64,8 @@ def drawn_series(
     table = np.full((min(_PIECE, places.max() + 1), piece[-1] + 1), -1)
     table[places % _PIECE, piece] = order
     follows = places[places % _PIECE == 0] > 0
-    p, fixed = (
-        rng.random((len(order), joint.noise)),
-        np.full((len(order), joint.dimensions), np.nan),
-    )
+    p = rng.random((len(order), joint.noise))
+    fixed = np.full((len(order), joint.dimensions), np.nan)
     if past.memory.level.any():
         fixed[order[is_first]] = _first_rows(past, positions[order[is_first]], rng)
     y, seen = np.empty((len(p), joint.dimensions)), np.full((len(p), past.wide.width), np.inf)

@@ -54,11 +54,9 @@ class Choices:
     """The choices of D on one grid: a row for the mean over x, and a GP's root for each term."""
 
     def __init__(self, basis: Basis, prior: Prior, positions: np.ndarray) -> None:
-        self.basis, self.matrix, self._slices = (
-            basis,
-            basis.stencil(positions).matrix(),
-            basis.slices,
-        )
+        self.basis = basis
+        self.matrix = basis.stencil(positions).matrix()
+        self._slices = basis.slices
         self._across = self.matrix.T.tocsr()
         self.constant = np.zeros((1, basis.size))
         self.constant[:, self._slices[0]] = 1

@@ -94,10 +94,8 @@ class FactorFit:
         return np.square(self.loadings(factors, self.choices.basis.long_run())).mean(0).T
 
     def observe(self, factors: list[Factor], momentum: float = 0.0) -> Pass:
-        own, gains = (
-            [f.own.ahead(momentum) for f in factors],
-            [self._gain(f, momentum) for f in factors],
-        )
+        own = [f.own.ahead(momentum) for f in factors]
+        gains = [self._gain(f, momentum) for f in factors]
         doubts = [gain**2 * f.doubt for gain, f in zip(gains, factors, strict=True)]
         return self.rows.observe(np.array(own), np.array(gains), np.array(doubts))
 

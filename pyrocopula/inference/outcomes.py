@@ -95,10 +95,8 @@ class Outcomes:
 
     def _at_each(self, element: Element, latents: Tensor, rows: Tensor) -> Tensor:
         """Outcomes at each of some latents `(parameters, k)`: `(k, outcomes)`."""
-        columns, parts = (
-            latents[:, :, None].unbind(),
-            batches(len(rows), FORMULA * latents.shape[1]),
-        )
+        columns = latents[:, :, None].unbind()
+        parts = batches(len(rows), FORMULA * latents.shape[1])
         return torch.cat([self._exact(element, rows[part], columns).float() for part in parts], 1)
 
     def derivatives(

@@ -45,10 +45,8 @@ def _along(fit: Fit, t: int, pose: Pose, finer_prior: FinerPrior | None) -> Sear
     for _ in range(_MAX_ROUNDS):
         old, problems = fit.problem.design, []
         for term, is_finer in _proposals(fit, t, base, finer_prior is not None):
-            basis, means = (
-                old.basis.with_term(t, term),
-                [fit.end.mean[:, s] for s in old.basis.slices],
-            )
+            basis = old.basis.with_term(t, term)
+            means = [fit.end.mean[:, s] for s in old.basis.slices]
             prior = finer_prior(basis) if finer_prior and is_finer else old.prior
             means[t] = old.basis.terms[t].interpolate(means[t].T, term.nodes).T
             problems.append(pose(old.on(basis, prior), replace(fit.end, mean=np.hstack(means))))

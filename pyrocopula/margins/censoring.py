@@ -50,11 +50,9 @@ def first_guesses(
     fits better a log-normal, whose mean is a sum of these `functions` of x: Tobit's model.
     """
     seen = ~np.isnan(y)
-    sides, values, design = (
-        y.imag[seen],
-        y.real[seen] + 0.5 * are_counts * (1 - y.imag[seen]),
-        functions[seen],
-    )
+    sides = y.imag[seen]
+    values = y.real[seen] + 0.5 * are_counts * (1 - y.imag[seen])
+    design = functions[seen]
     fits = [(*_tobit(values, sides, design, shares[seen]), 0.0)]
     if values.min() > 0:
         found, score = _tobit(np.log(values), sides, design, shares[seen])

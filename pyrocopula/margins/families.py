@@ -44,10 +44,8 @@ class MarginFamily:
         links: Mapping[str, LinkFunction | None],
         name: str | None = None,
     ) -> None:
-        self.distribution, self.links = (
-            distribution,
-            {k: f or _identity for k, f in dict(links).items()},
-        )
+        self.distribution = distribution
+        self.links = {k: f or _identity for k, f in dict(links).items()}
         self.name = name or re.sub(r"\W", "", getattr(distribution, "__name__", "own")).lower()
         try:
             example = self(self.linked(_numbers(np.zeros((len(self.links), 3)))))
@@ -248,10 +246,8 @@ class _Widened(ScoredDistribution):
             log_prob = torch.where(wide, mass, log_prob)
         elif self.factor is not None:
             before, lower = log_normal_density(upper), upper / self.factor
-            upper, log_prob = (
-                lower,
-                log_prob - before + log_normal_density(lower) - self.factor.log(),
-            )
+            upper = lower
+            log_prob = log_prob - before + log_normal_density(lower) - self.factor.log()
         if impossible.any():
             inside = quantile(self.family.example(y), y.new_zeros(()))
             side = torch.where(y < inside, -torch.inf, torch.inf)

@@ -118,10 +118,8 @@ class _GivenDistribution(ScoredDistribution):
 
     def scored(self, y: Tensor) -> Scored:
         values = as_array(y)
-        upper, log_prob = (
-            y.new_tensor(self._score(values)),
-            y.new_tensor(self.given.log_prob(values)),
-        )
+        upper = y.new_tensor(self._score(values))
+        log_prob = y.new_tensor(self.given.log_prob(values))
         lower = y.new_tensor(self._score(np.ceil(values) - 1)) if self.given.has_atoms else upper
         return Scored.marked(y, lower, upper, log_prob, log_prob.isinf())
 

@@ -150,10 +150,8 @@ class ConditionalJoint:
     ) -> tuple[np.ndarray, np.ndarray]:
         """`draw`, with values of y in the `given` columns; and the log of its importance weight."""
         shape = np.broadcast_shapes(p.shape, (*self.batch, len(positions), 1))
-        margins, points = (
-            [m.at(positions) for m in self.margins],
-            torch.from_numpy(np.array(p)).expand(shape),
-        )
+        margins = [m.at(positions) for m in self.margins]
+        points = torch.from_numpy(np.array(p)).expand(shape)
         y, log_weight = draw_values(
             self.vine.at(positions), margins, points, given, limits, weight_only
         )

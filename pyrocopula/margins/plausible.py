@@ -24,10 +24,8 @@ _SPANS = 5.0  # how far beyond the fitted range a draw may reach, in widths of t
 def plausible_sites(margin: FittedMargin) -> list[Sites]:
     """A fixed sample of the cut prior. If too few of its draws are in range, the nearest count."""
     prior = PriorPosterior(margin.latents, len(margin.basis.terms), widened=False)
-    sites, at = (
-        prior.sites(_TRIES, np.random.default_rng(margin.column.stream)),
-        margin.basis.long_run(),
-    )
+    sites = prior.sites(_TRIES, np.random.default_rng(margin.column.stream))
+    at = margin.basis.long_run()
     margin = margin.with_latents(margin.latents, margin.spread)
     margin.columns = margin.without_past = None
     fitted = margin.predictive().icdf(_TAILS, at)

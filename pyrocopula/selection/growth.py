@@ -278,10 +278,8 @@ class VineSearch:
         verdicts = verdicts_of(self.screen, [edge.columns for edge in wanted]) if wanted else None
         for k, (edge, shared) in enumerate(wanted.items()):
             assert verdicts is not None
-            screened, ends = (
-                Screened.of(verdicts, k),
-                (edge.first.column.ends, edge.second.column.ends),
-            )
+            screened = Screened.of(verdicts, k)
+            ends = (edge.first.column.ends, edge.second.column.ends)
             options = self.options.for_edge(edge.pair)
             verdict = screened, self._passes(edge.q_value)
             has_peers = self._sharing is not None and not self.data.basis.is_constant

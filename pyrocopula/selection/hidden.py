@@ -197,10 +197,8 @@ class FactorSearch:
     def _beats_a_column(self, state: FactorState, is_held: np.ndarray, may_be_led: bool) -> bool:
         """Whether the first factor is a better root than the column that follows it most closely.
         It is not if much of their dependence lies in one tail, which no factor can show."""
-        root, own = (
-            int(self._fit.powers(state.factors)[0].argmax()),
-            state.seen.logs[is_held].mean(),
-        )
+        root = int(self._fit.powers(state.factors)[0].argmax())
+        own = state.seen.logs[is_held].mean()
         tree = gaussian_trees(self.data, is_held, 1 / state.factors[0].weight, root)
         tails = uneven_tails(self.data, root) if may_be_led else 0.0
         is_ahead = own - tree > control.HIDDEN_MARGIN * own > tails

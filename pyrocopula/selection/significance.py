@@ -106,11 +106,9 @@ class ChangeTests:
     """The tests on one table's rows."""
 
     def __init__(self, basis: Basis, positions: np.ndarray, timeline: Timeline) -> None:
-        self._terms, self._timeline, self._positions = (
-            basis.each_term(positions),
-            timeline,
-            positions,
-        )
+        self._terms = basis.each_term(positions)
+        self._timeline = timeline
+        self._positions = positions
 
     @cached_property
     def _contrasts(self) -> list[tuple[np.ndarray, list[int]]]:

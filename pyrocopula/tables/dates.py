@@ -50,10 +50,8 @@ def read_dates(
     if not known and not any(re.search(r"\d", text) and not is_number(text) for text in sample):
         return None
     if not known and all(_ISO.fullmatch(str(cell)) for cell in column.dropna().tolist()):
-        known, texts = (
-            "ISO8601",
-            column.astype(object).where(column.notna(), ""),
-        )  # Quick on many rows.
+        known = "ISO8601"  # Quick on many rows.
+        texts = column.astype(object).where(column.notna(), "")
     else:
         codes, cells = distinct_cells(column)
         plain = np.array(["" if is_gap(cell) else str(cell) for cell in cells], dtype=object)

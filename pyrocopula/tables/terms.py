@@ -141,10 +141,8 @@ def _add_interactions(parts: dict[str, Basis], adjusted: list[Basis], x: pd.Data
     """The curve along x's first term may differ with each adjusted covariate, as with `by=`."""
 
     def on_nodes(term: Basis, nodes: float) -> Basis:
-        size, period = (
-            int(np.clip(nodes ** (1 / max(1, term.axes)), 4, 48)),
-            getattr(term, "period", None),
-        )
+        size = int(np.clip(nodes ** (1 / max(1, term.axes)), 4, 48))
+        period = getattr(term, "period", None)
         return infer_basis(x[list(term.names)], period=period, grid_size=size)
 
     first = next(iter(parts.values()))
