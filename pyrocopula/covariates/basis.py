@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pyrocopula.checks import State, UserValues, as_array, listing
+from pyrocopula.checks import State, UserValues, as_array, check_count, listing
 from pyrocopula.covariates.bins import equal_count_bins, intervals_of
 from pyrocopula.covariates.stencil import Stencil
 
@@ -289,6 +289,17 @@ class Basis(ABC):
         raise ValueError(
             f"x has {len(positions)} values but the data has {rows} rows; give one x for each row."
         )
+
+    def encode_for_sample(self, x: UserValues, n: int | None) -> np.ndarray:
+        """The positions of new rows: one for each value of x, or `n` at a single one."""
+        if n is None or self.is_constant or self.is_single(x):
+            return self.encode(x, None if n is None else check_count("n", n))
+        if len(positions := self.encode(x)) not in (1, check_count("n", n)):
+            raise ValueError(
+                f"n={n} is for a single x, but x has {len(positions)} values. Leave n out to get "
+                f"one row for each, or repeat each value {n} times."
+            )
+        return np.broadcast_to(positions, (n, self.width)).copy()
 
     def locate(self, x: UserValues, rows: int | None = None) -> Tensor:
         """`encode` as a tensor, with a gradient if x is a tensor that requires one."""

@@ -101,7 +101,7 @@ class CopulaModel(CopulaPosterior):
         model's `sample` draws the counts themselves.
         """
         x, given, below, above = aligned(x=x, given=given, below=below, above=above)
-        positions = self.basis.encode(x, None if n is None else check_count("n", n))
+        positions = self.basis.encode_for_sample(x, n)
         known = given_uniforms(given, self.names, len(positions))
         sides = {"below": below, "above": above}.items()
         ends = (given_uniforms(side, self.names, len(positions), what) for what, side in sides)

@@ -200,7 +200,7 @@ class JointModel(WholePosterior):
         the posterior predictive.
         """
         x, given, below, above = aligned(x=x, given=given, below=below, above=above)
-        positions = self.basis.encode(x, None if n is None else check_count("n", n))
+        positions = self.basis.encode_for_sample(x, n)
         known = given_values(given, self._fitted, len(positions))
         rng = np.random.default_rng(None if seed is None else check_count("seed", seed, 0))
         positions = drawn_positions(self.basis, positions, rng)

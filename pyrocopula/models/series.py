@@ -135,7 +135,7 @@ class SeriesModel(JointModel):
             )
             warn(Message(template, listing(swinging)))
         x, groups = aligned(x=x, groups=groups)
-        positions = self.basis.encode(x, None if n is None else check_count("n", n))
+        positions = self.basis.encode_for_sample(x, n)
         check_size(len(positions), len(self.names))
         if (
             groups is None

@@ -108,6 +108,10 @@ def test_one_value_is_repeated_and_a_wrong_length_refused(case):
     np.testing.assert_array_equal(basis.encode(x[0], rows=3), basis.encode(x)[[0, 0, 0]])
     with pytest.raises(ValueError, match="600 values but the data has 5 rows"):
         basis.encode(x, rows=5)
+    with pytest.raises(ValueError, match="n=5 is for a single x, but x has 600 values"):
+        basis.encode_for_sample(x, 5)
+    for one in (x[0], x[:1]):
+        np.testing.assert_array_equal(basis.encode_for_sample(one, 3), basis.encode(x)[[0, 0, 0]])
     with pytest.raises(ValueError, match="pass x"):
         basis.encode(None)
 
