@@ -155,7 +155,7 @@ def test_few_rows_of_noise_hold_no_information_and_leave_much_open(rng):
 
 def test_repeated_rows_warn(rng):
     with pytest.warns(pc.CopulaWarning, match="300 of 600 rows are repeats"):
-        fit(np.tile(rng.normal(size=(300, 2)), (2, 1)), np.tile(rng.random(300), 2))
+        fit(np.tile(rng.normal(size=(300, 2)), (2, 1)), np.tile(rng.random(300), 2), grid_size=8)
 
 
 def test_the_last_guard_tells_a_shared_trend_from_dependence(rng):

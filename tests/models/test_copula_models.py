@@ -111,7 +111,7 @@ def test_far_beyond_the_training_range_the_density_is_the_average_over_x(vine):
     [
         (lambda vine: vine.log_prob(U), "pass x"),
         (lambda vine: vine.log_prob(U.values[:, :2], X), r"shape \(n, 3\)"),
-        (lambda vine: vine.sample(X, 5), "one x for each row"),
+        (lambda vine: vine.sample(X, 5), "n=5 is for a single x"),
         (lambda vine: vine.sample(5, given={"a": 2.5}), "works on uniforms"),
         (lambda vine: vine.sample(5, given={"cc": 0.5}), "Did you mean 'c'"),
         (lambda vine: vine.pair("a", "a"), "two different"),
