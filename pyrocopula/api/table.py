@@ -124,7 +124,8 @@ class TableFit:
         censored = [k for k, job in enumerate(jobs) if job.censored is not None]
         self._jobs, self._search = jobs, VineSearch(names, self._basis, checked, derived + censored)
         warn_of_gap_codes({job.column.name: job.y for job in jobs})
-        warn_if_never_together(matrix, names)
+        if checked.max_trees != 0:
+            warn_if_never_together(matrix, names)
         warn_of_repeated_rows(matrix, positions)
         self._rows, self.shape = Data(matrix, matrix, names, wider, positions, held), matrix.shape
 

@@ -66,8 +66,9 @@ def test_a_pair_with_no_rows_in_common_is_named_and_left_blank(data):
     gappy = data.assign(
         b=data["b"].where(data.index % 2 == 0), c=data["c"].where(data.index % 2 == 1)
     )
-    with pytest.warns(pc.CopulaWarning, match="'b' and 'c' .only 0 rows"):
+    with pytest.warns(pc.CopulaWarning, match="'b' and 'c' .only 0 rows") as told:
         found = pc.pairwise(gappy, columns=["a", "b", "c"], mixture="gaussian", **QUICK)
+    assert len(told) == 1
     assert found.summary()["rows"].fillna(0).tolist() == [750, 750, 0]
     assert np.isnan(found.matrix().loc["b", "c"])
     with pytest.raises(ValueError, match="too few rows"):
