@@ -59,6 +59,12 @@ class Request:
         )
         values = table.values
         check_room(len(values), values.shape[1], options.wants_factors(values.shape[1]))
+        # An x or groups would have shown which way the rows run.
+        if len(values) < values.shape[1] and table.x is None and table.groups is None:
+            warn(
+                f"The data is read as {len(values):,} observations of {values.shape[1]:,} "
+                "variables. If its rows are the variables, as in cells × time, transpose it."
+            )
         if isinstance(missing, Mapping) and table.x is not None:
             of_x = pd.DataFrame(table.x).columns
             by_column["missing"] = {k: codes for k, codes in missing.items() if k not in of_x}

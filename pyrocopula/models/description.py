@@ -19,8 +19,8 @@ _CITATION = (
     "Computational Biology 18(1): e1009799. doi:10.1371/journal.pcbi.1009799"
 )
 _METHODS = {
-    "fastkde": "semiparametric (fastkde)",
-    "kernel": "semiparametric (kernel)",
+    "fastkde": "semiparametric with fastkde",
+    "kernel": "semiparametric with a kernel density",
     "ranks": "empirical",
     "uniform": "taken as uniform",
 }
@@ -51,12 +51,12 @@ def paragraph(made: State, names: Sequence[Name], basis: Basis, sentences: Itera
 def of_margins(margins: Mapping[str, Margin], basis: Basis, adjusted: Sequence[str]) -> str:
     methods = _counted(_METHODS.get(m.method, m.method) for m in margins.values())
     text = (
-        f"Each column ({_counted(m.kind for m in margins.values())}) was transformed by its own "
-        f"marginal distribution ({methods})."
+        f"The variables ({_counted(m.kind for m in margins.values())}) were each transformed by a "
+        f"marginal distribution of their own ({methods})."
     )
     if not basis.is_constant:
         varying = sum(margin.fitted.varies for margin in margins.values())
-        text += f" Of these, {varying:,} depended on {_covariates(basis)}."
+        text += f" Of these margins, {varying or 'none'} depended on {_covariates(basis)}."
     if adjusted:
         text += f" The margins, and not the copula, were adjusted for {_series(adjusted)}."
     if limited := [

@@ -18,6 +18,10 @@ RAGGED = (
     "bin_size=0.1). If they are trials, use pyrocopula.from_trials. Otherwise mark "
     "each missing value with NaN, in its own place."
 )
+_OTHER_SHAPES = (
+    "To use other arrays, load the file yourself, and pass a dict of those of one length. For "
+    "spike times, use pyrocopula.from_spikes; for an array of trials, from_trials."
+)
 
 
 def table_from_array(data: Any, prefix: str) -> pd.DataFrame:
@@ -104,7 +108,11 @@ def table_from_variables(
     rows = cells.most_common(1)[0][0]
     columns = {name: array for name, array in arrays.items() if len(array) == rows}
     if others := [name for name in variables if name not in columns]:
-        warn(f"Left out {listing(others)} of {source}: they are not columns of {rows:,} rows.")
+        is_data = any(array is None or array.size > 1 for array in map(variables.get, others))
+        warn(
+            f"Left out {listing(others)} of {source}, whose table has {rows:,} rows."
+            + f" {_OTHER_SHAPES}" * is_data
+        )
     limits.check_size(rows, cells[rows] // rows)
     return table_from_columns(columns)
 

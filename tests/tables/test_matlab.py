@@ -42,6 +42,20 @@ def test_a_struct_s_fields_are_columns_and_the_rest_is_named(saved):
     pd.testing.assert_frame_equal(table, WANTED.iloc[:, 1:].add_prefix("data_"))
 
 
+@pytest.mark.parametrize("other", [np.ones((3, 4, 5)), np.ones(7)])
+def test_an_array_that_is_left_out_comes_with_a_remedy(saved, other):
+    with pytest.warns(pc.CopulaWarning, match="'other'.* has 30 rows.*dict.*from_trials"):
+        pc.read_table(saved(rate=RATES, other=other))
+
+
+def test_cells_by_time_with_no_x_to_turn_them_are_pointed_out(saved):
+    traces = np.random.default_rng(1).normal(size=(12, 14))
+    for data in (saved(traces=traces), traces, pd.DataFrame(traces)):
+        with pytest.warns(pc.CopulaWarning, match="12 observations of 14 variables.*transpose"):
+            pc.fit(data, margins="ranks", max_trees=0)
+    assert len(pc.fit(traces, np.arange(12) % 2, margins="ranks", max_trees=0).names) == 14
+
+
 def test_a_file_with_no_columns_names_the_remedy(saved):
     with pytest.raises(ValueError, match="from_trials"):
         pc.read_table(saved(traces=np.ones((3, 4, 5))))
