@@ -11,13 +11,15 @@ from hdmf.common import DynamicTable, VectorData
 from pynwb import NWBHDF5IO, TimeSeries
 from pynwb.behavior import SpatialSeries
 from pynwb.epoch import TimeIntervals
+from pynwb.image import IndexSeries
+from pynwb.misc import AbstractFeatureSeries, IntervalSeries
 
 from pyrocopula import limits
 from pyrocopula.checks import listing
 from pyrocopula.errors import OptionError, warn
 from pyrocopula.tables.arrays import native
 from pyrocopula.tables.bins import Bins, Spans
-from pyrocopula.tables.recordings import nearest, with_levels, within
+from pyrocopula.tables.recordings import nearest, usual_step, with_levels, within
 
 # A behaviour, such as a position, has at most this many columns.
 _NARROW = 3
@@ -61,7 +63,7 @@ def read_nwb(
             is_invalid = invalid.meet(*((times, times) if bin_size is None else bins[:2]))
             table = table.mask(np.broadcast_to(is_invalid[:, None], table.shape))
         others = {key: item for key, item in named.items() if key != series and _is_series(item)}
-        return with_levels(table, _behaviour(others, times))
+        return with_levels(table, _behaviour(others, times, bin_size))
 
 
 def _by_name(items: list[Any]) -> dict[str, Any]:
@@ -163,7 +165,9 @@ def _samples(series: Any, name: str) -> pd.DataFrame:
     return table.sort_index(kind="stable")
 
 
-def _behaviour(series: dict[str, Any], times: np.ndarray) -> dict[str, pd.Series]:
+def _behaviour(
+    series: dict[str, Any], times: np.ndarray, bin_size: float | None
+) -> dict[str, pd.Series]:
     """The columns of each narrow series, at those times."""
     levels: dict[str, pd.Series] = {}
     for name, item in series.items():
@@ -171,9 +175,32 @@ def _behaviour(series: dict[str, Any], times: np.ndarray) -> dict[str, pd.Series
         if math.prod(shape[1:]) > _NARROW or not 1 < shape[0] <= limits.MAX_ROWS:
             continue
         try:
-            own = nearest(_samples(item, name), times)
+            own = _at_rows(item, _samples(item, name), times, bin_size)
         except ValueError as error:
             warn(f"{error} It was left out.")
         else:
             levels |= {name if own.shape[1] == 1 else f"{name}_{c}": own[c] for c in own}
     return levels
+
+
+def _at_rows(
+    series: Any, samples: pd.DataFrame, times: np.ndarray, bin_size: float | None
+) -> pd.DataFrame:
+    """What the kind of series says of those times. Only a continuous one has a nearest sample."""
+    if isinstance(series, IntervalSeries):
+        marks = samples.iloc[:, 0].astype(int)
+        is_open = {key: marks[marks.abs() == key] > 0 for key in np.unique(marks[marks != 0].abs())}
+        return pd.DataFrame({key: _held(own, times, False) for key, own in is_open.items()}) * 1
+    if series.continuity == "instantaneous" and series.timestamps is not None:
+        half = (bin_size or usual_step(times)) / 2
+        rows = Bins(times - half, times + half, np.arange(len(times)))
+        return pd.DataFrame(rows.counts(samples.index.to_numpy()), times)
+    if series.continuity == "step" or isinstance(series, AbstractFeatureSeries | IndexSeries):
+        return _held(samples, times, np.nan)
+    return nearest(samples, times)
+
+
+def _held(samples: Any, times: np.ndarray, before: float) -> Any:
+    """The last sample at or before each time, to within rounding."""
+    last = samples[~samples.index.duplicated(keep="last")]
+    return last.reindex(times + 1e-9, method="ffill", fill_value=before)

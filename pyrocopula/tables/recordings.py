@@ -111,14 +111,17 @@ def _seconds(rows: pd.Index | None) -> np.ndarray | None:
     return rows.to_numpy() if rows is not None and rows.dtype.kind == "f" else None
 
 
+def usual_step(times: UserValues) -> float:
+    steps = np.diff(np.unique(times))
+    return float(np.median(steps)) if len(steps) else 0.0
+
+
 def nearest(own: pd.Series | pd.DataFrame, times: np.ndarray, name: str = "") -> Any:
     """The sample nearest to each time, or NaN in a gap. Interpolation would break an angle."""
     if np.array_equal(own.index, times):
         return own
     own = own[~own.index.duplicated()]
-    step, row_step = (
-        np.median(np.diff(np.unique(t)) if len(t) > 1 else 0) for t in (own.index, times)
-    )
+    step, row_step = usual_step(own.index), usual_step(times)
     if name and step > _COARSE * row_step > 0:
         warn(
             f"{name} has a sample only every {step:.3g} s, and each row took the nearest. If it "

@@ -8,6 +8,7 @@ import pynapple as nap
 import pynwb
 import pytest
 from pynwb.behavior import Position, SpatialSeries
+from pynwb.misc import AbstractFeatureSeries, IntervalSeries
 
 import pyrocopula as pc
 from pyrocopula.tables.split import split_table
@@ -146,3 +147,45 @@ def test_series_of_one_name_are_told_apart_by_their_module(tmp_path):
     session.add_unit(spike_times=[0.5, 2.5])
     levels = pc.read_table(saved(session, tmp_path), bin_size=1).index.to_frame()
     assert levels[["left/speed", "right/speed"]].to_numpy().tolist() == [[0, 1]] * 2
+
+
+@pytest.mark.parametrize("bin_size", [None, 0.1])
+@pytest.mark.parametrize("seed", range(3))
+def test_steps_events_and_intervals_are_read_as_what_they_are(seed, bin_size, tmp_path):
+    rng, session = np.random.default_rng(seed), new_session()
+    for start in (0.0, 10.0, 15.0):
+        session.add_trial(start, start + 10)
+    traces = {"data": rng.random((250, 4)), "rate": 10.0, "starting_time": 0.05}
+    session.add_acquisition(pynwb.TimeSeries(name="dff", unit="1", **traces))
+
+    onsets, contrasts = np.sort(rng.choice(range(300, 25_000, 50), 12, False)), rng.random(12)
+    shown = {"data": contrasts, "timestamps": onsets / 1000}
+    session.add_stimulus(pynwb.TimeSeries(name="contrast", unit="1", continuity="step", **shown))
+    session.add_stimulus(
+        AbstractFeatureSeries(name="grating", feature_units=["1"], features=["contrast"], **shown)
+    )
+    licks = np.sort(10 * rng.integers(2500, size=200))
+    events = {"data": np.ones(200), "timestamps": licks / 1000, "continuity": "instantaneous"}
+    session.add_acquisition(pynwb.TimeSeries(name="licks", unit="1", **events))
+    states = {key: np.sort(rng.choice(25_000, 6, False)).reshape(3, 2) for key in (1, 2)}
+    marks = [
+        (t, sign * k)
+        for k in states
+        for own in states[k]
+        for t, sign in zip(own, (1, -1), strict=True)
+    ]
+    times, keys = np.array(sorted(marks)).T
+    session.add_acquisition(
+        IntervalSeries(name="state", data=keys.tolist(), timestamps=times / 1000)
+    )
+
+    table = pc.read_table(saved(session, tmp_path), series="dff", bin_size=bin_size).reset_index()
+    centres = (1000 * table["time"]).round().astype(int)
+    held = [contrasts[onsets <= t][-1] if t >= onsets[0] else np.nan for t in centres]
+    np.testing.assert_array_equal(table["contrast"], held)
+    np.testing.assert_array_equal(table["grating"], held)
+    assert table["licks"].tolist() == [
+        np.sum((t - 50 <= licks) & (licks < t + 50)) for t in centres
+    ]
+    for key, own in states.items():
+        assert table[f"state_{key}"].tolist() == marked(own)[centres].tolist()
