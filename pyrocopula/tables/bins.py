@@ -14,6 +14,8 @@ from pyrocopula.errors import OptionError, warn
 
 # Seconds by which a bin may pass the end of an interval. pynapple parts touching ones by 1e-6.
 _SLACK = 2e-6
+# A silence of all units is in doubt if it lasts so many seconds, and lacks so many spikes.
+_PAUSE_SECONDS, _PAUSE_SPIKES = 10, 100
 
 
 class Spans(NamedTuple):
@@ -89,6 +91,20 @@ class Bins(NamedTuple):
         if observed is None or (is_seen := observed.cover(self.start, self.stop)).all():
             return counts
         return np.where(is_seen, counts, np.nan)
+
+    def warn_if_paused(self, counts: pd.DataFrame, remedy: str) -> None:
+        """A pause that nobody stated reads as zeros, which tie the units to each other."""
+        totals = counts.sum(axis=1, min_count=1).to_numpy()
+        edges = np.flatnonzero(np.diff(np.r_[False, totals == 0, False])).reshape(-1, 2)
+        if not len(edges) or counts.shape[1] < 2:
+            return
+        first, end = edges[np.diff(edges).argmax()]
+        seconds = (self.stop - self.start)[first:end].sum()
+        if seconds >= _PAUSE_SECONDS and (end - first) * np.nanmean(totals) >= _PAUSE_SPIKES:
+            warn(
+                f"No unit fires from {self.start[first]:.6g} s to {self.stop[end - 1]:.6g} s. If "
+                f"nothing was recorded then, those zeros will look like dependence: {remedy}."
+            )
 
     def means(self, samples: pd.DataFrame) -> pd.DataFrame:
         """Of the samples in each bin, whose index is their sorted times; NaN where it has none."""

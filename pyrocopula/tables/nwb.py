@@ -62,8 +62,11 @@ def read_nwb(
             invalid = _spans(session.invalid_times, "invalid_times")
             is_invalid = invalid.meet(*((times, times) if bin_size is None else bins[:2]))
             table = table.mask(np.broadcast_to(is_invalid[:, None], table.shape))
+        if _is_units(data):
+            bins.warn_if_paused(table, "drop those rows of read_table, or pass other intervals")
         others = {key: item for key, item in named.items() if key != series and _is_series(item)}
-        return with_levels(table, _behaviour(others, times, bin_size))
+        levels, taken = _behaviour(others, times, bin_size), table.index.names
+        return with_levels(table, {k + "_series" * (k in taken): v for k, v in levels.items()})
 
 
 def _by_name(items: list[Any]) -> dict[str, Any]:

@@ -57,7 +57,9 @@ def binned(data: UserValues, bin_size: float, intervals: UserValues) -> pd.DataF
         # A support that nobody gave runs from a spike to a spike, and says nothing.
         is_stated = not np.isin(observed[:2], ends).all()
         counts[name] = bins.counts(np.asarray(unit.t), observed if is_stated else None)
-    return pd.DataFrame(counts, bins.index)
+    table = pd.DataFrame(counts, bins.index)
+    bins.warn_if_paused(table, "restrict the units to the times that were recorded")
+    return table
 
 
 def as_pandas(values: Any, name: str, rows: pd.Index | None) -> pd.Series | pd.DataFrame:

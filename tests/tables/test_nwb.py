@@ -189,3 +189,30 @@ def test_steps_events_and_intervals_are_read_as_what_they_are(seed, bin_size, tm
     ]
     for key, own in states.items():
         assert table[f"state_{key}"].tolist() == marked(own)[centres].tolist()
+
+
+def test_a_pause_that_the_file_does_not_state_is_pointed_out(tmp_path):
+    rng, session = np.random.default_rng(0), new_session()
+    spikes = np.sort(rng.uniform(0, 60, (3, 900)), axis=1)
+    spikes += 30 * (spikes > 40)
+    for times in spikes:
+        session.add_unit(spike_times=times)
+    session.add_epoch(0.0, 40.0)
+    session.add_epoch(70.0, 90.0)
+    path = saved(session, tmp_path)
+    with pytest.warns(pc.CopulaWarning, match=r"No unit fires from 40\S* s to (69|70)"):
+        pc.read_table(path, bin_size=0.1)
+    with pytest.warns(pc.CopulaWarning, match="No unit fires.*restrict"):
+        split_table(nap.TsGroup(dict(enumerate(map(nap.Ts, spikes)))), bin_size=0.1)
+    assert len(pc.read_table(path, bin_size=0.1, intervals="epochs")) == 600
+
+
+def test_a_series_is_kept_beside_a_fact_of_the_trials_of_its_name(tmp_path):
+    session = new_session()
+    session.add_unit(spike_times=[0.2, 1.7])
+    session.add_trial_column("speed", "of the belt")
+    session.add_trial(0.0, 2.0, speed=5.0)
+    run = {"data": [1.0, 2.0], "timestamps": [0.5, 1.5]}
+    session.add_acquisition(pynwb.TimeSeries(name="speed", unit="cm/s", **run))
+    table = pc.read_table(saved(session, tmp_path), bin_size=1).reset_index()
+    assert table[["speed", "speed_series"]].to_numpy().tolist() == [[5, 1], [5, 2]]
