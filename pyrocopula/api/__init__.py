@@ -15,6 +15,6 @@ from pyrocopula.models.pair import PairModel
 from pyrocopula.models.series import SeriesModel
 from pyrocopula.models.vine import VineModel
 from pyrocopula.selection.options import FitOptions
-from pyrocopula.tables.bins import from_spikes
 from pyrocopula.tables.files import read_table
+from pyrocopula.tables.spikes import from_spikes
 from pyrocopula.tables.trials import from_trials

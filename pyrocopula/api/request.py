@@ -129,7 +129,9 @@ class Request:
 
 def _by_column(what: str, choice: UserValues, table: pd.DataFrame) -> dict[str, Any]:
     if not isinstance(choice, Mapping):
-        if what in ("margins", "kinds") and isinstance(choice, list | tuple):
+        if what in ("margins", "kinds") and isinstance(
+            choice, list | tuple | np.ndarray | pd.Series
+        ):
             raise ValueError(f"{what} must be one name for all columns, or a dict by column.")
         return dict.fromkeys(table.columns, choice)
     try:

@@ -37,7 +37,10 @@ def paragraph(made: State, names: Sequence[Name], basis: Basis, sentences: Itera
     what = _series(names) if len(names) <= _MOST_NAMED else f"{len(names):,} variables"
     given = "" if basis.is_constant else f", as a function of {_covariates(basis)},"
     groups = f" in {made['groups']:,} groups" if made["groups"] else ""
-    options = ", ".join(f"{name}={value}" for name, value in made["options"].items())
+    options = ", ".join(
+        f"{name}={value:{'g' * isinstance(value, float)}}"
+        for name, value in made["options"].items()
+    )
     parts = [
         f"The dependence among {what}{given} was modelled on {made['rows']:,} rows{groups} with "
         f"Copula-GP (Kudryashova et al., 2022), as implemented in pyrocopula {made['version']}.",

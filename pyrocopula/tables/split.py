@@ -104,7 +104,8 @@ def _covariates(
     if terms is None and any(is_formula(name, [*frame.columns, *levels]) for name in names):
         x, terms = None, names
     axes, labels = _take(frame, x, "x", most=2 * limits.MAX_TERMS)
-    axes, adjust = [x_column(axis) for axis in axes], None if adjust in ("", [], ()) else adjust
+    axes = [x_column(axis) for axis in axes]
+    adjust = None if isinstance(adjust, str | list | tuple) and not adjust else adjust
     if terms is None and adjust is None:
         return axes, labels, None, None
     given = {str(axis.name): axis for axis in axes}

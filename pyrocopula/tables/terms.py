@@ -71,7 +71,9 @@ def named_columns(x: UserValues, terms: UserValues) -> UserValues:
 def checked_terms(text: UserValues, columns: Sequence[str]) -> list[TermSpec]:
     if text is not None and not isinstance(text, str | list | tuple | pd.Index):
         raise OptionError(
-            "{terms=} and {adjust=} take a formula or a list of columns' names, not a {}.",
+            "{terms=} and {adjust=} take a formula or a list of columns' names, not values "
+            "({}). Make those a column of the data, or pass x=dict(a=a, b=b), terms='a' and "
+            "adjust='b'.",
             type(text).__name__,
         )
     return [] if text is None or not len(text) else parse_terms(text, columns)

@@ -183,3 +183,12 @@ def test_opposite_curves_of_labels_leave_no_rough_shared_curve(seed):
     margin = pc.fit_margin(mean + 0.5 * rng.standard_normal(600), x, terms="s(place, by=odor)")
     # Two curves of about six parameters each have an error of 0.5·√(12/600) = 0.07, ± 0.014.
     assert np.sqrt(np.mean((margin.icdf(0.5, x) - mean) ** 2)) < 0.11
+
+
+@pytest.mark.parametrize("kind", [np.array, pd.Series, pd.DataFrame])
+def test_values_in_adjust_are_refused_with_a_way_that_works(kind):
+    *y, a, b = np.random.default_rng(0).random((4, 100))
+    with pytest.raises(ValueError, match="not values.*terms='a' and adjust='b'"):
+        pc.fit(np.transpose(y), a, adjust=kind(b))
+    model = pc.fit(np.transpose(y), {"a": a, "b": b}, terms="a", adjust="b", max_trees=0)
+    assert model.adjusted == ("b",)

@@ -59,3 +59,15 @@ def test_bad_spikes_are_explained(changes, message):
 def test_times_on_the_session_s_clock_are_noticed():
     with pytest.warns(pc.CopulaWarning, match="subtract each trial's start"):
         pc.from_spikes(np.arange(50.0), [0] * 50, np.arange(50) // 5, bin_size=1, window=(0, 5))
+
+
+def test_vectors_of_any_shape_and_series_in_any_order_give_one_table():
+    rng = np.random.default_rng(0)
+    times, units = pd.Series(rng.random(200)), pd.Series(rng.integers(3, size=200))
+    wanted = pc.from_spikes(times.to_numpy(), units.to_numpy(), bin_size=0.1)
+    for shape in ((-1, 1), (1, -1)):
+        vectors = (own.to_numpy().reshape(shape) for own in (times, units))
+        pd.testing.assert_frame_equal(pc.from_spikes(*vectors, bin_size=0.1), wanted)
+    with pytest.warns(pc.CopulaWarning, match="matched by label"):
+        found = pc.from_spikes(times.sort_values(), units, bin_size=0.1)
+    pd.testing.assert_frame_equal(found, wanted)
