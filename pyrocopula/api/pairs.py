@@ -228,7 +228,7 @@ def pairwise(
     if lag:
         series, singles, uniforms = directed_fits(table, lag, is_quick)
         made = provenance(uniforms, asked)
-        made["options"]["lag"] = lag
+        made["options"] |= {"lag": lag, **request.changed}
         return Pairs(series, singles, None, made, lag)
     model, uniforms = table.plain()
     count = math.comb(len(uniforms.names), 2)
@@ -238,4 +238,6 @@ def pairwise(
             singles.fit_all(asked)
         with tqdm(desc="pairs", total=count, disable=not asked.progress, leave=False) as bar:
             every = Sweep(uniforms, singles.setting.prior, singles.effects[0]).run(bar.update)
-    return Pairs(model, singles, every, provenance(uniforms, asked))
+    made = provenance(uniforms, asked)
+    made["options"] |= request.changed
+    return Pairs(model, singles, every, made)

@@ -1,7 +1,7 @@
 """A call that fits a table, checked once: its usable columns, their choices, and the options."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +15,8 @@ from pyrocopula.data import MIN_ROWS, Table
 from pyrocopula.errors import warn
 from pyrocopula.groups import group_codes
 from pyrocopula.memory import check_room
-from pyrocopula.selection.options import OF_X, FitOptions
+from pyrocopula.selection.options import OF_X, FitOptions, option_text
+from pyrocopula.tables.body import ReadOptions
 from pyrocopula.tables.codes import gap_codes, without_codes
 from pyrocopula.tables.names import find_column
 from pyrocopula.tables.split import split_table
@@ -33,12 +34,14 @@ class Request:
     Attributes:
         table: with NaN for the values that mark gaps.
         groups_name: that of their column; "" if they came as values, and None if there are none.
+        changed: the keywords that `options` does not hold, in words, unless at their defaults.
     """
 
     table: Table
     choices: Mapping[str, Choices]
     options: FitOptions
     groups_name: str | None
+    changed: Mapping[str, str]
 
     @classmethod
     def of(
@@ -53,6 +56,14 @@ class Request:
         given = dict(keywords)
         bin_size = given.pop("bin_size", None)
         by_column = {k: given.pop(k, None) for k in _BY_COLUMN}
+        for key in given.keys() & {option.name for option in fields(ReadOptions)}:
+            raise TypeError(
+                f"{key}= is an option of read_table. Read the file with it, and pass that table."
+            )
+        passed = {"bin_size": bin_size, **by_column}
+        changed = {key: option_text(own) for key, own in passed.items() if own is not None}
+        if changed.get("margins") == "fastkde":
+            del changed["margins"]
         options, missing = FitOptions.of("fit", given), by_column["missing"]
         table = split_table(
             data, x, groups, columns, None, bin_size, options.terms, options.adjust, missing
@@ -79,6 +90,7 @@ class Request:
             choices,
             replace(options, terms=table.terms or None, adjust=table.adjust),
             None if groups is None else name if isinstance(name, str) else "",
+            changed,
         )
         return request.usable() if columns is None else request
 

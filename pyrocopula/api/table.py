@@ -150,6 +150,7 @@ class TableFit:
         return Data(lower, upper, rows.names, basis, own, rows.timeline, leverages, self._blurs)
 
     def _finished(self, fitted: list[FittedMargin], vine: VineModel) -> dict[str, Margin]:
+        vine.provenance["options"] |= self._request.changed
         parts, wider = [*fitted, *vine.gp.edges.values()], self._rows.basis
         grids = [latents.basis for latents in parts if wider is self._basis]
         follow_grids(wider, grids, self._rows.positions)

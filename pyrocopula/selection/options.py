@@ -241,7 +241,9 @@ class FitOptions:
                 if value is not None and not (
                     isinstance(value, str | int) and value == option.default
                 ):
-                    result[option.name] = value if type(value) in (int, float) else _text(value)
+                    result[option.name] = (
+                        value if type(value) in (int, float) else option_text(value)
+                    )
         return result
 
     @property
@@ -280,10 +282,10 @@ class FitOptions:
 OF_A_PAIR = [f.name for f in fields(FitOptions) if f.init and f.name not in OF_A_VINE]
 
 
-def _text(value: object) -> str:
+def option_text(value: object) -> str:
     """An option in words, with no memory address."""
     if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_text, value))}]"
+        return f"[{', '.join(map(option_text, value))}]"
     return getattr(value, "__name__", None) or re.sub(r" at 0x\w+", "", str(value))
 
 

@@ -1,12 +1,14 @@
 """Tables from arrays: one array, a dict of them, or a NumPy file."""
 
 import io
+import math
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 
 from pyrocopula import limits
 from pyrocopula.checks import as_array, listing
@@ -26,6 +28,9 @@ _OTHER_SHAPES = (
 
 def table_from_array(data: Any, prefix: str) -> pd.DataFrame:
     """Rows of an array `(n,)` or `(n, d)`, with the columns named prefix1, prefix2 and so on."""
+    if issparse(data):
+        limits.check_size(data.shape[0], math.prod(data.shape[1:]))
+        data = data.toarray()
     try:
         values = as_array(data)
     except ValueError:

@@ -53,7 +53,7 @@ def _array(value: Any) -> np.ndarray | None:
         limits.check_cells(math.prod(value.shape), "A sparse matrix")
         return value.toarray()
     if isinstance(value, list):  # A cell array, or one field of an array of structs.
-        if any(np.size(cell) > 1 or isinstance(cell, Mapping | list) for cell in value):
+        if any(isinstance(cell, Mapping | list) or np.size(cell) > 1 for cell in value):
             return None
         cells = [np.asarray(cell).item() if np.size(cell) else None for cell in value]
         value = pd.Series(cells).to_numpy()

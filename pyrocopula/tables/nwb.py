@@ -52,7 +52,9 @@ def read_nwb(
             table = with_levels(table, {key: fact.iloc[bins.span] for key, fact in facts.items()})
         elif _is_units(data):
             raise OptionError(
-                "{} holds spike times. To count them, pass {bin_size=0.1} (seconds).", path.name
+                "{} holds spike times. To count them, pass {bin_size=0.1} (seconds) where it is "
+                "read or fitted.",
+                path.name,
             )
         else:
             table = _samples(data, series)
@@ -63,7 +65,7 @@ def read_nwb(
             is_invalid = invalid.meet(*((times, times) if bin_size is None else bins[:2]))
             table = table.mask(np.broadcast_to(is_invalid[:, None], table.shape))
         if _is_units(data):
-            bins.warn_if_paused(table, "drop those rows of read_table, or pass other intervals")
+            bins.warn_if_paused(table, "drop those rows of read_table, or give it intervals=")
         others = {key: item for key, item in named.items() if key != series and _is_series(item)}
         levels, taken = _behaviour(others, times, bin_size), table.index.names
         return with_levels(table, {k + "_series" * (k in taken): v for k, v in levels.items()})

@@ -163,7 +163,9 @@ def _coordinate(array: Any, name: str, given: UserValues) -> tuple[Any, np.ndarr
 
 def _padded(array: UserValues) -> tuple[np.ndarray, np.ndarray | None]:
     """The array; for trials of unequal length, padded, with the mask of what is not padding."""
-    parts = [as_array(part) for part in array] if isinstance(array, list | tuple) else []
+    # SciPy loads a MATLAB cell array as a vector of objects.
+    is_cells = isinstance(array, np.ndarray) and array.dtype == object and array.ndim == 1
+    parts = list(map(as_array, array)) if is_cells or isinstance(array, list | tuple) else []
     shapes = {part.shape for part in parts}
     if len(shapes) < 2:
         return np.stack(parts) if parts else as_array(array), None

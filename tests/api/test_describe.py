@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pynapple as nap
 import pytest
 
 import pyrocopula as pc
@@ -37,6 +38,15 @@ def test_it_follows_the_options():
     assert not any(word in text for word in ("function of", "WAIC", "Gaussian-process"))
     text = pc.fit(values.cumsum(0)[:, :2], history=True, mixture="frank", workers=1).describe()
     assert "2 of the margins" in text and "fixed in advance (frank)" in text
+
+
+@pytest.mark.parametrize("call", [pc.fit, pc.pairwise])
+def test_it_names_the_choices_for_columns_and_bins(call):
+    rng = np.random.default_rng(0)
+    units = {k: nap.Ts(np.sort(rng.uniform(0, 50, 400))) for k in "ab"}
+    text = call(units, bin_size=0.25, margins="poisson", missing=[99], workers=1).describe()
+    assert "but for bin_size=0.25, margins=poisson, missing=[99];" in text
+    assert "Options were the defaults;" in call(rng.random((50, 2)), workers=1).describe()
 
 
 def test_a_pair_gives_its_p_values():

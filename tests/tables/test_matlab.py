@@ -7,6 +7,7 @@ import pytest
 from scipy import io, sparse
 
 import pyrocopula as pc
+from pyrocopula.tables.split import split_table
 
 pytestmark = pytest.mark.filterwarnings("error::pyrocopula.CopulaWarning")
 RATES, PLACE = np.random.default_rng(0).normal(size=(30, 2)), np.arange(30) / 7
@@ -54,6 +55,25 @@ def test_cells_by_time_with_no_x_to_turn_them_are_pointed_out(saved):
         with pytest.warns(pc.CopulaWarning, match="12 observations of 14 variables.*transpose"):
             pc.fit(data, margins="ranks", max_trees=0)
     assert len(pc.fit(traces, np.arange(12) % 2, margins="ranks", max_trees=0).names) == 14
+
+
+def test_cells_within_cells_are_left_out_and_cost_no_other_variable(saved):
+    inner = np.array([1.0, np.ones(3)], dtype=object)
+    with pytest.warns(pc.CopulaWarning, match="Left out 'nested'"):
+        table = pc.read_table(saved(rate=RATES, nested=np.array([2.0, inner], dtype=object)))
+    np.testing.assert_array_equal(table, RATES)
+
+
+def test_a_loaded_sparse_matrix_and_cell_array_of_trials_are_taken():
+    np.testing.assert_array_equal(split_table(sparse.csc_matrix(RATES)).values, RATES)
+    trials, dims = [RATES[:12], RATES[12:]], ("trial", "time", "cell")
+    cells = np.array(trials, dtype=object)
+    pd.testing.assert_frame_equal(pc.from_trials(cells, dims), pc.from_trials(trials, dims))
+
+
+def test_an_option_of_the_reader_is_sent_to_it(saved):
+    with pytest.raises(TypeError, match="series= is an option of read_table"):
+        pc.fit(saved(rate=RATES), series="dff")
 
 
 def test_a_file_with_no_columns_names_the_remedy(saved):
