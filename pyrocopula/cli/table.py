@@ -47,7 +47,11 @@ def fitted(args: argparse.Namespace, fit: Callable[..., Any]) -> Iterator[tuple[
             options |= {"groups": groups, "executor": executor, "checkpoint": checkpoint}
             if table.terms is not None:
                 options |= {"terms": table.terms, "adjust": table.adjust}
-            yield fit(table.labelled(), table.x, **options), table
+            result = fit(table.labelled(), table.x, **options)
+            # The fit saw only the table, and not how its rows were made.
+            of_rows = {flag: getattr(args, flag) for flag in ("bin_size", "series", "intervals")}
+            result.provenance["options"] |= {k: v for k, v in of_rows.items() if v is not None}
+            yield result, table
 
 
 @contextmanager

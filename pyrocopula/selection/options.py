@@ -286,6 +286,10 @@ def option_text(value: object) -> str:
     """An option in words, with no memory address."""
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(option_text, value))}]"
+    if isinstance(value, Mapping):
+        return f"{{{', '.join(f'{key}: {option_text(own)}' for key, own in value.items())}}}"
+    if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen SciPy distribution
+        return value.dist.name
     return getattr(value, "__name__", None) or re.sub(r" at 0x\w+", "", str(value))
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pynapple as nap
 import pytest
+from scipy import stats
 
 import pyrocopula as pc
 
@@ -46,6 +47,8 @@ def test_it_names_the_choices_for_columns_and_bins(call):
     units = {k: nap.Ts(np.sort(rng.uniform(0, 50, 400))) for k in "ab"}
     text = call(units, bin_size=0.25, margins="poisson", missing=[99], workers=1).describe()
     assert "but for bin_size=0.25, margins=poisson, missing=[99];" in text
+    text = call(rng.random((50, 2)), margins={"y1": stats.uniform()}, workers=1).describe()
+    assert "but for margins={y1: uniform};" in text
     assert "Options were the defaults;" in call(rng.random((50, 2)), workers=1).describe()
 
 

@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 import pyrocopula as pc
+from pyrocopula.cli import main
 from pyrocopula.tables.split import split_table
 
 pytestmark = pytest.mark.filterwarnings("error::pyrocopula.CopulaWarning")
@@ -81,6 +82,13 @@ def test_an_nwb_file_gives_the_pairs_of_the_table_binned_by_hand(session, by_han
         "7",
         "9",
     }
+
+
+def test_the_command_line_records_its_bins(session, tmp_path, monkeypatch):
+    monkeypatch.setattr("pyrocopula.cli.fit._report", lambda *_: None)
+    words = ["fit", session, "--bin-size", BIN, "--max-trees", 0, "--out", tmp_path, "--quiet"]
+    assert main(list(map(str, words))) == 0
+    assert f"bin_size={BIN}" in pc.load(tmp_path / "model.pcop").describe()
 
 
 def test_another_series_of_an_nwb_file_can_be_the_columns(session):
