@@ -9,7 +9,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 demo: $(READY)-for-demo
 	$(BIN)/pyrocopula demo
 
+# The package is compiled once here, for the many processes that the tests start.
 test: $(READY)
+	@$(BIN)/python -m compileall -q pyrocopula
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(READY)

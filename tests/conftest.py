@@ -1,7 +1,13 @@
+import gc
 import os
 from pathlib import Path
 
 import pytest
+
+
+def pytest_collection_finish():
+    # Otherwise each full collection walks through all of torch and pandas again.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -79,10 +79,11 @@ def test_two_workers_run_from_a_plain_script_on_a_bare_system(tmp_path, referenc
                 return ((1 - theta * (1 - t)) / t).log()
 
         pc.fit_vine(u, x, workers=2).save("vine.pcop")
-        own = pc.fit_vine(u[:, :3], x, workers=2, mixture=AMH)
+        u, x = u[::5, :3], x[::5]
+        own = pc.fit_vine(u, x, workers=2, mixture=AMH)
         own.save("own.pcop")
-        assert (pc.load("own.pcop", [AMH]).log_prob(u[:, :3], x) == own.log_prob(u[:, :3], x)).all()
-        assert own.waic(u[:, :3], x, draws=4) < 0
+        assert (pc.load("own.pcop", [AMH]).log_prob(u, x) == own.log_prob(u, x)).all()
+        assert own.waic(u, x, draws=4) < 0
         print(own.edges.mixture.tolist())
         """,
     )
