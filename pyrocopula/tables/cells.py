@@ -147,4 +147,12 @@ def place(column: pd.Series, mask: np.ndarray) -> str:
     first, others = int(np.argmax(mask)), int(np.sum(mask)) - 1
     source = f" of {column.attrs[SOURCE]}" if SOURCE in column.attrs else ""
     more = f" (and {others:,} more)" if others else ""
-    return f"{str(column.iloc[first])[:60]!r} in row {column.index[first]}{source}{more}"
+    row = row_label(column.index, first)
+    return f"{str(column.iloc[first])[:60]!r} in row {row}{source}{more}"
+
+
+def row_label(index: pd.Index, position: int) -> str:
+    """For a message. A recording's index has a level for each behaviour, and two are enough."""
+    if not isinstance(index, pd.MultiIndex):
+        return str(index[position])
+    return f"({', '.join(map(str, index[position][:2]))}{', ...' * (index.nlevels > 2)})"

@@ -16,7 +16,7 @@ from pyrocopula.errors import Message, OptionError, warn
 from pyrocopula.tables.alignment import as_pandas, has_labels, on_rows
 from pyrocopula.tables.arrays import RAGGED, table_from_array, table_from_columns
 from pyrocopula.tables.body import ReadOptions
-from pyrocopula.tables.cells import SOURCE, place
+from pyrocopula.tables.cells import SOURCE, place, row_label
 from pyrocopula.tables.codes import Levels, level_numbers, ordered_levels, x_without_codes
 from pyrocopula.tables.columns import (
     checked_values,
@@ -339,7 +339,7 @@ def _rows_with_x(axes: list[pd.Series], frame: pd.DataFrame) -> np.ndarray:
     if missing.any():
         warn(
             f"Left out {missing.sum():,} of {len(frame):,} rows, which have no x ({name}); the "
-            f"first is row {frame.index[missing.argmax()]}."
+            f"first is row {row_label(frame.index, int(missing.argmax()))}."
         )
     return ~missing
 

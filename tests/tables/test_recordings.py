@@ -200,3 +200,10 @@ def test_a_calendar_of_360_days_is_refused_by_name():
     days = xr.date_range("2000-01-01", periods=20, calendar="360_day", use_cftime=True)
     with pytest.raises(ValueError, match="calendar 360_day.*date2num"):
         split_table(xr.DataArray(np.ones((20, 2)), {"time": days, "cell": ["a", "b"]}), "time")
+
+
+def test_a_row_of_a_recording_is_named_briefly():
+    levels = {"time": [0.5, 1.5], "trials": [7, 7], "pupil": [2.0, np.nan]}
+    table = pd.DataFrame(levels | {"a": [1.0, 3.0]}).set_index(list(levels))
+    with pytest.warns(pc.CopulaWarning, match=r"the first is row \(1.5, 7, ...\)\.$"):
+        split_table(table, "pupil")
