@@ -29,7 +29,7 @@ from benchmarks.real_tables import Case
 from benchmarks.report import recording, table
 
 FOLDS = 4
-SET_ASIDE = ("stocks", "penguins", "CASchools", "bdims", "Pima.te")
+SET_ASIDE = ("stocks", "penguins", "CASchools", "Pima.te")
 PEERS = {
     "Gaussian": static.gaussian,
     "Student": static.student,
