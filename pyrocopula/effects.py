@@ -130,7 +130,7 @@ class Effects:
         """The same for the correlation of two centred series that may be dependent; and the
         degrees of freedom. Either may be the one that predicts the other: the smaller counts."""
         found = Effect(np.ones(()), np.array(np.inf))
-        (a, b) = map(self.timeline.series, (first, second))
+        a, b = map(self.timeline.series, (first, second))
         if a.cosines is not None and b.cosines is not None:
             both = _serial_effect(a.cosines, b.cosines), _serial_effect(b.cosines, a.cosines)
             found = max(found, min(both))

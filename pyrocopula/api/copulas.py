@@ -114,8 +114,8 @@ def grow_vine(search: VineSearch, data: Data, scheduler: Scheduler) -> VineModel
     return vine
 
 
-def provenance(data: Data, options: FitOptions) -> State:
-    made = {"options": options.changed(), "seed": options.seed, "version": __version__}
+def provenance(data: Data, options: FitOptions, **others: object) -> State:
+    made = {"options": options.changed() | others, "seed": options.seed, "version": __version__}
     return {"rows": len(data), "groups": _group_count(data), **made}
 
 

@@ -227,8 +227,7 @@ def pairwise(
     asked, table = replace(request.options, max_trees=None), TableFit(request)
     if lag:
         series, singles, uniforms = directed_fits(table, lag, is_quick)
-        made = provenance(uniforms, asked)
-        made["options"] |= {"lag": lag, **request.changed}
+        made = provenance(uniforms, asked, lag=lag, **request.changed)
         return Pairs(series, singles, None, made, lag)
     model, uniforms = table.plain()
     count = math.comb(len(uniforms.names), 2)
@@ -238,6 +237,4 @@ def pairwise(
             singles.fit_all(asked)
         with tqdm(desc="pairs", total=count, disable=not asked.progress, leave=False) as bar:
             every = Sweep(uniforms, singles.setting.prior, singles.effects[0]).run(bar.update)
-    made = provenance(uniforms, asked)
-    made["options"] |= request.changed
-    return Pairs(model, singles, every, made)
+    return Pairs(model, singles, every, provenance(uniforms, asked, **request.changed))

@@ -56,9 +56,10 @@ class Request:
         given = dict(keywords)
         bin_size = given.pop("bin_size", None)
         by_column = {k: given.pop(k, None) for k in _BY_COLUMN}
-        for key in given.keys() & {option.name for option in fields(ReadOptions)}:
+        if misplaced := given.keys() & {option.name for option in fields(ReadOptions)}:
             raise TypeError(
-                f"{key}= is an option of read_table. Read the file with it, and pass that table."
+                f"{min(misplaced)}= is an option of read_table. Read the file with it, and "
+                "pass that table."
             )
         passed = {"bin_size": bin_size, **by_column}
         changed = {key: option_text(own) for key, own in passed.items() if own is not None}
@@ -141,9 +142,7 @@ class Request:
 
 def _by_column(what: str, choice: UserValues, table: pd.DataFrame) -> dict[str, Any]:
     if not isinstance(choice, Mapping):
-        if what in ("margins", "kinds") and isinstance(
-            choice, list | tuple | np.ndarray | pd.Series
-        ):
+        if what in ("margins", "kinds") and pd.api.types.is_list_like(choice):
             raise ValueError(f"{what} must be one name for all columns, or a dict by column.")
         return dict.fromkeys(table.columns, choice)
     try:

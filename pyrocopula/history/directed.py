@@ -32,7 +32,7 @@ def earlier_given_past(
     z, tape, waves, memory = search.scores, search.tape(), search.waves, search.memory
     lags = lags_of(z, memory.persistence, memory.mixing, tape)
     earlier = _earlier(z, lag, tape)
-    (lower, upper) = (_earlier(e, lag, tape) for e in search.score_ends())
+    lower, upper = (_earlier(e, lag, tape) for e in search.score_ends())
     beside = np.nan_to_num([earlier, _earlier(earlier, 1, tape)])
     found = []
     for a, b in pairs:
